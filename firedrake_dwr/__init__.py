@@ -1,0 +1,1 @@
+"""Goal-oriented adaptive finite elements for Firedrake."""

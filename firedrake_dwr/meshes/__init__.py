@@ -1,0 +1,1 @@
+"""Marking, refinement, load balance and the transfer of functions."""

@@ -1,0 +1,1 @@
+"""UFL in, UFL out: nothing here solves."""

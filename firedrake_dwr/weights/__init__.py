@@ -1,0 +1,1 @@
+"""The enriched weights u₂ and z₂, recovered or solved."""
