@@ -1,0 +1,1 @@
+"""Forms on one mesh as PETSc vectors and operators, and the solvers for them."""

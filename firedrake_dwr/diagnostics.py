@@ -1,0 +1,68 @@
+"""Warnings, notices and errors that every rank shares."""
+
+from __future__ import annotations
+
+import contextlib
+import io
+import warnings
+from collections.abc import Callable, Iterator
+from typing import TypeVar
+
+import firedrake as fd
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+
+T = TypeVar("T")
+
+
+class AccuracyWarning(UserWarning):
+    """The goal may be less accurate than was asked, or than its estimate says."""
+
+
+def warn(message: str, comm: MPI.Comm) -> None:
+    """Warn on every rank, so that a filter raises on all, but print on the first alone."""
+    silenced = contextlib.redirect_stderr(io.StringIO())
+    with silenced if comm.rank else contextlib.nullcontext():
+        warnings.warn(message, AccuracyWarning, stacklevel=2)
+
+
+def notice(message: str, comm: MPI.Comm) -> None:
+    """Tell of a choice that costs time but no accuracy."""
+    if comm.rank == 0:
+        fd.logging.warning(message)
+
+
+def collectively(function: Callable[[], T], comm: MPI.Comm) -> T:
+    """Call the user's code, and raise on every rank if it raises on any."""
+    try:
+        result = function()
+    except BaseException as error:
+        comm.allgather(f"{type(error).__name__}: {error}")
+        raise
+    for rank, failure in enumerate(comm.allgather(None)):
+        if failure is not None:
+            raise RuntimeError(f"Rank {rank} raised {failure}")
+    return result
+
+
+def python_cause(error: BaseException) -> BaseException:
+    """The Python exception, such as Ctrl-C, that PETSc wrapped on its way out of a callback."""
+    while isinstance(error, PETSc.Error) and error.__cause__ is not None:
+        error = error.__cause__
+    return error
+
+
+@contextlib.contextmanager
+def naming(place: str) -> Iterator[None]:
+    """Add `place` to the message of any exception, which keeps its type."""
+    try:
+        yield
+    except BaseException as caught:
+        error = python_cause(caught)
+        if error.args in ((), (str(error),)) and not isinstance(error, SystemExit):
+            error.args = (f"{error}\n{place}".lstrip(),)
+        if place not in str(error):
+            error.add_note(place)
+        if error is caught:
+            raise
+        raise error from None

@@ -1,0 +1,147 @@
+"""The records of a run. They hold numbers only, so they keep no mesh alive."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from immutabledict import immutabledict
+
+
+def _effectivity(estimate: float, error: float | None) -> float | None:
+    if error is None:
+        return None
+    return estimate / error if error else math.nan
+
+
+@dataclass(frozen=True)
+class GoalEstimate:
+    """One of several goals, on one mesh.
+
+    Attributes
+    ----------
+    goal, corrected_goal
+        Its value at the solution and at the enriched solution.
+    total
+        The signed estimate of its error.
+    error
+        Its true error, if ``exact_goal`` was given.
+    error_bar, tolerance, converged
+        What `AdaptiveSolver` compared, and its verdict.
+    """
+
+    goal: float
+    corrected_goal: float
+    total: float
+    error: float | None = None
+    error_bar: float | None = None
+    tolerance: float | None = None
+    converged: bool = False
+
+    @property
+    def effectivity(self) -> float | None:
+        """``total / error``."""
+        return _effectivity(self.total, self.error)
+
+
+@dataclass(frozen=True)
+class ErrorEstimate:
+    """The estimate of J(exact) − J(u) on one mesh, and its five parts.
+
+    With several goals the numbers describe their weighted sum, in which a goal's tolerance
+    counts as 1, and `goals` describes each.
+
+    Attributes
+    ----------
+    goal, corrected_goal
+        J(u), and the more accurate L(u₂, z₂).
+    total
+        The sum of the five parts.
+    discretisation, iteration, remainder, primal_weight, adjoint_weight
+        η_h, η_k, η_R, η_u and η_z.
+    enriched_primal_solves, enriched_adjoint_solves
+        The enriched problems solved on this mesh.
+    error
+        The true error, if ``exact_goal`` was given.
+    steps
+        The estimate after each step on this mesh: with the recovered weights, then after each
+        enriched solve.
+    goals
+        Each of several goals, by name.
+    """
+
+    goal: float
+    corrected_goal: float
+    total: float
+    discretisation: float
+    iteration: float
+    remainder: float
+    primal_weight: float
+    adjoint_weight: float
+    enriched_primal_solves: int = 0
+    enriched_adjoint_solves: int = 0
+    error: float | None = None
+    steps: tuple[ErrorEstimate, ...] = ()
+    goals: Mapping[str, GoalEstimate] = immutabledict()
+
+    @property
+    def effectivity(self) -> float | None:
+        """``total / error``: the paper's I_eff, with its sign."""
+        return _effectivity(self.total, self.error)
+
+    @property
+    def effectivity_h(self) -> float | None:
+        """``discretisation / error``: the paper's I_eff,h, with its sign."""
+        return _effectivity(self.discretisation, self.error)
+
+    @property
+    def effectivity_r(self) -> float | None:
+        """``(discretisation + iteration + remainder) / error``: I_eff,R, with its sign."""
+        return _effectivity(self.discretisation + self.iteration + self.remainder, self.error)
+
+
+@dataclass(frozen=True)
+class Level:
+    """One mesh of an adaptive run.
+
+    Attributes
+    ----------
+    index
+        Its place in the history, from 0.
+    cells, dofs, enriched_dofs
+        Sizes, summed over all ranks.
+    newton_steps
+        Iterations of the primal solver.
+    seconds
+        Wall time, with the refinement that made this mesh.
+    estimate
+        Its `ErrorEstimate`.
+    error_bar, tolerance
+        What the stop compared. With several goals: the largest ratio of a goal's error bar to
+        its tolerance, and 1. `tolerance` is ``None`` in a run to a limit.
+    """
+
+    index: int
+    cells: int
+    dofs: int
+    enriched_dofs: int
+    newton_steps: int
+    seconds: float
+    estimate: ErrorEstimate
+    error_bar: float
+    tolerance: float | None
+
+    @property
+    def error(self) -> float | None:
+        """The true error, if ``exact_goal`` was given."""
+        return self.estimate.error
+
+    @property
+    def effectivity(self) -> float | None:
+        """The estimate's ``total / error``."""
+        return self.estimate.effectivity
+
+
+class History(tuple[Level, ...]):
+    """The levels of one ``solve()``, coarsest first."""

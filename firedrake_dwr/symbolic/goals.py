@@ -1,0 +1,202 @@
+"""Goals: integrals and point values, and arithmetic on them."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable, Mapping, Sequence
+from numbers import Real
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+
+from firedrake_dwr.symbolic.terms import Terms
+
+# The partial derivatives of a ∘ b.
+_PARTIALS: dict[Callable, tuple[Callable, Callable]] = {
+    operator.add: (lambda a, b: 1.0, lambda a, b: 1.0),
+    operator.sub: (lambda a, b: 1.0, lambda a, b: -1.0),
+    operator.mul: (lambda a, b: b, lambda a, b: a),
+    operator.truediv: (lambda a, b: 1 / b, lambda a, b: -a / b**2),
+    operator.pow: (lambda a, b: b * a ** (b - 1), lambda a, b: a**b * np.log(a)),
+}
+
+
+class Goal:
+    """A goal that takes part in arithmetic, differentiated by the chain rule.
+
+    Goals combine with goals, 0-forms, numbers and scalar ``Constant`` objects through
+    ``+``, ``-``, ``*``, ``/`` and ``**``, as in ``Goal(u**2*dx)**0.5``.
+
+    Parameters
+    ----------
+    form
+        A UFL 0-form.
+    """
+
+    # NumPy's scalars would otherwise try to broadcast over a goal.
+    __array_ufunc__ = None
+
+    def __init__(self, form: ufl.Form | Goal) -> None:
+        self._tree: Any = _tree_of_goal(form, "goal")
+
+    def _combined(self, operation: Callable, left: Any, right: Any) -> Goal:
+        operands = [_tree_of_operand(left), _tree_of_operand(right)]
+        if any(operand is None for operand in operands):
+            return NotImplemented
+        result = object.__new__(Goal)
+        result._tree = (operation, *operands)
+        return result
+
+    def __add__(self, other: Any) -> Goal:
+        return self._combined(operator.add, self, other)
+
+    def __radd__(self, other: Any) -> Goal:
+        return self._combined(operator.add, other, self)
+
+    def __sub__(self, other: Any) -> Goal:
+        return self._combined(operator.sub, self, other)
+
+    def __rsub__(self, other: Any) -> Goal:
+        return self._combined(operator.sub, other, self)
+
+    def __mul__(self, other: Any) -> Goal:
+        return self._combined(operator.mul, self, other)
+
+    def __rmul__(self, other: Any) -> Goal:
+        return self._combined(operator.mul, other, self)
+
+    def __truediv__(self, other: Any) -> Goal:
+        return self._combined(operator.truediv, self, other)
+
+    def __rtruediv__(self, other: Any) -> Goal:
+        return self._combined(operator.truediv, other, self)
+
+    def __pow__(self, other: Any) -> Goal:
+        return self._combined(operator.pow, self, other)
+
+    def __rpow__(self, other: Any) -> Goal:
+        return self._combined(operator.pow, other, self)
+
+    def __neg__(self) -> Goal:
+        return -1 * self
+
+
+class PointValue(Goal):
+    """The value of a scalar expression at a point.
+
+    Parameters
+    ----------
+    expr
+        A scalar UFL expression, such as ``u``, ``u.dx(0)`` or ``split(w)[1]``.
+    x
+        The point's coordinates; on an interval, a number will do.
+    """
+
+    def __init__(self, expr: ufl.core.expr.Expr, x: Sequence[float] | float) -> None:
+        if not isinstance(expr, ufl.core.expr.Expr):
+            raise TypeError(
+                f"PointValue's expr must be a scalar UFL expression, not a {type(expr).__name__}."
+            )
+        if expr.ufl_shape or expr.ufl_free_indices:
+            raise ValueError(
+                f"PointValue's expr must be scalar, but has shape {expr.ufl_shape}. "
+                "Pick a component, as in u[0]."
+            )
+        if ufl.algorithms.extract_arguments(expr):
+            raise ValueError(
+                "PointValue's expr holds a test or trial function. Write it in terms of the "
+                "solution Function."
+            )
+        message = f"PointValue's x must be the finite coordinates of one point, not {x!r}."
+        try:
+            point = np.atleast_1d(np.asarray(x, dtype=float))
+        except (TypeError, ValueError) as error:
+            raise TypeError(message) from error
+        if point.ndim != 1 or not np.isfinite(point).all():
+            raise ValueError(message)
+        self._tree = Terms(points=((expr, tuple(point.tolist())),))
+
+
+class GoalSet:
+    """The user's goal or goals, as functions of a list of integrals and point values."""
+
+    def __init__(self, goal: Any) -> None:
+        self.names: tuple[str, ...] = ()
+        if isinstance(goal, Mapping):
+            if not goal:
+                raise ValueError("goal is an empty dictionary. Give at least one goal.")
+            if not all(isinstance(name, str) for name in goal):
+                raise TypeError(f"goal's keys must be strings, not {list(goal)!r}.")
+            self.names = tuple(goal)
+        self.labels = [f"goal[{name!r}]" for name in self.names] or ["goal"]
+        goals = goal.values() if self.names else [goal]
+        self._trees = [_tree_of_goal(*pair) for pair in zip(goals, self.labels, strict=True)]
+        self.atoms_of = [_atoms(tree) for tree in self._trees]
+        self.atoms = list(dict.fromkeys(atom for atoms in self.atoms_of for atom in atoms))
+        self.is_affine = all(_is_affine(tree) for tree in self._trees)
+
+    def __len__(self) -> int:
+        return len(self._trees)
+
+    def evaluate(self, atom_values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each goal's value, and its derivatives with respect to the atoms."""
+        unit_vectors = np.eye(len(self.atoms))
+
+        def visit(tree: Any) -> tuple[np.float64, np.ndarray]:
+            if isinstance(tree, Terms):
+                index = self.atoms.index(tree)
+                return np.float64(atom_values[index]), unit_vectors[index]
+            if not isinstance(tree, tuple):
+                return np.float64(float(tree)), np.zeros(len(self.atoms))
+            operation, (a, da), (b, db) = tree[0], visit(tree[1]), visit(tree[2])
+            gradient = np.zeros(len(self.atoms))
+            for partial, inner in zip(_PARTIALS[operation], (da, db), strict=True):
+                if inner.any():
+                    gradient += partial(a, b) * inner
+            return operation(a, b), gradient
+
+        # What is not finite is reported by the estimator, with its level.
+        with np.errstate(all="ignore"):
+            values, gradients = zip(*map(visit, self._trees), strict=True)
+        return np.array(values), np.array(gradients)
+
+
+def _tree_of_goal(goal: Any, label: str) -> Any:
+    if isinstance(goal, Goal):
+        return goal._tree
+    allowed = "a UFL 0-form such as u*dx, a PointValue or a Goal"
+    if not isinstance(goal, ufl.Form):
+        hint = " Multiply it by a measure." if isinstance(goal, ufl.core.expr.Expr) else ""
+        raise TypeError(f"{label} must be {allowed}, not a {type(goal).__name__}.{hint}")
+    if goal.arguments():
+        raise ValueError(
+            f"{label} must be {allowed}, not a {len(goal.arguments())}-form. Put the solution "
+            "Function in the place of the test or trial function."
+        )
+    return Terms(goal)
+
+
+def _tree_of_operand(operand: Any) -> Any:
+    if isinstance(operand, Goal | ufl.Form):
+        return _tree_of_goal(operand, "An operand of a Goal")
+    if isinstance(operand, Real) or (isinstance(operand, fd.Constant) and not operand.ufl_shape):
+        return operand
+    return None
+
+
+def _atoms(tree: Any) -> list[Terms]:
+    if isinstance(tree, tuple):
+        return _atoms(tree[1]) + _atoms(tree[2])
+    return [tree] if isinstance(tree, Terms) else []
+
+
+def _is_affine(tree: Any) -> bool:
+    if not isinstance(tree, tuple) or not _atoms(tree):
+        return True
+    operation, left, right = tree
+    scales = operation in (operator.mul, operator.truediv) and not _atoms(right)
+    scales |= operation is operator.mul and not _atoms(left)
+    adds = operation in (operator.add, operator.sub)
+    return (adds or scales) and _is_affine(left) and _is_affine(right)
