@@ -1,0 +1,38 @@
+# Each target works alone: it finds or builds Firedrake, then installs the extras that it names.
+WITH := bash "$(CURDIR)/scripts/with-firedrake.sh"
+WORKERS ?= 2
+DEMO ?= p_laplacian
+PYTEST := $(WITH) test,plot,netgen,vtk python3 -m pytest -n $(WORKERS)
+
+.PHONY: help demo test quick lint docs pictures
+
+help:
+	@echo "make demo      run demos/$(DEMO).py in build/demos (DEMO=name picks another)"
+	@echo "make test      run every test"
+	@echo "make quick     run the tests that are not marked slow"
+	@echo "make lint      run ruff and mypy"
+	@echo "make docs      build the manual in build/docs"
+	@echo "make pictures  run every demo, and copy its pictures into the manual"
+
+demo:
+	@mkdir -p build/demos
+	@cd build/demos && $(WITH) plot,netgen,vtk python3 ../../demos/$(DEMO).py
+	@echo "The pictures are in build/demos."
+
+test:
+	@$(PYTEST)
+
+quick:
+	@$(PYTEST) -m "not slow"
+
+lint:
+	@$(WITH) lint sh -ec 'python3 -m ruff check .; python3 -m ruff format --check .; \
+		python3 -m mypy firedrake_dwr'
+
+docs:
+	@$(WITH) docs,plot python3 -m sphinx -q -E -W --keep-going docs build/docs
+	@echo "The manual is build/docs/index.html."
+
+pictures:
+	@for demo in demos/*.py; do $(MAKE) demo DEMO=$$(basename $$demo .py) || exit; done
+	cp build/demos/*.png docs/images/
