@@ -3,10 +3,14 @@
 from __future__ import annotations
 
 import math
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 from immutabledict import immutabledict
+
+from firedrake_dwr.output import export, tables
 
 
 def _effectivity(estimate: float, error: float | None) -> float | None:
@@ -16,7 +20,7 @@ def _effectivity(estimate: float, error: float | None) -> float | None:
 
 
 @dataclass(frozen=True)
-class GoalEstimate:
+class GoalEstimate(tables.Printable):
     """One of several goals, on one mesh.
 
     Attributes
@@ -44,9 +48,12 @@ class GoalEstimate:
         """``total / error``."""
         return _effectivity(self.total, self.error)
 
+    def _tables(self) -> list[tables.Table]:
+        return [tables.goal_table(self)]
+
 
 @dataclass(frozen=True)
-class ErrorEstimate:
+class ErrorEstimate(tables.Printable):
     """The estimate of J(exact) − J(u) on one mesh, and its five parts.
 
     With several goals the numbers describe their weighted sum, in which a goal's tolerance
@@ -100,9 +107,12 @@ class ErrorEstimate:
         """``(discretisation + iteration + remainder) / error``: I_eff,R, with its sign."""
         return _effectivity(self.discretisation + self.iteration + self.remainder, self.error)
 
+    def _tables(self) -> list[tables.Table]:
+        return tables.estimate_tables(self)
+
 
 @dataclass(frozen=True)
-class Level:
+class Level(tables.Printable):
     """One mesh of an adaptive run.
 
     Attributes
@@ -142,6 +152,35 @@ class Level:
         """The estimate's ``total / error``."""
         return self.estimate.effectivity
 
+    def _tables(self) -> list[tables.Table]:
+        return [tables.levels_table([self])]
 
-class History(tuple[Level, ...]):
-    """The levels of one ``solve()``, coarsest first."""
+
+class History(tables.Printable, tuple[Level, ...]):
+    """The levels of one ``solve()``, coarsest first: a tuple that prints as a table."""
+
+    def __getitem__(self, index: Any) -> Any:
+        found = super().__getitem__(index)
+        return History(found) if isinstance(index, slice) else found
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _tables(self) -> list[tables.Table]:
+        return [tables.levels_table(self)]
+
+    def to_dicts(self) -> list[dict[str, Any]]:
+        """A flat dictionary for each level, as ``pandas.DataFrame`` takes them.
+
+        The keys are the names of the numbers in `Level` and `ErrorEstimate`. Each of several
+        goals adds those of `GoalEstimate`, as in ``"goals.drag.total"``.
+        """
+        return [export.flattened(level) for level in self]
+
+    def to_csv(self, filename: str | os.PathLike) -> None:
+        """Write `to_dicts` as CSV, with an empty cell for ``None``. Any rank may call it."""
+        export.write_whole(export.as_csv(self.to_dicts()), filename)
+
+    def to_json(self, filename: str | os.PathLike) -> None:
+        """Write `to_dicts` as JSON, with ``null`` for what is not finite. Any rank may call it."""
+        export.write_whole(export.as_json(self.to_dicts()), filename)

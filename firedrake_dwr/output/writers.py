@@ -1,0 +1,119 @@
+"""Callbacks that write each level's fields to disk."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import firedrake as fd
+from mpi4py import MPI
+
+from firedrake_dwr.diagnostics import collectively
+
+if TYPE_CHECKING:
+    from firedrake_dwr.solver import AdaptiveSolver
+
+
+def _fields(solver: AdaptiveSolver) -> dict[str, fd.Function]:
+    return {
+        "solution": solver.get_solution(),
+        "adjoint": solver.adjoint_solution,
+        "indicators": solver.indicators,
+    }
+
+
+def _on_first_rank(action: Callable[[], object], comm: MPI.Comm) -> None:
+    collectively(action if comm.rank == 0 else lambda: None, comm)
+
+
+def _path(filename: str | os.PathLike) -> Path:
+    if not isinstance(filename, str | os.PathLike):
+        raise TypeError(
+            f"filename must be a string or a path, not a {type(filename).__name__}. Pass a writer "
+            'that has its file, as in callback=VTKWriter("levels.pvd").'
+        )
+    path = Path(filename).resolve()
+    if path.exists() and not path.is_file():
+        raise ValueError(f"filename must name a regular file, but {str(filename)!r} is not one.")
+    return path
+
+
+def _prepare(path: Path) -> None:
+    """Fail here, where all ranks hear of it, if the file cannot be written."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.touch()
+
+
+class VTKWriter:
+    """A ``callback`` that writes each level for ParaView, as one step of a time series.
+
+    The fields are ``solution``, ``adjoint`` and ``indicators``. On a mixed space they are
+    ``solution_0``, ``solution_1`` and so on. It needs the ``vtk`` extra.
+
+    Parameters
+    ----------
+    filename
+        The ``.pvd`` file. The first level replaces it, and later solves add to it.
+    **kwargs
+        Passed to Firedrake's ``VTKFile``, such as ``target_degree`` or ``mode="a"``.
+    """
+
+    def __init__(self, filename: str | os.PathLike, **kwargs: Any) -> None:
+        self._path = _path(filename)
+        if self._path.suffix != ".pvd":
+            raise ValueError(f"filename must end in .pvd, but is {str(filename)!r}.")
+        try:
+            from firedrake.output.vtk_output import VTKFile
+        except ImportError as error:
+            raise ImportError("VTKWriter needs VTK. Run: pip install vtk") from error
+        self._open = lambda comm: VTKFile(str(self._path), comm=comm, adaptive=True, **kwargs)
+        self._file: Any = None
+
+    def __call__(self, solver: AdaptiveSolver) -> None:
+        if self._file is None:
+            comm = solver.mesh.comm
+            pieces = self._path.with_suffix("")
+            _on_first_rank(lambda: pieces.mkdir(parents=True, exist_ok=True), comm)
+            self._file = self._open(comm)
+        functions = []
+        for name, field in _fields(solver).items():
+            for index, part in enumerate(field.subfunctions):
+                label = f"{name}_{index}" if len(field.subfunctions) > 1 else name
+                functions.append(fd.Function(part.function_space(), val=part.dat, name=label))
+        self._file.write(*functions)
+
+
+class CheckpointWriter:
+    """A ``callback`` that keeps the last finished level in a Firedrake ``CheckpointFile``.
+
+    The file holds the mesh, under the name of the first mesh, and the functions ``solution``,
+    ``adjoint`` and ``indicators``. Each level is written to ``filename + ".partial"`` and then
+    renamed, so a run that is killed during a write leaves the level before it readable.
+
+    Parameters
+    ----------
+    filename
+        The HDF5 file. Each level replaces it.
+    """
+
+    def __init__(self, filename: str | os.PathLike) -> None:
+        self._path = _path(filename)
+        self._partial = self._path.with_name(self._path.name + ".partial")
+
+    def __call__(self, solver: AdaptiveSolver) -> None:
+        comm = solver.mesh.comm
+        _on_first_rank(lambda: _prepare(self._partial), comm)
+        with fd.CheckpointFile(str(self._partial), "w", comm=comm) as file:
+            file.save_mesh(solver.mesh)
+            for name, field in _fields(solver).items():
+                file.save_function(field, name=name)
+        comm.barrier()
+        _on_first_rank(self._publish, comm)
+
+    def _publish(self) -> None:
+        # Without this, a power cut could leave the new name on data that never reached the disk.
+        with self._partial.open("rb+") as file:
+            os.fsync(file.fileno())
+        self._partial.replace(self._path)
