@@ -38,3 +38,53 @@ def subspace_parts(function: fd.Function) -> tuple[Any, ...]:
     """Every value of ``function.sub(i)``."""
     mixed = len(function.function_space()) > 1
     return function.subfunctions if mixed else function._components
+
+
+def base_mesh(mesh: fd.MeshGeometry) -> fd.MeshGeometry:
+    """The mesh that was extruded."""
+    if mesh._base_mesh is not None:
+        return mesh._base_mesh
+    # A mesh that was made from a coordinate field knows only its base's topology.
+    return fd.mesh.make_mesh_from_mesh_topology(mesh.topology._base_mesh, f"{mesh.name}_base")
+
+
+def distribution_parameters(mesh: fd.MeshGeometry) -> dict[str, Any]:
+    """The overlap and the partitioner that the mesh was made with."""
+    return mesh._distribution_parameters
+
+
+def set_orientations(mesh: fd.MeshGeometry, flipped: Any) -> None:
+    """Orient an immersed mesh from an array that says which of the owned cells are flipped."""
+    space = fd.FunctionSpace(mesh, "DG", 0)
+    orientations = fd.Function(space, name="cell_orientations", dtype="int32")
+    orientations.dat.data_wo[:] = flipped
+    mesh._cell_orientations = orientations.topological
+
+
+def all_levels(hierarchy: fd.HierarchyBase) -> list[fd.MeshGeometry]:
+    """A hierarchy's meshes, with those that ``refinements_per_level`` hides."""
+    return hierarchy._meshes
+
+
+def twin_mesh(mesh: fd.MeshGeometry) -> fd.MeshGeometry:
+    """A copy of a mesh, with the same numbering and labels, that is in no hierarchy."""
+    old = mesh.topology
+    if mesh.extruded:
+        layers = fd.utils.IntType.type(old.layers)
+        topology = fd.mesh.ExtrudedMeshTopology(old._base_mesh, layers, old.extruded_periodic)
+    else:
+        topology = fd.mesh.MeshTopology(
+            old.topology_dm.clone(),
+            name=old.name,
+            reorder=None,
+            distribution_parameters=fd.mesh.DISTRIBUTION_PARAMETERS_NOOP,
+            perm_is=old._dm_renumbering,
+            comm=old.comm,
+        )
+    space = fd.FunctionSpace(topology, mesh.ufl_coordinate_element())
+    values = mesh.coordinates.dat.data_ro_with_halos.copy()
+    twin = fd.Mesh(fd.CoordinatelessFunction(space, val=values), name=mesh.name)
+    twin.tolerance, twin._base_mesh = mesh.tolerance, mesh._base_mesh
+    if hasattr(mesh, "_cell_orientations"):
+        set_orientations(twin, mesh._cell_orientations.dat.data_ro)
+    return twin

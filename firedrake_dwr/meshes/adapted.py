@@ -1,0 +1,171 @@
+"""A mesh that knows how it descends from the user's, and plans for its refinement."""
+
+from __future__ import annotations
+
+import copy
+import functools
+import weakref
+
+import finat.ufl
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+
+from firedrake_dwr.meshes.basis import basis_of
+from firedrake_dwr.meshes.bisection import Bisector
+from firedrake_dwr.meshes.cells import Cells, Descent, cell_values
+from firedrake_dwr.meshes.geometry import Geometry
+from firedrake_dwr.meshes.hierarchy import extend_hierarchy
+from firedrake_dwr.meshes.refinement import Draft, Refiner
+from firedrake_dwr.meshes.snapping import Snap
+from firedrake_dwr.meshes.transfer import check_transferable, transfer
+
+__all__ = ["AdaptedMesh", "Plan", "check_transferable"]
+
+
+class AdaptedMesh:
+    """A mesh, and how it descends from the user's. Every method is collective.
+
+    Parameters
+    ----------
+    mesh
+        The user's mesh, which is never changed.
+    snap
+        For some boundary ids, a function that moves an array of points onto that boundary.
+    hierarchy
+        Whether to keep every mesh for geometric multigrid, and so never to rebalance.
+    """
+
+    def __init__(
+        self, mesh: fd.MeshGeometry, *, snap: Snap | None = None, hierarchy: bool = False
+    ) -> None:
+        if mesh.variable_layers:
+            raise ValueError("Extruded meshes with variable layers are not supported.")
+        self.mesh = self._first = mesh
+        self._geometry = Geometry(mesh, snap)
+        self._keeps_hierarchy = hierarchy
+        self._parent: tuple[weakref.ref, Descent] | None = None
+
+    @property
+    def step(self) -> float:
+        """The smallest refinement of a cell, in halvings of its diameter."""
+        return self._refiner.step
+
+    @property
+    def is_local(self) -> bool:
+        """Whether some cells can be refined without the others."""
+        return self._refiner.is_local
+
+    @functools.cached_property
+    def _cells(self) -> Cells:
+        return Cells(Descent.identity(self.mesh))
+
+    @functools.cached_property
+    def _refiner(self) -> Refiner:
+        if not self.mesh.extruded and self.mesh.ufl_cell().is_simplex:
+            return Bisector(self.mesh, self._cells)
+        from firedrake_dwr.meshes.quadrilaterals import refiner_for
+
+        return refiner_for(self.mesh, self._cells)
+
+    @PETSc.Log.EventDecorator("DWRPlan")
+    def plan(self, marker: fd.Function, vertex_marker: fd.Function | None = None) -> Plan:
+        """Work out a refinement without building it.
+
+        Parameters
+        ----------
+        marker
+            DG0: how often to halve each cell's diameter, rounded up to a multiple of `step`.
+        vertex_marker
+            CG1: how often to halve the diameter of the new cells that touch each vertex.
+        """
+        halvings = self._read(marker, "marker", degree=0)[:, 0]
+        if vertex_marker is None:
+            corner_halvings = np.zeros(self._cells.ancestry.corners.shape[:2])
+        else:
+            corner_halvings = self._read(vertex_marker, "vertex_marker", degree=1)
+        return Plan(self, self._refiner.refine(halvings, corner_halvings))
+
+    def from_first_mesh(self, f: fd.Function, exact: bool = False) -> fd.Function:
+        """A new Function on this mesh, with the values of one on the user's mesh.
+
+        With `exact`, it has a larger element where the same one would not hold it.
+        """
+        _check_on(f, self._first.topology, "f", "the first mesh")
+        if self._parent is None:
+            space = f.function_space().reconstruct(mesh=self.mesh)
+            result = fd.Function(space, name=f.name())
+            for source, target in zip(f.subfunctions, result.subfunctions):
+                target.dat.data[...] = source.dat.data_ro
+            return result
+        return transfer(f, self.mesh, self._cells.ancestry, exact)
+
+    def from_parent(self, f: fd.Function) -> fd.Function:
+        """A Function of the mesh that this one was refined from, interpolated on this one."""
+        if self._parent is None:
+            raise ValueError("The first mesh was not refined from another.")
+        topology, descent = self._parent
+        _check_on(f, topology(), "f", "the previous mesh")
+        return transfer(f, self.mesh, descent)
+
+    def curved(self, degree: int) -> fd.MeshGeometry | None:
+        """This topology with coordinates that follow the true boundary, if one is known."""
+        if not self._geometry.is_curved:
+            return None
+        return self._geometry.curved(self.mesh, self._cells.ancestry, degree)
+
+    def _read(self, marker: fd.Function, name: str, degree: int) -> np.ndarray:
+        """A marker's values in each cell, or at its corners."""
+        _check_on(marker, self.mesh.topology, name, "the mesh that is being refined")
+        element = marker.ufl_element()
+        scalar = marker.ufl_shape == () and element.family() != "Real"
+        if not (
+            scalar and basis_of(element).degree == degree and (not degree or element in ufl.H1)
+        ):
+            raise ValueError(
+                f"{name} must be a scalar {('DG0', 'CG1')[degree]} Function, not {element}."
+            )
+        values = cell_values(marker)[..., 0].real.astype(float)
+        if self.mesh.comm.allreduce(not np.isfinite(values).all(), MPI.LOR):
+            raise ValueError(f"{name} has values that are not finite.")
+        return values
+
+    def _refined(self, draft: Draft) -> AdaptedMesh:
+        mesh, cells, descent = draft.build(self._first, rebalance=not self._keeps_hierarchy)
+        child = copy.copy(self)
+        vars(child).pop("_refiner", None)
+        child.mesh = self._geometry.place(mesh, cells.ancestry)
+        child._cells, child._parent = cells, (weakref.ref(self.mesh.topology), descent)
+        if self._keeps_hierarchy:
+            ours = self._parent is not None
+            extend_hierarchy(
+                self.mesh, child.mesh, descent, ours=ours, nested=not self._geometry.is_curved
+            )
+        return child
+
+
+class Plan:
+    """A refinement whose size is known, though no Firedrake mesh has been built for it."""
+
+    def __init__(self, parent: AdaptedMesh, draft: Draft) -> None:
+        self._parent, self._draft = parent, draft
+        #: The number of cells on all ranks.
+        self.cells: int = draft.cells
+
+    def dofs(self, element: finat.ufl.FiniteElementBase) -> int:
+        """The dimension that the element's space will have. Collective."""
+        return self._draft.dofs(element)
+
+    @PETSc.Log.EventDecorator("DWRBuildMesh")
+    def build(self) -> AdaptedMesh:
+        """Build the mesh. Collective."""
+        return self._parent._refined(self._draft)
+
+
+def _check_on(f: object, topology: object, name: str, place: str) -> None:
+    if not isinstance(f, fd.Function):
+        raise TypeError(f"{name} must be a Function, not {type(f).__name__}.")
+    if any(part.mesh().topology is not topology for part in f.function_space()):
+        raise ValueError(f"{name} must be a Function on {place}, but {f.name()!r} is on another.")

@@ -1,0 +1,100 @@
+"""Collective exchanges of array rows. None gathers on one rank."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator
+
+import numpy as np
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+from mpi4py.util.dtlib import from_numpy_dtype
+
+
+@contextlib.contextmanager
+def _row_type(rows: np.ndarray) -> Iterator[MPI.Datatype]:
+    width = int(np.prod(rows.shape[1:]))
+    row = from_numpy_dtype(rows.dtype).Create_contiguous(width).Commit()
+    try:
+        yield row
+    finally:
+        row.Free()
+
+
+def send(rows: np.ndarray, ranks: np.ndarray, comm: MPI.Comm) -> tuple[np.ndarray, np.ndarray]:
+    """Send each row to its rank. Return the rows that arrive, by sender, and their senders."""
+    counts = np.bincount(ranks, minlength=comm.size)
+    arriving = np.empty_like(counts)
+    comm.Alltoall(counts, arriving)
+    outgoing = np.ascontiguousarray(rows[np.argsort(ranks, kind="stable")])
+    incoming = np.empty((arriving.sum(), *rows.shape[1:]), dtype=rows.dtype)
+    with _row_type(rows) as row:
+        comm.Alltoallv([outgoing, counts, row], [incoming, arriving, row])
+    return incoming, np.repeat(np.arange(comm.size), arriving)
+
+
+def fetch(
+    data: np.ndarray, rank: np.ndarray, index: np.ndarray, comm: MPI.Comm
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return `rows` and `which`, where ``rows[which[i]]`` is ``data[index[i]]`` on ``rank[i]``.
+
+    A row travels once, however often it is asked for.
+    """
+    if comm.size == 1:
+        return data, index
+    remote = rank != comm.rank
+    wanted, position = np.unique(
+        rank[remote].astype(np.int64) << 32 | index[remote], return_inverse=True
+    )
+    asked, askers = send(wanted & 0xFFFFFFFF, wanted >> 32, comm)
+    answers, _ = send(data[asked], askers, comm)
+    which = index.copy()
+    which[remote] = len(data) + position
+    return np.concatenate([data, answers]), which
+
+
+def find_copies(names: np.ndarray, comm: MPI.Comm) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Find the other ranks that hold each name, an integer or a row of them, unique on its rank.
+
+    Returns
+    -------
+    index, rank, remote_index
+        ``names[index[i]]`` here is ``names[remote_index[i]]`` on ``rank[i]``.
+    """
+    names = names[:, None] if names.ndim == 1 else names
+    # All copies of a name meet on a rank that depends on the name alone.
+    meeting = names.sum(axis=1) % comm.size
+    met, holder = send(np.column_stack([names, np.arange(len(names))]), meeting, comm)
+    order = np.lexsort(met[:, :-1].T)
+    met, holder = met[order], holder[order]
+    pairs = [np.empty((0, 2), dtype=int)]
+    for gap in range(1, comm.size):
+        (first,) = np.nonzero((met[gap:, :-1] == met[:-gap, :-1]).all(axis=1))
+        if not len(first):
+            break
+        pairs += [np.column_stack([first, first + gap]), np.column_stack([first + gap, first])]
+    here, there = np.concatenate(pairs).T
+    copies = np.column_stack([met[here, -1], holder[there], met[there, -1]])
+    index, rank, remote_index = send(copies, holder[here], comm)[0].T
+    return index, rank, remote_index
+
+
+def broadcast(forest: PETSc.SF, roots: np.ndarray, leaves: np.ndarray) -> None:
+    """Copy one number from each root of a star forest to its leaves."""
+    unit = MPI.Datatype.fromcode(roots.dtype.char)
+    forest.bcastBegin(unit, roots, leaves, MPI.REPLACE)
+    forest.bcastEnd(unit, roots, leaves, MPI.REPLACE)
+
+
+def share_maximum(plex: PETSc.DMPlex, values: np.ndarray) -> None:
+    """Give every copy of a DMPlex point the largest of the copies' values, in place."""
+    if plex.comm.size == 1:
+        return
+    forest, unit, copies = (
+        plex.getPointSF(),
+        MPI.Datatype.fromcode(values.dtype.char),
+        values.copy(),
+    )
+    forest.reduceBegin(unit, copies, values, MPI.MAX)
+    forest.reduceEnd(unit, copies, values, MPI.MAX)
+    broadcast(forest, values.copy(), values)

@@ -1,0 +1,136 @@
+"""The map from the cells of the user's mesh to the true domain.
+
+It is the user's coordinate field, or Netgen's geometry, moved to meet the `snap` functions.
+Every mesh interpolates this one map, so that a boundary's curvature is spread over a whole
+first cell however deeply it is refined.
+"""
+
+from __future__ import annotations
+
+import functools
+
+import firedrake as fd
+import numpy as np
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+
+from firedrake_dwr._firedrake_private import set_orientations
+from firedrake_dwr.diagnostics import collectively
+from firedrake_dwr.meshes.basis import basis_of
+from firedrake_dwr.meshes.cells import Descent, cell_values, corner_coordinates
+from firedrake_dwr.meshes.netgen import NetgenCells, netgen_cells
+from firedrake_dwr.meshes.reference import reference_cell
+from firedrake_dwr.meshes.snapping import Snap, Snapping
+from firedrake_dwr.meshes.transfer import field_of, fill
+
+
+class Geometry:
+    """Gives coordinates to the meshes that descend from `first`."""
+
+    def __init__(self, first: fd.MeshGeometry, snap: Snap | None = None) -> None:
+        self._first = first
+        snapping = None if snap is None else Snapping(first, snap)
+        self._snapping = snapping if snap else None
+
+    @functools.cached_property
+    def _netgen(self) -> NetgenCells | None:
+        return netgen_cells(self._first)
+
+    @property
+    def is_curved(self) -> bool:
+        """Whether more is known of the boundary than the user's coordinates tell."""
+        return self._snapping is not None or self._netgen is not None
+
+    @PETSc.Log.EventDecorator("DWRGeometry")
+    def place(self, mesh: fd.MeshGeometry, ancestry: Descent) -> fd.MeshGeometry:
+        """Give a newly built mesh its coordinates, in the same element as the user's."""
+        element = self._first.ufl_coordinate_element()
+        if element != mesh.ufl_coordinate_element():
+            mesh = self._with_element(mesh, element)
+        self._fill(mesh, ancestry)
+        if not mesh.extruded:
+            _copy_to_plex(mesh)
+        return mesh
+
+    @PETSc.Log.EventDecorator("DWRGeometry")
+    def curved(self, mesh: fd.MeshGeometry, ancestry: Descent, degree: int) -> fd.MeshGeometry:
+        """A mesh with the same topology, and coordinates of at least this degree."""
+        element = mesh.ufl_coordinate_element()
+        curved = self._with_element(mesh, element.reconstruct(degree=max(degree, element.degree())))
+        self._fill(curved, ancestry)
+        return curved
+
+    def _with_element(self, mesh: fd.MeshGeometry, element: object) -> fd.MeshGeometry:
+        name = mesh.coordinates.name()
+        coordinates = fd.Function(fd.FunctionSpace(mesh, element), name=name)
+        result = fd.Mesh(coordinates, name=mesh.name)
+        result.tolerance = mesh.tolerance
+        return result
+
+    def _fill(self, mesh: fd.MeshGeometry, ancestry: Descent) -> None:
+        first, cell = self._first, reference_cell(mesh.ufl_cell())
+        field = field_of(first.coordinates, ancestry)
+        if self._netgen is not None:
+            field = self._netgen.replacing(field, ancestry)
+        if self._snapping is None:
+            fill(mesh.coordinates, ancestry, field)
+        else:
+            field, moved = self._snapping.correcting(field, ancestry)
+            collectively(lambda: fill(mesh.coordinates, ancestry, field), mesh.comm)
+            self._check_not_inverted(mesh, ancestry, moved)
+        if (flipped := _orientations(first)) is not None:
+            rows, which = ancestry.fetch(cell_values(flipped)[:, 0, 0], mesh.comm)
+            gradients = cell.gradients(cell.corners.mean(axis=0))
+            mirrored = np.linalg.det(ancestry.corners.transpose(0, 2, 1) @ gradients) < 0
+            set_orientations(mesh, rows[which] ^ mirrored)
+
+    def _check_not_inverted(
+        self, mesh: fd.MeshGeometry, ancestry: Descent, moved: np.ndarray
+    ) -> None:
+        basis = basis_of(mesh.ufl_coordinate_element())
+        cell, nodes = basis.cell, cell_values(mesh.coordinates)[moved]
+        corners, which = ancestry.fetch(corner_coordinates(self._first), mesh.comm)
+        straight = cell.weights(ancestry.corners[moved]) @ corners[which[moved]]
+        centre = cell.corners.mean(axis=0, keepdims=True)
+        before = cell.gradients(centre).transpose(0, 2, 1) @ straight
+        points = (
+            centre
+            if cell.is_simplex and basis.is_multilinear
+            else np.concatenate([centre, 0.8 * cell.corners + 0.2 * centre])
+        )
+        inverted = np.zeros(len(nodes), dtype=bool)
+        for gradients in basis.gradients(points):
+            inverted |= np.linalg.det(before @ nodes.transpose(0, 2, 1) @ gradients) <= 0
+        if mesh.comm.allreduce(bool(inverted.any()), MPI.LOR):
+            places = mesh.comm.allgather(straight[inverted][:1].mean(axis=1).real.tolist())
+            place = ", ".join(f"{x:.6g}" for x in min(filter(None, places))[0])
+            raise ValueError(
+                f"snap turns a cell near ({place}) inside out. Check that it moves each point to "
+                "the nearest part of the boundary, or start from a mesh that is finer there."
+            )
+
+
+def _orientations(mesh: fd.MeshGeometry) -> fd.CoordinatelessFunction | None:
+    try:
+        return mesh.cell_orientations()
+    except fd.mesh.CellOrientationsRuntimeError:
+        return None
+
+
+def _copy_to_plex(mesh: fd.MeshGeometry) -> None:
+    """PETSc keeps its own vertex positions, which ``MeshHierarchy`` and ``Submesh`` read."""
+    plex, basis = mesh.topology_dm, basis_of(mesh.ufl_coordinate_element())
+    start, end = plex.getDepthStratum(0)
+    nodes = mesh.coordinates.function_space().cell_node_list
+    place = np.empty(end - start, dtype=np.int64)
+    vertices = mesh.cell_closure[:, basis.cell.columns[0]]
+    place[vertices.ravel() - start] = np.arange(vertices.size)
+    cells, corners = np.divmod(place, vertices.shape[1])
+    values = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, mesh.geometric_dimension)
+    if basis.is_multilinear:
+        positions = values[nodes[cells, corners]]
+    else:
+        positions = basis.at(basis.cell.corners).transpose(0, 2, 1)[corners] @ values[nodes[cells]]
+    vector = plex.getCoordinatesLocal()
+    vector.array[:] = positions.ravel()
+    plex.setCoordinatesLocal(vector)

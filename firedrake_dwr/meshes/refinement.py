@@ -1,0 +1,216 @@
+"""A refined mesh as arrays: its size, which is cheap, and the Firedrake mesh, which is not."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import finat.ufl
+import firedrake as fd
+import numpy as np
+from finat.element_factory import create_element
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+
+from firedrake_dwr.meshes.cells import Cells, Descent, cell_points
+from firedrake_dwr.meshes.exchange import broadcast, fetch, find_copies
+from firedrake_dwr.meshes.labels import inherit_labels, labelled_points
+from firedrake_dwr.meshes.reference import reference_cell
+from firedrake_dwr.meshes.topology import build_mesh
+
+# The largest rank's share of the cells, over the mean, above which they are shared out again.
+IMBALANCE = 1.2
+# A marker this many steps above a whole number of them is rounded down.
+SLACK = 0.05
+# Beyond these, round-off would spoil a cell's reference or physical coordinates.
+MOST_HALVINGS = 40
+SMALLEST_RELATIVE_EDGE = 2.0**-44
+_MOST_CELLS_ON_A_RANK = 2**28
+
+
+class Draft(Protocol):
+    """A refined mesh that has not been built."""
+
+    @property
+    def cells(self) -> int:
+        """The number of cells on all ranks."""
+
+    def dofs(self, element: finat.ufl.FiniteElementBase) -> int:
+        """The dimension of the element's space."""
+
+    def build(
+        self, first: fd.MeshGeometry, rebalance: bool
+    ) -> tuple[fd.MeshGeometry, Cells, Descent]:
+        """The mesh, labelled but not yet placed, its cells, and their descent from the last."""
+
+
+class Refiner(Protocol):
+    """A way to refine one mesh."""
+
+    step: float
+    is_local: bool
+
+    def refine(self, halvings: np.ndarray, corner_halvings: np.ndarray) -> Draft:
+        """Halve each cell's diameter so often, and so often towards each of its corners."""
+
+
+@dataclass(eq=False)
+class Refinement:
+    """The cells that one rank has made, a row each, with their corners in any valid order."""
+
+    mesh: fd.MeshGeometry
+    """The mesh that is being refined."""
+    vertices: np.ndarray
+    """Each cell's vertices, numbered from zero without gaps."""
+    names: np.ndarray
+    """For each vertex an integer, or a row of them, that is the same on every rank."""
+    parent: np.ndarray
+    """The owned cell of `mesh` that each cell lies in."""
+    in_parent: np.ndarray
+    """The corners' reference coordinates in that cell."""
+    ancestry: Descent | Callable[[], Descent]
+    """The descent from the user's mesh, or a function that finds it when it is needed."""
+    state: np.ndarray | None = None
+    corner_state: np.ndarray | None = None
+    on_border: np.ndarray | None = None
+    """The vertices that other ranks may hold too; by default all."""
+
+    @functools.cached_property
+    def cells(self) -> int:
+        """The number of cells on all ranks."""
+        return self.mesh.comm.allreduce(len(self.vertices))
+
+    @functools.cached_property
+    def entities(self) -> tuple[int, ...]:
+        """The number of entities of each dimension, on all ranks."""
+        comm, dimension = self.mesh.comm, self.mesh.topological_dimension
+        vertices = comm.allreduce(int((self._owners[:, 0] == comm.rank).sum()))
+        if dimension == 1:
+            return vertices, self.cells
+        # Refinement does not change the Euler characteristic, V - E + F - C.
+        characteristic = sum((-1) ** k * n for k, n in enumerate(count_entities(self.mesh)))
+        if dimension == 2:
+            return vertices, vertices + self.cells - characteristic, self.cells
+        sides = len(reference_cell(self.mesh.ufl_cell()).entities[2])
+        faces = (sides * self.cells + self._exterior_faces()) // 2
+        return vertices, vertices + faces - self.cells - characteristic, faces, self.cells
+
+    def dofs(self, element: finat.ufl.FiniteElementBase) -> int:
+        """The dimension of the element's space."""
+        return count_dofs(element, dict(enumerate(self.entities)))
+
+    def build(
+        self, first: fd.MeshGeometry, rebalance: bool
+    ) -> tuple[fd.MeshGeometry, Cells, Descent]:
+        """The mesh, labelled but not yet placed, its cells, and their descent from the last."""
+        comm, count = first.comm, len(self.vertices)
+        largest = comm.allreduce(count, MPI.MAX)
+        mean = self.cells / comm.size
+        unbalanced = largest > max(IMBALANCE * mean, np.ceil(mean))
+        mesh = build_mesh(first, self.vertices, self._owners, partition=rebalance and unbalanced)
+
+        with PETSc.Log.Event("DWRDescent"):
+            # Name each cell and vertex by its owner and number before PETSc moved it.
+            vertex_names = self._owners[:, 0] << 32 | self._owners[:, 1]
+            origin = np.concatenate([comm.rank << 32 | np.arange(count), vertex_names])
+            if mesh.sfBC:
+                before = np.zeros(mesh.sfBC.getGraph()[0], dtype=np.int64)
+                before[: len(origin)] = origin
+                origin = np.empty(mesh.topology_dm.getChart()[1], dtype=np.int64)
+                broadcast(mesh.sfBC, before, origin)
+            source = origin[cell_points(mesh, mesh.topological_dimension)[:, 0]]
+            rank, index = source >> 32, source & 0xFFFFFFFF
+
+            def moved(rows: np.ndarray) -> np.ndarray:
+                arrived, which = fetch(rows, rank, index, comm)
+                return arrived.take(which, axis=0)
+
+            # Firedrake lists each cell's corners in an order of its own.
+            listed, corners = moved(vertex_names[self.vertices]), origin[cell_points(mesh, 0)]
+            size = corners.shape[1]
+            order = np.repeat(size * np.arange(len(source)), size).reshape(-1, size)
+            for k in range(1, size):
+                order += k * (corners == listed[:, k, None])
+
+            def reordered(rows: np.ndarray) -> np.ndarray:
+                return moved(rows).reshape(-1, *rows.shape[2:]).take(order, axis=0)
+
+            old = self.ancestry() if callable(self.ancestry) else self.ancestry
+            cells = Cells(
+                Descent(moved(old.rank), moved(old.index), reordered(old.corners)),
+                None if self.state is None else moved(self.state),
+                None if self.corner_state is None else reordered(self.corner_state),
+            )
+            descent = Descent(rank.astype(np.int32), moved(self.parent), reordered(self.in_parent))
+        inherit_labels(first, mesh, cells.ancestry)
+        return mesh, cells, descent
+
+    @functools.cached_property
+    def _owners(self) -> np.ndarray:
+        """For each vertex, the highest rank that holds it, and its number there."""
+        comm, count = self.mesh.comm, len(self.names)
+        owners = comm.rank << 32 | np.arange(count)
+        if comm.size > 1:
+            border = np.arange(count) if self.on_border is None else np.flatnonzero(self.on_border)
+            here, rank, there = find_copies(self.names[border], comm)
+            numbers, which = fetch(border, rank, there, comm)
+            np.maximum.at(owners, border[here], rank << 32 | numbers[which])
+        return np.column_stack([owners >> 32, owners & 0xFFFFFFFF])
+
+    def _exterior_faces(self) -> int:
+        plex, cell = self.mesh.topology_dm, reference_cell(self.mesh.ufl_cell())
+        exterior = np.zeros(plex.getChart()[1], dtype=bool)
+        exterior[labelled_points(plex, "exterior_facets", 1)] = True
+        sides = exterior[cell_points(self.mesh, 2)]
+        near = sides.any(axis=1)[self.parent]
+        carriers = cell.carriers(cell.facets_through(self.in_parent[near]), 2)
+        outside = (carriers >= 0) & sides[self.parent[near, None], carriers]
+        return self.mesh.comm.allreduce(int(outside.sum()))
+
+
+def count_entities(mesh: fd.MeshGeometry) -> list[int]:
+    """The number of a mesh's entities of each dimension, on all ranks."""
+    plex = mesh.topology_dm
+    owned = np.ones(plex.getChart()[1], dtype=bool)
+    if mesh.comm.size > 1:
+        owned[plex.getPointSF().getGraph()[1]] = False
+    strata = map(plex.getDepthStratum, range(plex.getDimension() + 1))
+    return mesh.comm.allreduce(np.array([owned[slice(*s)].sum() for s in strata])).tolist()
+
+
+def count_dofs(element: finat.ufl.FiniteElementBase, entities: Mapping[Any, int]) -> int:
+    """The dimension of a space on a mesh with so many entities of each dimension."""
+    if type(element) is finat.ufl.MixedElement:
+        return sum(count_dofs(part, entities) for part in element.sub_elements)
+    if isinstance(element, finat.ufl.VectorElement | finat.ufl.TensorElement):
+        part = element.sub_elements[0]
+        copies = element.reference_value_size // part.reference_value_size
+        return copies * count_dofs(part, entities)
+    if element.family() == "Real":
+        return 1
+    dofs = create_element(element).entity_dofs()
+    return sum(len(dofs[dimension][0]) * count for dimension, count in entities.items())
+
+
+def check_cell_count(count: float, comm: MPI.Comm) -> None:
+    """Refuse to make more cells on a rank than it could number."""
+    if (most := comm.allreduce(count, MPI.MAX)) > _MOST_CELLS_ON_A_RANK:
+        raise ValueError(
+            f"The marker asks for {most:.3g} cells on one rank. Its values are the number of "
+            "times that each cell's diameter is halved, so they are rarely above 3."
+        )
+
+
+def check_distinct_edges(mesh: fd.MeshGeometry) -> None:
+    """Refuse a mesh whose edges cannot be told apart by their ends."""
+    cell = reference_cell(mesh.ufl_cell())
+    closure = mesh.cell_closure.astype(np.int64)
+    ends = np.sort(closure[:, np.array(cell.entities[1])], axis=-1)
+    pairs = np.unique(ends[..., 0] << 32 | ends[..., 1])
+    if mesh.comm.allreduce(len(pairs) != mesh.num_edges(), MPI.LOR):
+        raise ValueError(
+            "The mesh cannot be refined, because two of its edges join the same two vertices. "
+            "Give a periodic mesh at least three cells in each periodic direction."
+        )
