@@ -1,1 +1,30 @@
 """Goal-oriented adaptive finite elements for Firedrake."""
+
+from firedrake_dwr.diagnostics import AccuracyWarning
+from firedrake_dwr.estimator import ErrorEstimator
+from firedrake_dwr.history import ErrorEstimate, GoalEstimate, History, Level
+from firedrake_dwr.meshes.marking import BulkMarking, FixedShareMarking, MeanMarking
+from firedrake_dwr.output.writers import CheckpointWriter, VTKWriter
+from firedrake_dwr.solver import AdaptiveSolver
+from firedrake_dwr.solving import solve
+from firedrake_dwr.symbolic.enrichment import enrich
+from firedrake_dwr.symbolic.goals import Goal, PointValue
+
+__all__ = [
+    "AccuracyWarning",
+    "AdaptiveSolver",
+    "BulkMarking",
+    "CheckpointWriter",
+    "ErrorEstimate",
+    "ErrorEstimator",
+    "FixedShareMarking",
+    "Goal",
+    "GoalEstimate",
+    "History",
+    "Level",
+    "MeanMarking",
+    "PointValue",
+    "VTKWriter",
+    "enrich",
+    "solve",
+]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import io
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import TypeVar
 
 import firedrake as fd
@@ -52,17 +52,33 @@ def python_cause(error: BaseException) -> BaseException:
     return error
 
 
-@contextlib.contextmanager
-def naming(place: str) -> Iterator[None]:
-    """Add `place` to the message of any exception, which keeps its type."""
-    try:
-        yield
-    except BaseException as caught:
+class Stages:
+    """A context that adds `subject` and the stage in progress to any exception's message.
+
+    Call it with the text of each stage, which ``listener`` hears too. Exceptions keep their type.
+    """
+
+    def __init__(self, subject: str, listener: Callable[[str], None] | None = None) -> None:
+        self._subject = subject
+        self._listener = listener
+        self._stage = "setting up"
+
+    def __call__(self, stage: str) -> None:
+        self._stage = stage
+        if self._listener:
+            self._listener(stage)
+
+    def __enter__(self) -> Stages:
+        return self
+
+    def __exit__(self, kind: object, caught: BaseException | None, traceback: object) -> None:
+        if caught is None:
+            return
         error = python_cause(caught)
+        place = f"{self._subject} was interrupted while {self._stage}."
         if error.args in ((), (str(error),)) and not isinstance(error, SystemExit):
             error.args = (f"{error}\n{place}".lstrip(),)
         if place not in str(error):
             error.add_note(place)
-        if error is caught:
-            raise
-        raise error from None
+        if error is not caught:
+            raise error from None

@@ -71,7 +71,9 @@ def _check_space(problem: fd.NonlinearVariationalProblem) -> None:
         )
     mesh = V.mesh().unique()
     if mesh.variable_layers:
-        raise ValueError("Extruded meshes with variable layers are not supported. Use fixed layers.")
+        raise ValueError(
+            "Extruded meshes with variable layers are not supported. Use fixed layers."
+        )
 
 
 def check_terms(terms: Terms, mesh: fd.MeshGeometry, label: str) -> None:

@@ -48,7 +48,11 @@ class Forms:
     def enriched(self, space: Space, geometry_degree: int, parameters: dict[str, Any]) -> Forms:
         """The same problem in the enriched `space`."""
         u = fd.Function(space)
-        mapping = {self.u: u, self.test: fd.TestFunction(space), self.trial: fd.TrialFunction(space)}
+        mapping = {
+            self.u: u,
+            self.test: fd.TestFunction(space),
+            self.trial: fd.TrialFunction(space),
+        }
 
         def moved(form: ufl.Form | None, settings: dict[str, Any] = parameters) -> Any:
             if form is None:

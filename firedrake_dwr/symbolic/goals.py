@@ -135,6 +135,8 @@ class GoalSet:
         self._trees = [_tree_of_goal(*pair) for pair in zip(goals, self.labels, strict=True)]
         self.atoms_of = [_atoms(tree) for tree in self._trees]
         self.atoms = list(dict.fromkeys(atom for atoms in self.atoms_of for atom in atoms))
+        leaves = [leaf for tree in self._trees for leaf in _leaves(tree)]
+        self.constants = [leaf for leaf in leaves if isinstance(leaf, fd.Constant)]
         self.is_affine = all(_is_affine(tree) for tree in self._trees)
 
     def __len__(self) -> int:
@@ -186,10 +188,12 @@ def _tree_of_operand(operand: Any) -> Any:
     return None
 
 
+def _leaves(tree: Any) -> list[Any]:
+    return _leaves(tree[1]) + _leaves(tree[2]) if isinstance(tree, tuple) else [tree]
+
+
 def _atoms(tree: Any) -> list[Terms]:
-    if isinstance(tree, tuple):
-        return _atoms(tree[1]) + _atoms(tree[2])
-    return [tree] if isinstance(tree, Terms) else []
+    return [leaf for leaf in _leaves(tree) if isinstance(leaf, Terms)]
 
 
 def _is_affine(tree: Any) -> bool:

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import zlib
 from typing import Any, NamedTuple
 
 import firedrake as fd
+import numpy as np
 import ufl
 from ufl.algorithms import expand_derivatives
 
@@ -23,6 +25,10 @@ class Condition(NamedTuple):
     indices: tuple[int, ...]
     value: Expr
     sub_domain: Any
+
+
+def checksum(data: fd.Function | fd.Constant) -> list[int]:
+    return [zlib.crc32(np.ascontiguousarray(dat.data_ro)) for dat in data.dat]
 
 
 class GoalProblem:
@@ -86,6 +92,18 @@ class GoalProblem:
         }
         return sorted(found, key=lambda function: function.count())
 
+    def fingerprint(self) -> list[Any]:
+        """Checksums of this rank's share of the solution and of all data, to notice a change."""
+        values = [Terms(points=((condition.value, ()),)) for condition in self.conditions()]
+        data = {
+            node
+            for terms in (self.forms.residual, *self.forms.atoms, *values)
+            for node in terms.nodes()
+            if isinstance(node, fd.Function | fd.Constant)
+        }
+        ordered = [self.mesh.coordinates, *self.goals.constants, *sorted(data, key=repr)]
+        return [*map(checksum, ordered), *(repr(terms.points) for terms in values)]
+
     def _increments(self, enrichment: Any) -> tuple[int, ...]:
         degrees = increments(self.space, enrichment, "enrichment")
         if any(not d and not is_real(field) for d, field in zip(degrees, self.space, strict=True)):
@@ -121,7 +139,9 @@ class GoalProblem:
     def _has_true_jacobian(self) -> bool:
         if isinstance(self.original, fd.LinearVariationalProblem):
             return True
-        return bool(self.original.J.equals(fd.derivative(self.original.F, self.original.u_restrict)))
+        return bool(
+            self.original.J.equals(fd.derivative(self.original.F, self.original.u_restrict))
+        )
 
     def _check_linear_problem(self, a: ufl.Form) -> None:
         # F = a(u, v) − L(v) holds u in as many integrals as a has, unless a or L hides more.

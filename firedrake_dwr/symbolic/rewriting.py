@@ -55,7 +55,7 @@ class Rewriter:
         self.target = target
         self.functions: dict[fd.Function, Expr] = {}
         self._carry = carry
-        self._spaces: dict[Space, Space] = {}
+        self.spaces: dict[Space, Space] = {}
 
     def __call__(self, original: Any) -> Any:
         if isinstance(original, Terms):
@@ -67,9 +67,9 @@ class Rewriter:
         return original
 
     def space(self, V: Space) -> Space:
-        if V not in self._spaces:
-            self._spaces[V] = space_on(V, self.target)
-        return self._spaces[V]
+        if V not in self.spaces:
+            self.spaces[V] = space_on(V, self.target)
+        return self.spaces[V]
 
     def _integral(self, integral: ufl.Integral) -> ufl.Integral:
         self._check_mesh(integral.ufl_domain())

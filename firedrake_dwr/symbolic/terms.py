@@ -45,7 +45,9 @@ class Terms:
     def times(self, factor: Any) -> Terms:
         """Multiply by a scalar, which is averaged over the two sides of interior facets."""
         varies = bool(ufl.domain.extract_domains(ufl.as_ufl(factor)))
-        return self.map(lambda term, inside: (ufl.avg(factor) if inside and varies else factor) * term)
+        return self.map(
+            lambda term, inside: (ufl.avg(factor) if inside and varies else factor) * term
+        )
 
     def replace(self, mapping: Mapping[Expr, Expr]) -> Terms:
         return self.map(lambda term, _: ufl.replace(term, mapping))

@@ -1,0 +1,110 @@
+"""The single measurements of ``speed.py``, which calls each in a process of its own."""
+
+from __future__ import annotations
+
+import json
+import resource
+import sys
+import time
+from typing import Any
+
+import by_hand
+import numpy as np
+import problems
+from firedrake import COMM_WORLD
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+
+# Large enough to meet every kernel, those of the rough enriched solves too.
+_WARM_UP_DOFS = 8000
+
+
+def _timed(name: str, arguments: list, warm: bool, **keywords: Any) -> dict[str, float]:
+    make = getattr(problems, name)
+    if warm:
+        make(*arguments).solver(max_dofs=2 * _WARM_UP_DOFS).solve()
+    case, idle = make(*arguments), _peak_memory()
+    started = time.perf_counter()
+    solver = case.solver(**keywords)
+    solver.solve()
+    return {
+        "seconds": time.perf_counter() - started,
+        "error": solver.estimate.error,
+        "dofs": solver.history[-1].dofs,
+        "bytes": _peak_memory(),
+        "idle bytes": idle,
+    }
+
+
+def _peak_memory() -> int:
+    return 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
+def adaptive(name: str, arguments: list, error: float, warm: bool = True) -> dict[str, float]:
+    return _timed(name, arguments, warm, tolerance=error)
+
+
+def to_size(name: str, arguments: list, dofs: int) -> dict[str, float]:
+    return _timed(name, arguments, True, max_dofs=dofs)
+
+
+def hand_written(name: str, arguments: list, error: float) -> dict[str, float]:
+    make = getattr(problems, name)
+    by_hand.solve_to(make(*arguments), 30 * error)
+    case = make(*arguments)
+    started = time.perf_counter()
+    reached, dofs = by_hand.solve_to(case, error)
+    return {"seconds": time.perf_counter() - started, "error": reached, "dofs": dofs}
+
+
+def stage_times(name: str, arguments: list, dofs: int) -> list[tuple[int, float, float]]:
+    """The primal solve against the estimate, on the large levels with recovered weights."""
+    PETSc.Log.begin()
+    make = getattr(problems, name)
+    make(*arguments).solver(max_dofs=_WARM_UP_DOFS).solve()
+
+    def clock() -> list[float]:
+        groups = [
+            ["DWRPrimal"],
+            ["DWREnrich", "DWRWeights", "DWREstimate", "DWRLocalise", "DWRMark"],
+        ]
+        return [sum(PETSc.Log.Event(e).getPerfInfo()["time"] for e in group) for group in groups]
+
+    readings = [clock()]
+    solver = make(*arguments).solver(max_dofs=dofs, callback=lambda _: readings.append(clock()))
+    solver.solve()
+    return [
+        (level.dofs, *seconds)
+        for level, seconds in zip(solver.history, np.diff(readings, axis=0), strict=True)
+        if level.dofs >= 50_000 and len(level.estimate.steps) == 1
+    ]
+
+
+def traffic() -> list[float]:
+    """The communication of the busiest rank on one level of the Poisson problem."""
+    PETSc.Log.begin()
+    reductions = 0
+
+    def count(frame: Any, event: str, function: Any) -> None:
+        nonlocal reductions
+        is_ours = "firedrake_dwr" in frame.f_globals.get("__name__", "")
+        reductions += is_ours and event == "c_call" and isinstance(function.__self__, MPI.Comm)
+
+    def read() -> list[float]:
+        level = PETSc.Log.Event("DWRLevel").getPerfInfo()
+        size = level["messageLength"] / 1e3
+        return [level["numMessages"], size, level["numReductions"], reductions]
+
+    readings = []
+    solver = problems.poisson().solver(max_dofs=50_000, callback=lambda _: readings.append(read()))
+    sys.setprofile(count)
+    solver.solve()
+    sys.setprofile(None)
+    counts = np.max(COMM_WORLD.allgather(np.subtract(readings[-2], readings[-3])), axis=0)
+    return [solver.history[-2].dofs, *counts]
+
+
+if __name__ == "__main__":
+    function, given = json.loads(sys.argv[1])
+    result = globals()[function](*given)
+    PETSc.Sys.Print(json.dumps(result))

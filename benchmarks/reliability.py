@@ -1,0 +1,97 @@
+"""Does the tolerance hold? True error over tolerance, for many problems and tolerances.
+
+python benchmarks/reliability.py [--modes default ...] [--problems Poisson ...] [--runs]
+"""
+
+from __future__ import annotations
+
+import argparse
+import warnings
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import problems
+
+from firedrake_dwr import AccuracyWarning
+
+# Each problem with its tightest tolerance, which lies well above the doubt in its exact value.
+PROBLEMS: dict[str, tuple[Callable[[], problems.Case], float]] = {
+    "Poisson": (problems.poisson, 1e-5),
+    "Poisson, P2": (partial(problems.poisson, degree=2), 1e-8),
+    "p-Laplacian, integral": (problems.p_laplace, 3e-4),
+    "p-Laplacian, point": (partial(problems.p_laplace, "point"), 3e-6),
+    "cylinder, drag": (partial(problems.cylinder, "drag"), 3e-4),
+    "cylinder, lift": (partial(problems.cylinder, "lift"), 2e-5),
+    "cylinder, pressure": (partial(problems.cylinder, "pressure"), 1e-5),
+    "frame, value": (problems.frame, 3e-6),
+    "frame, derivative, P2": (partial(problems.frame, "derivative", degree=2), 5e-6),
+    "sine data": (problems.sine_data, 1e-5),
+    "interior penalty": (problems.interior_penalty, 2e-5),
+    "mixed Poisson": (problems.mixed_poisson, 1e-5),
+    "two layers": (problems.two_layers, 2e-6),
+    "stretched": (problems.stretched, 2e-4),
+    "disc": (problems.disc, 5e-5),
+    "3D corner": (problems.corner_3d, 1e-3),
+    "boundary layer": (problems.boundary_layer, 1e-6),
+    "reaction": (problems.reaction, 1e-3),
+}
+MODES = {"default": {}, "confirm=False": {"confirm": False}, "recover": {"weights": "recover"}}
+FACTORS = np.logspace(2, 0, 5)
+
+
+def error_over_tolerance(name: str, tolerance: float, mode: str, verbose: bool) -> float | None:
+    """The ratio for one run: infinite if it does not converge, ``None`` if it is refused."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", AccuracyWarning)
+        try:
+            solver = PROBLEMS[name][0]().solver(tolerance=tolerance, **MODES[mode])
+            solver.solve()
+        except ValueError as error:
+            if "no recovery" not in str(error):
+                raise
+            return None
+    last = solver.history[-1]
+    if verbose:
+        print(
+            f"{name:24} {mode:14} tolerance {tolerance:.1e}  error {last.error / tolerance:6.2f}  "
+            f"bar {last.error_bar / tolerance:4.2f}  levels {len(solver.history):2}  "
+            f"unknowns {last.dofs:7}  warnings {len(caught)}",
+            flush=True,
+        )
+    return abs(last.error) / tolerance if solver.converged else np.inf
+
+
+def summary(ratios: list[float | None]) -> str:
+    known = np.array([ratio for ratio in ratios if ratio is not None])
+    if not len(known):
+        return "refused"
+    return f"{(known <= 1).sum()}/{len(known)}, {np.median(known):.2f}, {known.max():.2f}"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--modes", nargs="+", choices=MODES, default=list(MODES))
+    parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=list(PROBLEMS))
+    parser.add_argument("--runs", action="store_true", help="print every run")
+    arguments = parser.parse_args()
+
+    rows: dict[str, list[list]] = {}
+    for name in arguments.problems:
+        tolerances = PROBLEMS[name][1] * FACTORS
+        rows[name] = [
+            [
+                error_over_tolerance(name, tolerance, mode, arguments.runs)
+                for tolerance in tolerances
+            ]
+            for mode in arguments.modes
+        ]
+    rows["all"] = [sum(column, []) for column in zip(*rows.values(), strict=True)]
+    print("Runs within the tolerance, then the median and the largest error over tolerance.\n")
+    print("| problem |", " | ".join(arguments.modes), "|\n|" + "---|" * (len(arguments.modes) + 1))
+    for name, columns in rows.items():
+        print(f"| {name} |", " | ".join(map(summary, columns)), "|")
+
+
+if __name__ == "__main__":
+    main()

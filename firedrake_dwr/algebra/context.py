@@ -1,0 +1,103 @@
+"""The user's null spaces and application context, carried to one discretisation."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import reduce
+from typing import Any
+
+import firedrake as fd
+
+from firedrake_dwr._firedrake_private import basis_contents, boundary_value, subspace_indices
+from firedrake_dwr.algebra.discretisation import Discretisation
+from firedrake_dwr.algebra.vectors import Vector, dot, norm, values_of
+
+NULL_SPACES = ("nullspace", "transpose_nullspace", "near_nullspace")
+
+
+class SolverContext:
+    """`keywords` of the user's, on `discretisation`.
+
+    ``carry(vector, field)`` takes a vector of a null space there; `field` is its index in a mixed
+    space, or ``None`` for the whole space.
+    """
+
+    def __init__(
+        self,
+        keywords: dict[str, Any],
+        discretisation: Discretisation,
+        carry: Callable[[fd.Function, int | None], fd.Function],
+    ) -> None:
+        self._discretisation = discretisation
+        self._carry = carry
+        self._appctx = keywords.get("appctx") or {}
+        self._bases = {name: self._basis(keywords.get(name), None) for name in NULL_SPACES}
+        right, left = self._bases["nullspace"], self._bases["transpose_nullspace"]
+        self.null_vectors = self._vectors(right)
+        self._left_null_vectors = self.null_vectors if left is None else self._vectors(left)
+
+    def keywords(self, transposed: bool = False) -> dict[str, Any]:
+        """Keywords for a Firedrake solver of the problem, or of its adjoint."""
+        keywords = dict(self._bases)
+        if transposed:
+            right, left = keywords["nullspace"], keywords["transpose_nullspace"]
+            keywords.update(nullspace=right if left is None else left, transpose_nullspace=right)
+        # Firedrake writes these two into the dictionary, for the solver that it last served.
+        stale = ("state", "form_compiler_parameters")
+        appctx = {key: self._entry(v) for key, v in self._appctx.items() if key not in stale}
+        return {**keywords, "appctx": appctx}
+
+    def solvable(self, rhs: Vector, transposed: bool) -> Vector:
+        """The part of `rhs` that lies in the range of the Jacobian, or of its transpose."""
+        rhs = self._discretisation.free * rhs
+        return self._without(rhs, self.null_vectors if transposed else self._left_null_vectors)
+
+    def unique(self, solution: Vector, transposed: bool) -> Vector:
+        """`solution` without the part that the equations leave open."""
+        return self.solvable(solution, not transposed)
+
+    def _without(self, vector: Vector, orthonormal: list[Vector]) -> Vector:
+        for other in orthonormal:
+            vector = vector - dot(vector, other, self._discretisation.comm) * other
+        return vector
+
+    def _basis(self, basis: Any, field: int | None) -> Any:
+        V = self._discretisation.space
+        if isinstance(basis, fd.MixedVectorSpaceBasis):
+            bases = [self._basis(each, index) for index, each in enumerate(basis)]
+            return fd.MixedVectorSpaceBasis(V, bases)
+        if not isinstance(basis, fd.VectorSpaceBasis):
+            return None if field is None else V.sub(field)
+        vectors, constant = basis_contents(basis)
+        carried = [self._carry(vector, field).copy(deepcopy=True) for vector in vectors]
+        result = fd.VectorSpaceBasis(carried, constant=constant, comm=V.comm)
+        for vector in carried if constant else ():
+            with vector.dat.vec as vec:
+                vec.shift(-vec.sum() / vec.getSize())
+        result.orthonormalize()
+        return result
+
+    def _vectors(self, basis: Any) -> list[Vector]:
+        found: list[Vector] = []
+        for index, each in enumerate(basis or ()):
+            if not isinstance(each, fd.VectorSpaceBasis):
+                continue
+            vectors, constant = basis_contents(each)
+            for value in [*vectors, *[1.0] * constant]:
+                whole = fd.Function(self._discretisation.space)
+                (whole if each is basis else whole.subfunctions[index]).assign(value)
+                vector = self._without(values_of(whole), found)
+                found.append(vector / norm(vector, whole.comm))
+        return found
+
+    def _entry(self, value: Any) -> Any:
+        rewrite = self._discretisation.rewrite
+        if type(value) in (list, tuple):
+            return type(value)(map(self._entry, value))
+        if isinstance(value, fd.functionspaceimpl.WithGeometry):
+            return rewrite.space(value)
+        if isinstance(value, fd.DirichletBC):
+            whole = rewrite.space(value.parent_function_space)
+            V = reduce(lambda space, index: space.sub(index), subspace_indices(value), whole)
+            return fd.DirichletBC(V, rewrite(boundary_value(value)), value.sub_domain)
+        return rewrite.target if value is rewrite.source else rewrite(value)

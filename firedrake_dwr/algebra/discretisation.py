@@ -1,0 +1,166 @@
+"""The forms of one space on one mesh, as maps between vectors."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import cached_property, reduce
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.assemble import get_assembler
+
+from firedrake_dwr.algebra.points import Points
+from firedrake_dwr.algebra.vectors import Vector, load, values_of
+from firedrake_dwr.symbolic.enrichment import Space
+from firedrake_dwr.symbolic.forms import Forms
+from firedrake_dwr.symbolic.problem import Condition
+from firedrake_dwr.symbolic.rewriting import Rewriter
+from firedrake_dwr.symbolic.terms import Terms
+
+
+class Discretisation:
+    """The templates `forms` on the mesh that `rewrite` leads to.
+
+    Vectors are copied into four fixed functions before each assembly, so that one kernel and one
+    parallel loop serve every state. Residuals keep their rows on Dirichlet nodes.
+    """
+
+    def __init__(
+        self,
+        forms: Forms,
+        conditions: Sequence[Condition],
+        rewrite: Rewriter,
+        points: Points,
+        compiler_parameters: dict[str, Any],
+    ) -> None:
+        self.forms = forms
+        self.rewrite = rewrite
+        self.compiler_parameters = compiler_parameters
+        self.mesh = rewrite.target
+        self.comm = self.mesh.comm
+        self.space = rewrite.space(forms.space)
+        self._points = points
+        self._assemblers: dict[Terms, list[Callable[[], Any]]] = {}
+        # The conditions come first: a value that holds u means the user's data, not the unknown.
+        self.bcs = [self._evaluated(condition) for condition in conditions]
+        # A form's signature, and so its kernel, depends on the order in which these are made.
+        self.u, self._z, self._e, self._e_star = (fd.Function(self.space) for _ in range(4))
+        rewrite.functions.update(
+            {forms.u: self.u, forms.z: self._z, forms.e: self._e, forms.e_star: self._e_star}
+        )
+        self._zeros = values_of(self.u)
+        load(self._z, self._zeros + 1)
+        for bc in self.bcs:
+            bc.zero(self._z)
+            bc.apply(self._e)
+        self.free = values_of(self._z)
+        self._boundary_values = values_of(self._e)
+
+    def constrained(self, u: Vector) -> Vector:
+        """`u` with its Dirichlet values."""
+        return self.free * u + self._boundary_values
+
+    def function(self, values: Vector, name: str | None = None) -> fd.Function:
+        return load(fd.Function(self.space, name=name), values)
+
+    def residual(self, u: Vector) -> Vector:
+        self._load(u)
+        return self._zeros + self._assemble(self.forms.residual, self.compiler_parameters)
+
+    def action(self, u: Vector, e: Vector) -> Vector:
+        """F′(u) e."""
+        self._load(u, e=e)
+        return self._zeros + self._assemble(self.forms.action, self.compiler_parameters)
+
+    def transposed_action(self, u: Vector, z: Vector) -> Vector:
+        """F′(u)ᵀ z."""
+        self._load(u, z)
+        return self._zeros + self._assemble(self.forms.transposed_action, self.compiler_parameters)
+
+    def diagonal(self, u: Vector) -> Vector:
+        """The diagonal of F′(u), with ones on Dirichlet nodes."""
+        self._load(u)
+        options = {"form_compiler_parameters": self.compiler_parameters, "diagonal": True}
+        diagonal = values_of(fd.assemble(self.jacobian, **options))
+        return np.where(self.free, diagonal, 1.0)
+
+    @cached_property
+    def jacobian(self) -> ufl.Form:
+        """The true derivative at `self.u`."""
+        return self.rewrite(self.forms.jacobian.form)
+
+    def atom_values(self, u: Vector) -> np.ndarray:
+        self._load(u)
+        return np.array([self._assemble(atom) for atom in self.forms.atoms])
+
+    def goal_derivative(self, u: Vector, factors: np.ndarray) -> Vector:
+        """Σₖ cₖ Jₖ′(u), where the cₖ are the `factors`."""
+        self._load(u, factors=factors)
+        return self._zeros + self._assemble(self.forms.goal_derivative)
+
+    def discretisation_density(
+        self, u: Vector, z: Vector, e: Vector, e_star: Vector, factors: np.ndarray
+    ) -> Vector:
+        self._load(u, z, e, e_star, factors)
+        return self._assemble(self.forms.discretisation_density, self.compiler_parameters)
+
+    def remainder_density(
+        self, u: Vector, z: Vector, e: Vector, e_star: Vector, factors: np.ndarray, sign: int
+    ) -> Vector:
+        self._load(u, z, e, e_star, factors)
+        self.forms.sign.assign(sign)
+        return self._assemble(self.forms.remainder_density, self.compiler_parameters)
+
+    def cell_lagrangian(self, u: Vector, z: Vector, factors: np.ndarray) -> Vector:
+        self._load(u, z, factors=factors)
+        residual, *goals = self.forms.cell_lagrangian
+        return sum(map(self._assemble, goals), self._assemble(residual, self.compiler_parameters))
+
+    def _load(
+        self,
+        u: Vector,
+        z: Vector | None = None,
+        e: Vector | None = None,
+        e_star: Vector | None = None,
+        factors: Any = (),
+    ) -> None:
+        for function, values in ((self.u, u), (self._z, z), (self._e, e), (self._e_star, e_star)):
+            if values is not None:
+                load(function, values)
+        for constant, factor in zip(self.forms.factors, factors, strict=False):
+            constant.assign(factor)
+
+    def _assemble(self, template: Terms, parameters: dict[str, Any] | None = None) -> Any:
+        if template not in self._assemblers:
+            terms = self.rewrite(template)
+            pieces = [self._points.assembler(*point) for point in terms.points]
+            if terms.form.integrals():
+                pieces.append(_form_assembler(terms.form, parameters))
+            self._assemblers[template] = pieces
+        return sum(piece() for piece in self._assemblers[template])
+
+    def _evaluated(self, condition: Condition) -> fd.DirichletBC:
+        """The condition with its value interpolated here, once."""
+        V: Space = reduce(lambda space, index: space.sub(index), condition.indices, self.space)
+        value = self.rewrite(condition.value)
+        if isinstance(value, ufl.classes.Zero):
+            return fd.DirichletBC(V, 0, condition.sub_domain)
+        if isinstance(value, ufl.classes.ScalarValue):
+            return fd.DirichletBC(V, float(value), condition.sub_domain)
+        # Firedrake interpolates an expression, but refuses a bare function of another space.
+        expression = ufl.variable(value) if isinstance(value, fd.Function) else value
+        bc = fd.DirichletBC(V, expression, condition.sub_domain)
+        bc.set_value(bc.function_arg)
+        return bc
+
+
+def _form_assembler(form: ufl.Form, parameters: dict[str, Any] | None) -> Callable[[], Any]:
+    assembler = get_assembler(
+        form, form_compiler_parameters=parameters or {}, is_base_form_preprocessed=True
+    )
+    if not form.arguments():
+        return lambda: float(assembler.assemble())
+    tensor = assembler.allocate()
+    return lambda: values_of(assembler.assemble(tensor=tensor))

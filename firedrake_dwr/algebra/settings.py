@@ -1,0 +1,68 @@
+"""The keywords of ``NonlinearVariationalSolver``, and what they mean for the other solves."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import petsctools
+from firedrake.petsc import PETSc
+
+_OURS = ("dwr_", "adjoint_", "enriched_")
+_CHOOSES_SOLVER = ("pc_", "ksp_type", "mat_type", "pmat_type", "npc_", "fas_", "snes_mf", "snes_fd")
+_SNES_TOLERANCES = ("snes_rtol", "snes_atol", "snes_stol", "snes_convergence_test")
+_PRINTS = ("monitor", "view", "converged_reason")
+
+
+def petsc_options(prefix: str | None) -> dict[str, Any]:
+    """PETSc's options under `prefix`, without it."""
+    return {} if prefix is None else PETSc.Options(prefix).getAll()
+
+
+@dataclass(frozen=True)
+class SolverSettings:
+    """How to solve one problem. `parameters` is flat, and holds the command line's options too."""
+
+    parameters: dict[str, Any] = field(default_factory=dict)
+    prefix: str | None = None
+    callbacks: dict[str, Callable] = field(default_factory=dict)
+    pre_apply_bcs: bool = True
+    restrict: bool = False
+    is_linear: bool = False
+    #: Whether the user gave these parameters for this very problem.
+    is_explicit: bool = False
+
+    def with_parameters(self, given: Mapping[str, Any] | None) -> SolverSettings:
+        options = {**petsctools.flatten_parameters(given or {}), **petsc_options(self.prefix)}
+        return replace(self, parameters={k: options[k] for k in options if not k.startswith(_OURS)})
+
+    def derived(self, name: str, given: Mapping[str, Any] | None) -> SolverSettings:
+        """Settings for the `name` problem: those `given`, or else these without their output."""
+        prefix = None if self.prefix is None else f"{self.prefix}{name}_"
+        own = SolverSettings(prefix=prefix, is_linear=self.is_linear).with_parameters(given)
+        if given is not None or own.names_solver:
+            return replace(own, is_explicit=True)
+        quiet = {k: v for k, v in self.parameters.items() if not any(w in k for w in _PRINTS)}
+        return replace(own, parameters={**quiet, **own.parameters})
+
+    def automatic(self) -> SolverSettings:
+        """These settings without their choice of a linear solver."""
+        newton = ("snes_linesearch", "snes_max_it", *_SNES_TOLERANCES)
+        parameters = {k: v for k, v in self.parameters.items() if k.startswith(newton)}
+        return SolverSettings(parameters, is_linear=self.is_linear)
+
+    @property
+    def names_solver(self) -> bool:
+        return self.uses_multigrid or any(k.startswith(_CHOOSES_SOLVER) for k in self.parameters)
+
+    @property
+    def sets_newton_tolerance(self) -> bool:
+        return any(key in self.parameters for key in _SNES_TOLERANCES)
+
+    @property
+    def uses_multigrid(self) -> bool:
+        return any(
+            key.endswith(("pc_type", "snes_type")) and value in ("mg", "fas")
+            for key, value in self.parameters.items()
+        )

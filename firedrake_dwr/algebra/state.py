@@ -1,0 +1,57 @@
+"""The goal and the residual at one approximate solution."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from firedrake_dwr.algebra.discretisation import Discretisation
+from firedrake_dwr.algebra.vectors import Vector
+from firedrake_dwr.symbolic.goals import GoalSet
+
+
+class State:
+    """What the estimator needs to know of `u`, each piece assembled once."""
+
+    def __init__(self, discretisation: Discretisation, goals: GoalSet, u: Vector) -> None:
+        self.u = u
+        self._discretisation = discretisation
+        self._goals = goals
+        self._derivatives: dict[bytes, Vector] = {}
+
+    @cached_property
+    def residual(self) -> Vector:
+        """F(u; ·)."""
+        return self._discretisation.residual(self.u)
+
+    @cached_property
+    def _chain_rule(self) -> tuple[np.ndarray, np.ndarray]:
+        return self._goals.evaluate(self._discretisation.atom_values(self.u))
+
+    @property
+    def values(self) -> np.ndarray:
+        """Each goal's value."""
+        return self._chain_rule[0]
+
+    def factors(self, weights: np.ndarray) -> np.ndarray:
+        """The derivatives of J = Σᵢ wᵢ Jᵢ with respect to the goals' atoms."""
+        return weights @ self._chain_rule[1]
+
+    def goal_derivative(self, weights: np.ndarray) -> Vector:
+        """J′(u)(·)."""
+        key = weights.tobytes()
+        if key not in self._derivatives:
+            factors = self.factors(weights)
+            self._derivatives[key] = self._discretisation.goal_derivative(self.u, factors)
+        return self._derivatives[key]
+
+    def adjoint_residual(self, weights: np.ndarray, z: Vector) -> Vector:
+        """ρ*(u, z)(·) = J′(u)(·) − F′(u)(·; z)."""
+        return self.goal_derivative(weights) - self._discretisation.transposed_action(self.u, z)
+
+    def moved_to(self, u: Vector) -> State:
+        state = State(self._discretisation, self._goals, u)
+        if self._goals.is_affine and self._discretisation.forms.atoms_are_linear:
+            state._derivatives = self._derivatives
+        return state

@@ -1,0 +1,1 @@
+"""One level's estimate: its weights, its five parts and its indicators."""

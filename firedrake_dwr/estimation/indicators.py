@@ -1,0 +1,73 @@
+"""η_h + η_R, localised by a partition of unity and shared among the cells."""
+
+from __future__ import annotations
+
+import firedrake as fd
+import numpy as np
+from firedrake.petsc import PETSc
+
+from firedrake_dwr.algebra.level import LevelProblem
+from firedrake_dwr.algebra.nodal import NodalMap
+from firedrake_dwr.algebra.vectors import Vector, absolute_sum, largest, load
+from firedrake_dwr.estimation.parts import Parts
+
+# A term below this share of the rest cannot change which cells are refined.
+_NEGLIGIBLE = 1e-2
+
+
+class Indicators:
+    """The signed contributions of the vertices and of the cells to an estimate's `parts`."""
+
+    @PETSc.Log.EventDecorator("DWRLocalise")
+    def __init__(self, level: LevelProblem, parts: Parts) -> None:
+        self.comm = comm = level.comm
+        self.cell_space = fd.FunctionSpace(level.mesh, "DG", 0)
+        self.vertex_space = fd.FunctionSpace(level.mesh, "CG", 1)
+        self.corners = self.vertex_space.finat_element.space_dimension()
+        #: Sums a cell's corners; its transpose sums the cells round a vertex.
+        self.incidence = NodalMap(np.ones((1, self.corners)), self.vertex_space, self.cell_space)
+        self.valence = self.incidence.transposed(np.ones(self.cell_space.node_set.size))
+        self.vertices = _vertex_values(level, parts)
+        self.cells = self.incidence(self.vertices / self.valence)
+
+        unplaced = parts.consistency
+        if abs(unplaced) > _NEGLIGIBLE * absolute_sum(self.cells, comm):
+            for discretisation, pair, sign in (
+                (level.fine, parts.embedded, 1),
+                (level.low, parts.low, -1),
+            ):
+                self.cells += sign * discretisation.cell_lagrangian(pair.u, pair.z, pair.factors)
+            unplaced = 0.0
+        if not level.problem.goals.is_affine:
+            # The curvature of arithmetic on goals belongs to no place.
+            unplaced = parts.discretisation + parts.remainder - comm.allreduce(self.cells.sum())
+        if size := absolute_sum(self.cells, comm):
+            self.cells += unplaced / size * np.abs(self.cells)
+        #: The estimate, were nothing to cancel.
+        self.activity = absolute_sum(self.cells, comm)
+
+    def function(self) -> fd.Function:
+        return load(fd.Function(self.cell_space, name="indicators"), self.cells)
+
+    def are_at_resolution_limit(self) -> bool:
+        """Whether the largest indicator lies in a cell too small for floating point to split."""
+        mesh = self.cell_space.mesh()
+        points = mesh.coordinates.dat.data_ro_with_halos
+        extent, peak = largest(points, self.comm), largest(self.cells, self.comm)
+        is_tiny = False
+        if not mesh.extruded and len(self.cells) and np.abs(self.cells).max() == peak:
+            cell = np.argmax(np.abs(self.cells)[self.cell_space.cell_node_map().values[:, 0]])
+            corners = points[mesh.coordinates.cell_node_map().values[cell]]
+            is_tiny = np.ptp(corners, axis=0).max() < 1e-10 * extent
+        return bool(self.comm.allreduce(int(is_tiny)))
+
+
+def _vertex_values(level: LevelProblem, parts: Parts) -> Vector:
+    fine, one, two = level.fine, parts.embedded, parts.enriched
+    values = fine.discretisation_density(one.u, one.z, parts.e, parts.e_star, one.factors)
+    if largest(parts.e_boundary, level.comm):
+        zero = np.zeros_like(parts.e)
+        values += fine.discretisation_density(two.u, two.z, parts.e_boundary, zero, two.factors)
+    for pair, sign in () if parts.is_linear else ((two, 1), (one, -1)):
+        values += fine.remainder_density(pair.u, pair.z, parts.e, parts.e_star, pair.factors, sign)
+    return values

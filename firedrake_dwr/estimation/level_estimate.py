@@ -1,0 +1,251 @@
+"""Steps 1 to 5 of the algorithm: the adjoint, the recovered weights, and the enriched solves."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from firedrake.exceptions import ConvergenceError
+from firedrake.petsc import PETSc
+from immutabledict import immutabledict
+
+from firedrake_dwr.algebra.level import LevelProblem
+from firedrake_dwr.algebra.state import State
+from firedrake_dwr.algebra.vectors import Vector, absolute_sum, dot, largest, values_of
+from firedrake_dwr.diagnostics import warn
+from firedrake_dwr.estimation.indicators import Indicators
+from firedrake_dwr.estimation.parts import Pair, Parts
+from firedrake_dwr.history import ErrorEstimate, GoalEstimate
+from firedrake_dwr.weights.enriched import EnrichedSolver
+from firedrake_dwr.weights.recovery import Recovery
+
+
+class LevelEstimate:
+    """The estimate for the solution `u` of `level`. ``stage(text)`` hears of each step.
+
+    Call `release` when done with it.
+    """
+
+    def __init__(self, level: LevelProblem, u: Vector, stage: Callable[[str], None]) -> None:
+        self.level = level
+        self.low = State(level.low, level.problem.goals, u)
+        #: Whether an enriched solve was needed, and failed.
+        self.failed = False
+        self._options = level.options
+        self._stage = stage
+        self._steps: list[ErrorEstimate] = []
+        self._solves = {"primal": 0, "adjoint": 0}
+        # The enriched problems that have been tried with their present input.
+        self._tried: set[str] = set()
+        self._solver: EnrichedSolver | None = None
+
+    def compute(self, adjoint_tolerance: float) -> None:
+        level, options, goals = self.level, self._options, self.level.problem.goals
+        self._stage("recovering the primal weight")
+        self._check_goals()
+        fine = level.fine
+        u1, u2 = self._recovered(self.low.u)
+        embedded = State(fine, goals, u1)
+        enriched = embedded.moved_to(fine.constrained(u2))
+        self.weights = np.ones(len(goals))
+        if goals.names:
+            # Each goal's own error, and so its sign, can only be read off u₂.
+            if options.weights != "recover":
+                enriched = self._solved_primal(enriched, embedded, None, 0.0)
+            self.weights = self._combination(enriched.values - self.low.values)
+
+        self._stage("solving the adjoint problem")
+        with PETSc.Log.Event("DWRAdjoint"):
+            rhs = self.low.goal_derivative(self.weights)
+            z = level.solver.solve_adjoint(self.low.u, rhs, adjoint_tolerance)
+        self._stage("estimating the error")
+        z1, z2 = self._recovered(z)
+        self._fixed = Pair(self.low, z, self.weights), Pair(embedded, z1, self.weights)
+        self._evaluate(enriched, fine.free * z2)
+        self._improve_weights(force=False)
+
+    def confirm(self) -> None:
+        """Solve whichever enriched problems have not been solved."""
+        self._improve_weights(force=True)
+
+    @property
+    def is_confirmed(self) -> bool:
+        return len(self._tried) == 2
+
+    @property
+    def estimate(self) -> ErrorEstimate:
+        return replace(self._steps[-1], steps=tuple(self._steps))
+
+    @cached_property
+    def indicators(self) -> Indicators:
+        self._stage("localising the error")
+        return Indicators(self.level, self.parts)
+
+    @cached_property
+    def magnitudes(self) -> np.ndarray:
+        """‖J′‖₁ ‖u‖∞ for each goal: its size, were nothing in it to cancel."""
+        comm, units = self.level.comm, np.eye(len(self.low.values))
+        sums = [absolute_sum(self.low.goal_derivative(unit), comm) for unit in units]
+        return np.array(sums) * largest(self.low.u, comm)
+
+    def release(self) -> None:
+        if self._solver is not None:
+            self._solver.release()
+
+    def _improve_weights(self, force: bool) -> None:
+        c_u, c_z = self._options.c_u, self._options.c_z
+        while True:
+            parts = self.parts
+            one, two = parts.embedded, parts.enriched
+            must_solve_primal = force or c_u < 0 or (c_u < math.inf and self._is_bare(one.u, two.u))
+            must_solve_adjoint = (
+                force or c_z < 0 or (c_z < math.inf and self._is_bare(one.z, two.z))
+            )
+            primal, adjoint = (
+                name not in self._tried and (must or abs(part) > constant * abs(parts.eta))
+                for name, must, part, constant in (
+                    ("primal", must_solve_primal, parts.primal_weight, c_u),
+                    ("adjoint", must_solve_adjoint, parts.adjoint_weight, c_z),
+                )
+            )
+            # The adjoint is linearised at u₂, so it waits for a primal solve that is certain.
+            if primal and (must_solve_primal or not adjoint):
+                self._evaluate(self._solved_primal(two.state, one.state, two.z, parts.eta), two.z)
+            elif adjoint:
+                self._evaluate(two.state, self._solved_adjoint(parts))
+            else:
+                return
+
+    def _is_bare(self, embedded: Vector, recovered: Vector) -> bool:
+        """Whether recovery left out a field, or added nothing, so that a weight is no guide."""
+        comm = self.level.comm
+        surplus = largest(self.level.fine.free * (recovered - embedded), comm)
+        return bool(self._recovery.unsupported) or surplus <= 1e-12 * largest(embedded, comm)
+
+    def _solved_primal(self, start: State, embedded: State, z: Vector | None, eta: float) -> State:
+        try:
+            solved = self._begin("primal").solve_primal(start, embedded, self.weights, z, eta)
+        except ConvergenceError as error:
+            self._fail("primal", error)
+            return start
+        self._solves["primal"] += 1
+        if not self._is_linear:
+            self._tried.discard("adjoint")
+        return solved
+
+    def _solved_adjoint(self, parts: Parts) -> Vector:
+        two = parts.enriched
+        residuals = two.adjoint_residual, parts.embedded.adjoint_residual
+        try:
+            z = self._begin("adjoint").solve_adjoint(
+                two.state, self.weights, two.z, residuals, parts.e - parts.e_boundary, parts.eta
+            )
+        except ConvergenceError as error:
+            self._fail("adjoint", error)
+            return two.z
+        self._solves["adjoint"] += 1
+        return z
+
+    def _begin(self, name: str) -> EnrichedSolver:
+        self._stage(f"solving the enriched {name} problem")
+        self._tried.add(name)
+        self._solver = self._solver or EnrichedSolver(self.level, self.low.u)
+        return self._solver
+
+    def _fail(self, name: str, error: Exception) -> None:
+        self.failed = True
+        warn(
+            f"The enriched {name} solve failed on the mesh with {self.level.low.space.dim()} "
+            f"unknowns, so its estimate rests on the recovered weight. {error} "
+            "Other enriched_solver_parameters may help.",
+            self.level.comm,
+        )
+
+    @cached_property
+    def _is_linear(self) -> bool:
+        forms = self.level.problem.forms
+        return forms.is_linear and forms.atoms_are_linear and self.level.problem.goals.is_affine
+
+    @cached_property
+    def _recovery(self) -> Recovery:
+        low, fine = self.level.low, self.level.fine
+        form = low.rewrite(low.forms.residual.form)
+        recovery = Recovery(low.space, fine.space, method=self._options.recovery, form=form)
+        self._options.report_unrecovered(recovery.unsupported, low.comm)
+        return recovery
+
+    @PETSc.Log.EventDecorator("DWRWeights")
+    def _recovered(self, low: Vector) -> tuple[Vector, Vector]:
+        """A vector of the user's space in the enriched one: as it is, and with its surplus."""
+        embedded = self.level.embedding(low)
+        function = self.level.fine.function(embedded)
+        self._recovery.add_surplus(self.level.low.function(low), function)
+        return embedded, values_of(function)
+
+    def _combination(self, errors: np.ndarray) -> np.ndarray:
+        """wᵢ = sign(Jᵢ(u₂) − Jᵢ(u)) / toleranceᵢ, so that the goals' errors cannot cancel."""
+        tolerances = self._options.tolerances.scales(self.low.values, errors, self.magnitudes)
+        return np.where(errors < 0, -1.0, 1.0) / tolerances
+
+    @PETSc.Log.EventDecorator("DWREstimate")
+    def _evaluate(self, state: State, z: Vector) -> None:
+        self._stage("estimating the error")
+        vars(self).pop("indicators", None)
+        enriched = Pair(state, z, self.weights)
+        parts = self.parts = Parts(self.level.fine, *self._fixed, enriched, self._is_linear)
+        if not math.isfinite(parts.total):
+            raise FloatingPointError(
+                "The error estimate is not finite. Look for a form or a goal that is undefined "
+                "near the solution, such as a root or a logarithm of a value that changes sign."
+            )
+        exact = self._options.exact_goals
+        errors = [
+            None if j is None else j - float(v) for j, v in zip(exact, self.low.values, strict=True)
+        ]
+        goals = {
+            name: GoalEstimate(float(low), float(high), float(high - low), error)
+            for name, low, high, error in zip(
+                self.level.problem.goals.names, self.low.values, state.values, errors, strict=False
+            )
+        }
+        self._steps.append(
+            ErrorEstimate(
+                goal=parts.low.goal,
+                corrected_goal=parts.corrected_goal,
+                total=parts.total,
+                discretisation=parts.discretisation,
+                iteration=parts.iteration,
+                remainder=parts.remainder,
+                primal_weight=parts.primal_weight,
+                adjoint_weight=parts.adjoint_weight,
+                enriched_primal_solves=self._solves["primal"],
+                enriched_adjoint_solves=self._solves["adjoint"],
+                error=None if None in errors else float(self.weights @ errors),
+                goals=immutabledict(goals),
+            )
+        )
+
+    def _check_goals(self) -> None:
+        comm, labels = self.level.comm, self.level.problem.goals.labels
+        for label, unit, value, size in zip(
+            labels, np.eye(len(labels)), self.low.values, self.magnitudes, strict=True
+        ):
+            if not np.isfinite(value + size):
+                raise FloatingPointError(
+                    f"{label} or its derivative is not finite at the solution (its value is "
+                    f"{value}). Look for a division by zero, or a root of zero."
+                )
+            for vector in self.level.solver.context.null_vectors:
+                derivative = self.low.goal_derivative(unit)
+                # The slack is for quadrature.
+                if abs(dot(derivative, vector, comm)) > 1e-3 * absolute_sum(
+                    derivative * vector, comm
+                ):
+                    raise ValueError(
+                        f"{label} changes along the null space, so the problem does not determine "
+                        "it. Subtract a mean or a second value in the goal, or fix the constant "
+                        "with a Real multiplier."
+                    )

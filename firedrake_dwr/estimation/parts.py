@@ -1,0 +1,84 @@
+"""The five parts of the estimate, as products of assembled residuals and weights.
+
+With r = F(u; ·) = −ρ(u) and s = ρ*(u, z), and the index 2 for their values at u₂ and z₂.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from firedrake_dwr.algebra.discretisation import Discretisation
+from firedrake_dwr.algebra.state import State
+from firedrake_dwr.algebra.vectors import Vector, dot
+
+
+@dataclass(frozen=True)
+class Pair:
+    """A primal and an adjoint approximation in one space, for the goal Σᵢ `weights`ᵢ Jᵢ."""
+
+    state: State
+    z: Vector
+    weights: np.ndarray
+
+    @property
+    def u(self) -> Vector:
+        return self.state.u
+
+    @property
+    def goal(self) -> float:
+        return float(self.weights @ self.state.values)
+
+    @property
+    def factors(self) -> np.ndarray:
+        return self.state.factors(self.weights)
+
+    @cached_property
+    def adjoint_residual(self) -> Vector:
+        return self.state.adjoint_residual(self.weights, self.z)
+
+
+class Parts:
+    """The parts for the solution `low`, its copy `embedded` in `fine`, and the `enriched` pair."""
+
+    def __init__(
+        self, fine: Discretisation, low: Pair, embedded: Pair, enriched: Pair, is_linear: bool
+    ) -> None:
+        def product(a: Vector, b: Vector) -> float:
+            return dot(a, b, fine.comm)
+
+        self.low, self.embedded, self.enriched = low, embedded, enriched
+        self.is_linear = is_linear
+        r, s, z = embedded.state.residual, embedded.adjoint_residual, embedded.z
+        r2, s2, z2 = enriched.state.residual, enriched.adjoint_residual, enriched.z
+        self.e, self.e_star = e, e_star = enriched.u - embedded.u, z2 - z
+        # Dirichlet data that the user's space cannot hold leaves e_D on the boundary.
+        self.e_boundary = e - fine.free * e
+
+        self.iteration = -product(low.state.residual, low.z)
+        # L(u, z) under the enriched quadrature and geometry, less L(u, z) under the user's.
+        self.consistency = embedded.goal - low.goal - product(r, z) - self.iteration
+        # η_h = ½ ρ(u)(e*) + ½ ρ*(u, z)(e) + ½ ρ*(u₂, z₂)(e_D), and that.
+        self.discretisation = self.consistency + 0.5 * (
+            product(s, e) - product(r, e_star) + product(s2, self.e_boundary)
+        )
+        # η_R = L(u₂, z₂) − L(u, z) − ½ [L′(u, z) + L′(u₂, z₂)](e, e*).
+        self.remainder = 0.0
+        if not is_linear:
+            self.remainder = enriched.goal - embedded.goal
+            self.remainder += 0.5 * (product(r - r2, z + z2) - product(s + s2, e))
+        # η_u = −½ ρ(u₂)(z₂ + z), and η_z = ½ ρ*(u₂, z₂)(e − e_D).
+        self.primal_weight = 0.5 * product(r2, z2 + z)
+        self.adjoint_weight = 0.5 * product(s2, e - self.e_boundary)
+        self.corrected_goal = enriched.goal - product(r2, z2)
+
+    @property
+    def eta(self) -> float:
+        """η = η_h + η_k + η_R, which the two parts of the weights are compared with."""
+        return self.discretisation + self.iteration + self.remainder
+
+    @property
+    def total(self) -> float:
+        return self.eta + self.primal_weight + self.adjoint_weight

@@ -1,0 +1,109 @@
+"""The default marking, which predicts how often each cell must be split.
+
+Halving a cell's diameter n times makes 2ᵈⁿ cells, and divides its indicator η by 2ᵅⁿ, where α is
+the order of the goal's error. The error is least for its cost when all new cells have the same
+indicator τ, so n = log₂(η / τ) / (α + d). One histogram gives the error and size for every τ.
+"""
+
+from __future__ import annotations
+
+import math
+
+import firedrake as fd
+import numpy as np
+
+from firedrake_dwr.algebra.vectors import largest, load
+from firedrake_dwr.estimation.indicators import Indicators
+from firedrake_dwr.meshes.adapted import AdaptedMesh, Plan
+from firedrake_dwr.symbolic.enrichment import Space
+
+_BINS_PER_OCTAVE = 16
+_BINS = 64 * _BINS_PER_OCTAVE
+# Indicators of symmetric meshes differ by powers of two, which must not fall on a bin's edge.
+_OFFSET = 0.5**0.5
+
+# Larger steps save levels; smaller ones follow the error more closely.
+_GROWTH = 4.0
+_LAST_GROWTH = 6.0
+_GROWTH_WITHOUT_AIM = 2.0
+# A level that promises less is not worth its solve.
+_LEAST_REDUCTION = 0.7
+# A vertex this far above its neighbours is taken for a singularity.
+_PEAK = 3.0
+
+
+class Prediction:
+    """Refinements of `adapted` that are best for their size, given the `indicators`."""
+
+    def __init__(self, adapted: AdaptedMesh, indicators: Indicators, order: int) -> None:
+        self._adapted, self._indicators = adapted, indicators
+        comm, sizes = indicators.comm, np.abs(indicators.cells)
+        dimension = adapted.mesh.topological_dimension
+        self._peak = largest(sizes, comm)
+        self._bins = np.minimum(self._depth(sizes), _BINS - 1).astype(int)
+        counts, sums = (
+            comm.allreduce(np.bincount(self._bins, weights, _BINS)) for weights in (None, sizes)
+        )
+        # The halvings of a cell that lies 0, 1, 2, ... bins above the threshold's.
+        octaves = (1 + np.arange(_BINS)) / _BINS_PER_OCTAVE
+        self._halvings = adapted.step * np.ceil(octaves / ((order + dimension) * adapted.step))
+        # For each threshold: the new cells and the new error, as multiples of the present.
+        added = np.convolve(counts, 2 ** (dimension * self._halvings) - 1)[:_BINS]
+        removed = np.convolve(sums, 1 - 2 ** (-order * self._halvings))[:_BINS]
+        self._growth = 1 + added / counts.sum()
+        self._reduction = 1 - removed / sums.sum()
+
+    def plan(self, reduction: float | None, V: Space, max_dofs: int, has_aim: bool) -> Plan:
+        """The next step towards that `reduction` of the error, or towards `max_dofs` in `V`.
+
+        Without an aim, the run is one of so many levels, and takes modest steps.
+        """
+        threshold = _BINS - 1
+        if reduction is not None:
+            enough = np.searchsorted(-self._reduction, -min(reduction, _LEAST_REDUCTION))
+            threshold = min(int(enough), threshold)
+        growth = min(self._growth[threshold], max_dofs / V.dim())
+        if not has_aim:
+            growth = min(growth, _GROWTH_WITHOUT_AIM)
+        if growth > _LAST_GROWTH:
+            # Equal steps, as few as will do.
+            growth **= 1 / math.ceil(math.log(growth, _GROWTH))
+        return self._plan_within(min(threshold, self._threshold_for(growth)), V, max_dofs)
+
+    def _plan_within(self, threshold: int, V: Space, max_dofs: int) -> Plan:
+        """The plan for `threshold`, or for the nearest that keeps within `max_dofs`, if any."""
+        while True:
+            plan = self._plan(threshold)
+            dofs = plan.dofs(V.ufl_element())
+            if dofs <= max_dofs or threshold == 0:
+                return plan
+            # Conformity adds cells that the histogram knows nothing of.
+            share = 0.97 * (max_dofs - V.dim()) / (dofs - V.dim())
+            fewer = self._threshold_for(1 + share * (self._growth[threshold] - 1))
+            threshold = min(fewer, threshold - 1)
+
+    def _threshold_for(self, growth: float) -> int:
+        return max(int(np.searchsorted(self._growth, growth, side="right")) - 1, 0)
+
+    def _depth(self, sizes: np.ndarray) -> np.ndarray:
+        """How many bins each size lies below the largest indicator."""
+        with np.errstate(divide="ignore"):
+            return _OFFSET - _BINS_PER_OCTAVE * np.log2(sizes / self._peak)
+
+    def _plan(self, threshold: int) -> Plan:
+        indicators = self._indicators
+        above = threshold - self._bins
+        halvings = np.where(above >= 0, self._halvings[np.maximum(above, 0)], 0.0)
+        marker = load(fd.Function(indicators.cell_space), halvings)
+        graded = load(fd.Function(indicators.vertex_space), self._vertex_halvings(threshold))
+        return self._adapted.plan(marker, graded)
+
+    def _vertex_halvings(self, threshold: int) -> np.ndarray:
+        """At a crack's tip the error falls only like h, and stays in the cells that touch it."""
+        indicators = self._indicators
+        incidence, valence = indicators.incidence, indicators.valence
+        shares = np.abs(indicators.vertices) / valence
+        patch = incidence.transposed(incidence(shares)) / valence
+        is_peak = shares > _PEAK * (patch - shares) / (indicators.corners - 1)
+        octaves = (threshold - np.floor(self._depth(shares))) / _BINS_PER_OCTAVE
+        return np.where(is_peak & (octaves > 0), np.floor(octaves), 0.0)

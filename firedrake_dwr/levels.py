@@ -1,0 +1,205 @@
+"""The steps that the adaptive loop takes on each level, and what it keeps between levels."""
+
+from __future__ import annotations
+
+import contextlib
+import gc
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from firedrake.petsc import PETSc
+from immutabledict import immutabledict
+from mpi4py import MPI
+
+from firedrake_dwr.algebra.level import LevelProblem, carrier
+from firedrake_dwr.algebra.state import State
+from firedrake_dwr.algebra.vectors import Vector, load, values_of
+from firedrake_dwr.diagnostics import notice
+from firedrake_dwr.estimation.indicators import Indicators
+from firedrake_dwr.estimation.level_estimate import LevelEstimate
+from firedrake_dwr.history import Level
+from firedrake_dwr.meshes.adapted import AdaptedMesh, Plan, check_transferable
+from firedrake_dwr.options import Options
+from firedrake_dwr.stopping import Judge, Verdict
+from firedrake_dwr.symbolic.problem import GoalProblem, checksum
+from firedrake_dwr.symbolic.rewriting import Rewriter, parts_as_expressions
+
+Stage = Callable[[str], None]
+
+# Newton stops at this share of the expected error, and resumes if it left more than the second.
+_ITERATION_SHARE = 0.01
+_TOLERATED_ITERATION_SHARE = 0.05
+# A collection costs as much as a level of about this size, so smaller meshes wait for the next.
+_CELLS_WORTH_COLLECTING = 200_000
+
+
+@dataclass(frozen=True)
+class FinishedLevel:
+    """All that outlives a level's solvers and forms."""
+
+    adapted: AdaptedMesh
+    solution: fd.Function
+    adjoint: fd.Function
+    indicators: Indicators
+    weights: np.ndarray
+    verdict: Verdict
+    record: Level
+
+
+class LevelSequence:
+    """The levels of `problem`, of which only the `last` finished one is kept."""
+
+    def __init__(self, problem: GoalProblem, options: Options) -> None:
+        self._problem, self._options = problem, options
+        self._comm = problem.mesh.comm
+        self.last: FinishedLevel | None = None
+        self._uncollected_cells = 0
+        self._first_mesh()
+        for function in (problem.u, *problem.coefficients()):
+            check_transferable(function)
+
+    def reset(self) -> None:
+        self.last = None
+
+    def start(self) -> Judge:
+        """Prepare for a ``solve()``, and return the judge of its levels."""
+        coordinates = checksum(self._problem.mesh.coordinates)
+        if self.last and self._comm.allreduce(coordinates != self._coordinates, MPI.LOR):
+            notice("The first mesh has moved, so adaptation starts from it again.", self._comm)
+            self.reset()
+        self._coordinates = coordinates
+        rate = self._problem.order / self._problem.mesh.topological_dimension
+        return Judge(rate, self.last.verdict if self.last else None)
+
+    @contextlib.contextmanager
+    def solved(self, plan: Plan | None, stage: Stage) -> Iterator[LevelEstimate]:
+        """Solve and estimate on the planned mesh, or without a plan on the present one."""
+        adapted, guess = self._mesh_and_guess(plan, stage)
+        level = LevelProblem(self._problem, adapted, self._options)
+        with contextlib.ExitStack() as cleanup:
+            cleanup.callback(level.solver.release)
+            u, target = level.low.constrained(guess), self._expected_error(level) if plan else 0.0
+            while True:
+                stage("solving the primal problem")
+                u = self._solve_primal(level, u, _ITERATION_SHARE * target)
+                estimate = LevelEstimate(level, u, stage)
+                cleanup.callback(estimate.release)
+                estimate.compute(adjoint_tolerance=1e-6 if plan else 1e-10)
+                allowed = _TOLERATED_ITERATION_SHARE * abs(estimate.parts.discretisation)
+                if not level.solver.stopped_early or abs(estimate.parts.iteration) <= allowed:
+                    break
+                estimate.release()
+                target = 0.0
+            yield estimate
+
+    def finish(
+        self, estimate: LevelEstimate, verdict: Verdict, index: int, started: float
+    ) -> Level:
+        """Make the level the last one, and return its record."""
+        level, problem = estimate.level, self._problem
+        solution = level.low.function(estimate.low.u, problem.u.name())
+        for part, original in zip(solution.subfunctions, problem.u.subfunctions, strict=True):
+            part.rename(original.name(), original.label())
+        record = self._record(estimate, verdict, index, started)
+        adjoint = level.low.function(estimate.parts.low.z, "adjoint")
+        self.last = FinishedLevel(
+            level.adapted, solution, adjoint, estimate.indicators, estimate.weights, verdict, record
+        )
+        if level.mesh is problem.mesh:
+            load(problem.u, estimate.low.u)
+        return record
+
+    def transfer(self, x: Any) -> Any:
+        problem = self._problem
+        if self.last is None:
+            return x
+        adapted, solution = self.last.adapted, self.last.solution
+        rewrite = Rewriter(problem.mesh, adapted.mesh, carrier(adapted, problem))
+        parts = zip(parts_as_expressions(problem.u), parts_as_expressions(solution), strict=True)
+        rewrite.functions.update({problem.u: solution, **dict(parts)})
+        return rewrite(x)
+
+    @PETSc.Log.EventDecorator("DWRFreeMeshes")
+    def free_old_meshes(self) -> None:
+        """Meshes lie in reference cycles, and in parallel PETSc frees them only when told."""
+        gc.collect()
+        PETSc.garbage_cleanup(self._comm)
+        self._uncollected_cells = 0
+
+    def _first_mesh(self) -> AdaptedMesh:
+        options = self._options
+        return AdaptedMesh(self._problem.mesh, snap=options.snap, hierarchy=options.needs_hierarchy)
+
+    def _mesh_and_guess(self, plan: Plan | None, stage: Stage) -> tuple[AdaptedMesh, Vector]:
+        if self.last is None:
+            return self._first_mesh(), values_of(self._problem.u)
+        if plan is None:
+            on_first = self.last.adapted.mesh is self._problem.mesh
+            return self.last.adapted, values_of(self._problem.u if on_first else self.last.solution)
+        stage("refining the mesh")
+        self._uncollected_cells += self.last.record.cells
+        if self._uncollected_cells > _CELLS_WORTH_COLLECTING:
+            self.free_old_meshes()
+        adapted = plan.build()
+        return adapted, values_of(adapted.from_parent(self.last.solution))
+
+    def _expected_error(self, level: LevelProblem) -> float:
+        assert self.last is not None
+        before = self.last.record
+        rate = self._problem.order / level.mesh.topological_dimension
+        error = abs(before.estimate.discretisation) * (before.dofs / level.low.space.dim()) ** rate
+        # Several goals are weighted so that each tolerance counts as 1.
+        return (
+            min(error, before.error_bar, before.tolerance or error)
+            if self._problem.goals.names
+            else error
+        )
+
+    @PETSc.Log.EventDecorator("DWRPrimal")
+    def _solve_primal(self, level: LevelProblem, guess: Vector, target: float) -> Vector:
+        problem, sensitivity = self._problem, None
+        if target and self.last and not problem.forms.is_linear:
+            sensitivity = State(level.low, problem.goals, guess).goal_derivative(self.last.weights)
+        watched = problem.coefficients() if self._options.primal.callbacks else []
+        before = [checksum(function) for function in watched]
+        u = level.solver.solve(guess, sensitivity, target)
+        if self._comm.allreduce(before != [checksum(function) for function in watched], MPI.LOR):
+            raise ValueError(
+                "A solver callback changed a Function in the form. That is not supported, as "
+                "other meshes and the enriched problem would not follow. Write that Function as "
+                "an expression of u, and pass J to keep it out of the Jacobian."
+            )
+        return u
+
+    def _record(
+        self, estimate: LevelEstimate, verdict: Verdict, index: int, started: float
+    ) -> Level:
+        level, given = estimate.level, self._options.tolerances.are_given
+        numbers = estimate.estimate
+        goals = {
+            name: replace(
+                goal,
+                error_bar=float(verdict.bars[i]),
+                tolerance=float(verdict.tolerances[i]) if given else None,
+                converged=bool(given and verdict.met[i] and not estimate.failed),
+            )
+            for i, (name, goal) in enumerate(numbers.goals.items())
+        }
+        bar, tolerance = (
+            (verdict.excess, 1.0) if goals else (verdict.bars[0], verdict.tolerances[0])
+        )
+        return Level(
+            index=index,
+            cells=estimate.indicators.cell_space.dim(),
+            dofs=verdict.dofs,
+            enriched_dofs=level.fine.space.dim(),
+            newton_steps=level.solver.newton_steps,
+            seconds=self._comm.allreduce(time.perf_counter() - started, MPI.MAX),
+            estimate=replace(numbers, goals=immutabledict(goals)),
+            error_bar=float(bar),
+            tolerance=float(tolerance) if given else None,
+        )

@@ -1,0 +1,71 @@
+"""Steps 6 and 7 of the algorithm: stop, or choose the next mesh."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from firedrake.petsc import PETSc
+
+from firedrake_dwr.diagnostics import collectively, notice
+from firedrake_dwr.estimation.level_estimate import LevelEstimate
+from firedrake_dwr.estimation.prediction import Prediction
+from firedrake_dwr.meshes.adapted import Plan
+from firedrake_dwr.meshes.marking import marking_from
+from firedrake_dwr.options import Options
+from firedrake_dwr.stopping import Verdict
+from firedrake_dwr.symbolic.problem import GoalProblem
+
+# The share of the tolerance to aim at. A near miss costs a whole level more.
+_AIM = 0.85
+# With less room than this under max_dofs, another level would change next to nothing.
+_LEAST_GROWTH = 1.15
+
+
+class Planner:
+    """Decides what follows a level of `problem`, given the user's `marking`."""
+
+    def __init__(self, problem: GoalProblem, options: Options, marking: Any) -> None:
+        self._problem, self._options = problem, options
+        self._marking = marking_from(marking)
+        self._has_noticed = False
+
+    def next_step(
+        self, estimate: LevelEstimate, verdict: Verdict, index: int
+    ) -> tuple[str, None] | tuple[None, Plan]:
+        """The reason to stop after the level with that `index`, or the plan for the next."""
+        options, level = self._options, estimate.level
+        if options.tolerances.are_given and verdict.met.all() and not estimate.failed:
+            return "tolerance", None
+        if verdict.is_at_noise or estimate.indicators.are_at_resolution_limit():
+            return "round-off", None
+        if index + 1 >= options.max_levels:
+            return "max_levels", None
+        room = options.max_dofs / verdict.dofs
+        if self._marking is None and room < _LEAST_GROWTH and not 1 < verdict.excess < room:
+            return "max_dofs", None
+        plan = self._plan(estimate, verdict)
+        if plan.dofs(level.low.space.ufl_element()) > options.max_dofs:
+            return "max_dofs", None
+        if plan.cells == estimate.indicators.cell_space.dim():
+            return "nothing marked", None
+        return None, plan
+
+    @PETSc.Log.EventDecorator("DWRMark")
+    def _plan(self, estimate: LevelEstimate, verdict: Verdict) -> Plan:
+        options, level, indicators = self._options, estimate.level, estimate.indicators
+        adapted = level.adapted
+        if not adapted.is_local:
+            if not self._has_noticed:
+                notice("Hexahedral and extruded meshes are refined uniformly.", level.comm)
+            self._has_noticed = True
+            return adapted.plan(indicators.function().assign(1))
+        if (marking := self._marking) is not None:
+            function = indicators.function()
+            return adapted.plan(collectively(lambda: marking(function), level.comm))
+        reduction = (
+            _AIM / verdict.excess if options.tolerances.are_given and verdict.excess else None
+        )
+        prediction = Prediction(adapted, indicators, self._problem.order)
+        return prediction.plan(
+            reduction, level.low.space, options.max_dofs, options.has_size_in_view
+        )

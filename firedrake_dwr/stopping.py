@@ -1,0 +1,132 @@
+"""The error bar, and what a run's levels say of its trustworthiness.
+
+``total`` estimates J(u₂) − J(u), and misses J(exact) − J(u₂). That term shrinks from level to
+level by some factor q, so the change Δ of the corrected goal puts it at Δ q / (1 − q).
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from firedrake_dwr.estimation.level_estimate import LevelEstimate
+
+_EPSILON = float(np.finfo(float).eps)
+# A level is a fair yardstick if the error has fallen by this factor since.
+_SEPARATION = 0.55
+_SLOWEST = 0.8
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """One level's goals against their tolerances. Arrays have an entry for each goal."""
+
+    dofs: int
+    #: The sum of the absolute indicators, which no cancellation makes small.
+    activity: float
+    values: np.ndarray
+    corrected: np.ndarray
+    #: The part of each bar that stands for what the enriched space misses.
+    allowances: np.ndarray
+    bars: np.ndarray
+    tolerances: np.ndarray
+    #: Whether refinement can gain nothing, as round-off or an inexact solver dominates.
+    is_at_noise: bool
+
+    @property
+    def met(self) -> np.ndarray:
+        return self.bars <= self.tolerances
+
+    @property
+    def excess(self) -> float:
+        """The largest ratio of an error bar to its tolerance."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return float(np.where(self.bars > 0, self.bars / self.tolerances, 0.0).max())
+
+
+class Judge:
+    """Compares the levels of one ``solve()``. `rate` is the best order in the unknowns.
+
+    `inherited` is the verdict that an earlier ``solve()`` reached on this one's first mesh.
+    """
+
+    def __init__(self, rate: float, inherited: Verdict | None) -> None:
+        self.verdicts: list[Verdict] = []
+        self._rate = rate
+        self._inherited = inherited
+
+    def assess(self, estimate: LevelEstimate) -> Verdict:
+        level, parts, options = estimate.level, estimate.parts, estimate.level.options
+        dofs, activity = level.low.space.dim(), estimate.indicators.activity
+        values, weights = estimate.low.values, np.abs(estimate.weights)
+        is_single = not level.problem.goals.names
+        corrected = np.array([parts.corrected_goal]) if is_single else parts.enriched.state.values
+        errors = np.maximum(
+            np.abs(corrected - values), np.abs(parts.enriched.state.values - values)
+        )
+        noise = 8 * _EPSILON * dofs**0.5 * (estimate.magnitudes + np.abs(values))
+
+        if self.verdicts:
+            allowances = self._extrapolated(dofs, activity, corrected)
+        elif options.weights == "recover" and activity > weights @ noise:
+            allowances = np.full(len(values), np.inf)
+        else:
+            # With nothing to compare with, the bar takes in the estimate's every cancellation.
+            allowances = np.maximum(errors, activity / weights)
+        if not self.verdicts and (before := self._inherited) and before.activity:
+            allowances = np.minimum(allowances, before.allowances * activity / before.activity)
+        bars = errors + allowances
+        if is_single and not options.confirm:
+            # The paper's step 6.
+            bars[:] = abs(parts.eta) + abs(parts.primal_weight) + abs(parts.adjoint_weight)
+        bars = np.maximum(bars, noise)
+        tolerances = options.tolerances.at(corrected, bars, estimate.magnitudes)
+        is_at_noise = activity <= weights @ noise or activity <= 0.1 * abs(parts.iteration)
+        return Verdict(dofs, activity, values, corrected, allowances, bars, tolerances, is_at_noise)
+
+    def doubts(self, labels: list[str]) -> list[str]:
+        """Warnings that the last levels call for."""
+        if len(self.verdicts) < 4:
+            return []
+        *earlier, last = self.verdicts[-4:]
+        messages = []
+        for i, label in enumerate(labels):
+            errors = np.array([abs(v.corrected[i] - v.values[i]) for v in (*earlier, last)])
+            # How far each earlier corrected goal was off, as the last one shows.
+            missed = np.array([abs(last.corrected[i] - v.corrected[i]) for v in earlier])
+            if last.is_at_noise or last.bars[i] < 0.1 * last.tolerances[i]:
+                continue
+            if (
+                not last.met[i]
+                and errors[2:].min() >= errors[0]
+                and last.activity >= earlier[0].activity
+            ):
+                messages.append(
+                    f"{label} is not converging: its estimated error has not fallen in three "
+                    "levels. It may be infinite, as a derivative is in a singularity. Use a mean "
+                    "over a small region, or move the point."
+                )
+            elif (missed > errors[:3]).all() and last.allowances[i] > errors[3]:
+                messages.append(
+                    f"Saturation is failing for {label}: on the last levels the enriched solution "
+                    "missed more than half of the error, so the estimate is too small. The error "
+                    'bar allows for this only roughly. Try weights="solve", a larger enrichment '
+                    "or a smoother goal."
+                )
+        return messages
+
+    def _extrapolated(self, dofs: int, activity: float, corrected: np.ndarray) -> np.ndarray:
+        allowances = np.zeros(len(corrected))
+        yardsticks = 0
+        for before in reversed(self.verdicts):
+            observed = activity / before.activity if before.activity else 1.0
+            q = min(max(observed, (before.dofs / dofs) ** self._rate), _SLOWEST)
+            if q <= _SEPARATION or before is self.verdicts[0]:
+                missed = np.abs(corrected - before.corrected) * q / (1 - q)
+                # Two yardsticks, lest one agree by luck.
+                allowances = np.maximum(allowances, missed)
+                yardsticks += 1
+            if yardsticks == 2:
+                break
+        return allowances

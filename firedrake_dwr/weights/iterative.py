@@ -1,0 +1,194 @@
+"""Enriched problems solved roughly and without a matrix, from the recovered weights.
+
+A residual says little of the goal, so the iterations stop on the goal's own change and on the
+residual weighted with the other solution, which are what η_u and η_z measure.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+from firedrake.exceptions import ConvergenceError
+from mpi4py import MPI
+
+from firedrake_dwr.algebra.inverses import Inverse
+from firedrake_dwr.algebra.krylov import minimise_residual
+from firedrake_dwr.algebra.level import LevelProblem
+from firedrake_dwr.algebra.state import State
+from firedrake_dwr.algebra.vectors import LinearMap, Vector, dot, norm
+
+# The share of the error that an unfinished solve may hide.
+_SHARE = 0.02
+# Of the residual of the low-order solution: what must go for the two tests to be believed, and
+# what is enough whatever they say.
+_LEAST_REDUCTION = 0.05
+_FULL_REDUCTION = 1e-4
+_MAX_ITERATIONS = 30
+_MAX_NEWTON_STEPS = 12
+
+
+class Stalled(ConvergenceError):
+    """The preconditioner does not suit the problem."""
+
+
+class IterativeSolver:
+    """Newton–Krylov iterations in the enriched space of `level`.
+
+    They are preconditioned by `fine_inverse` if given. Otherwise by Jacobi's method, and by the
+    solver of the user's space at its solution `u`: D⁻¹ + P A⁻¹ Pᵀ.
+    """
+
+    def __init__(
+        self, level: LevelProblem, u: Vector, fine_inverse: Callable[[Vector], Inverse] | None
+    ) -> None:
+        self._level = level
+        self._u = u
+        self._fine_inverse = fine_inverse
+        self._comm = level.comm
+        self._diagonal_at: Vector | None = None
+
+    def solve_primal(
+        self, start: State, embedded: State, weights: np.ndarray, z: Vector | None, error: float
+    ) -> State:
+        """Improve `start`, until the goal is known to a small share of its `error`."""
+        fine, context, comm = self._level.fine, self._level.fine_context, self._comm
+        state = start
+        self._prepare(state.u)
+        reference = self._size(context.solvable(embedded.residual, False))
+        for _ in range(_MAX_NEWTON_STEPS):
+            rhs = -context.solvable(state.residual, False)
+            sensitivity = state.goal_derivative(weights)
+            known = dot(sensitivity, state.u - embedded.u, comm)
+            test = _GoalTest(sensitivity, z, error, known, reference, comm)
+            forcing = 0.0 if fine.forms.is_linear else 0.03 * self._size(rhs)
+            update = self._iterate(state.u, rhs, False, test, forcing)
+            if fine.forms.is_linear:
+                return state.moved_to(state.u + update)
+            state, is_full_step = self._line_search(state, update, self._size(rhs), reference)
+            residual = context.solvable(state.residual, False)
+            if is_full_step and test.accepts(residual, self._size(residual)):
+                return state
+            self._prepare(state.u)
+        raise Stalled("Newton's method did not converge in the enriched space.")
+
+    def solve_adjoint(
+        self,
+        state: State,
+        z: Vector,
+        residual: Vector,
+        low_residual: Vector,
+        e: Vector,
+        error: float,
+    ) -> Vector:
+        """Improve `z`, whose adjoint `residual` at `state` is given, as is the low-order one's."""
+        context = self._level.fine_context
+        self._prepare(state.u)
+        reference = self._size(context.solvable(low_residual, True))
+        # L(u₂, z₂) changes with z₂ by the primal residual, which may be tiny. Watching the
+        # residual weighted with e, which is η_z, keeps the indicators sound even then.
+        test = _GoalTest(state.residual, e, error, 0.0, reference, self._comm)
+        return z + self._iterate(state.u, context.solvable(residual, True), True, test, 0.0)
+
+    def _prepare(self, u: Vector) -> None:
+        fine = self._level.fine
+        if self._diagonal_at is u or (self._diagonal_at is not None and fine.forms.is_linear):
+            return
+        self._diagonal_at = u
+        if self._fine_inverse:
+            self._scale = fine.free
+            return
+        diagonal = fine.diagonal(u)
+        if self._comm.allreduce(not (diagonal != 0).all(), MPI.LOR):
+            raise Stalled("Jacobi's method needs a diagonal without zeros.")
+        self._signs = np.sign(diagonal)
+        # Scaled residuals weigh small cells and soft materials as much as the others.
+        self._scale = np.abs(diagonal) ** -0.5
+
+    def _size(self, residual: Vector) -> float:
+        return norm(self._scale * residual, self._comm)
+
+    def _iterate(
+        self, u: Vector, rhs: Vector, transposed: bool, test: _GoalTest, forcing: float
+    ) -> Vector:
+        fine, context, scale = self._level.fine, self._level.fine_context, self._scale
+        action = fine.transposed_action if transposed else fine.action
+        precondition = self._preconditioner(u, transposed)
+        unscale = np.divide(1.0, scale, out=np.zeros_like(scale), where=scale != 0)
+        update, converged = minimise_residual(
+            lambda x: scale * context.solvable(action(u, x), transposed),
+            lambda r: context.unique(precondition(unscale * r), transposed),
+            scale * rhs,
+            lambda x, r, size: test.follows(x, unscale * r, size) or size <= forcing,
+            _MAX_ITERATIONS,
+            self._comm,
+        )
+        if not converged:
+            raise Stalled("The Krylov method did not converge in the enriched space.")
+        return update
+
+    def _preconditioner(self, u: Vector, transposed: bool) -> LinearMap:
+        if self._fine_inverse:
+            inverse = self._fine_inverse(u)
+            return lambda residual: inverse.approximate(residual, transposed)
+        level = self._level
+        coarse, context = level.solver.inverse(self._u), level.solver.context
+        jacobi = self._signs * self._scale**2
+
+        def two_level(residual: Vector) -> Vector:
+            restricted = context.solvable(level.embedding.transposed(residual), transposed)
+            return jacobi * residual + level.embedding(coarse.approximate(restricted, transposed))
+
+        return two_level
+
+    def _line_search(
+        self, state: State, update: Vector, size: float, reference: float
+    ) -> tuple[State, bool]:
+        for length in (1.0, 0.5, 0.25, 0.1):
+            trial = state.moved_to(state.u + length * update)
+            new = self._size(self._level.fine_context.solvable(trial.residual, False))
+            if new < size or new <= _FULL_REDUCTION * reference:
+                return trial, length == 1.0
+        raise Stalled("The line search failed in the enriched space.")
+
+
+class _GoalTest:
+    """Decides when a linear system is solved well enough for a goal.
+
+    `sensitivity` measures an update's effect on the goal, and `weight` a residual's. The goal's
+    error is the larger of `error` and what the updates show, which is `known` at the start.
+    """
+
+    def __init__(
+        self,
+        sensitivity: Vector,
+        weight: Vector | None,
+        error: float,
+        known: float,
+        reference: float,
+        comm: MPI.Comm,
+    ) -> None:
+        self._sensitivity, self._weight = sensitivity, weight
+        self._error, self._known = abs(error), known
+        self._reference = reference
+        self._comm = comm
+        self._changes: list[float] = []
+
+    def follows(self, update: Vector, residual: Vector, size: float) -> bool:
+        """Note one more iterate, and say whether it is enough."""
+        self._changes.append(dot(self._sensitivity, update, self._comm))
+        settled = len(self._changes) > 1 and abs(np.diff(self._changes)[-1]) <= self._allowed
+        return size <= _FULL_REDUCTION * self._reference or (
+            settled and self.accepts(residual, size)
+        )
+
+    def accepts(self, residual: Vector, size: float) -> bool:
+        if size <= _FULL_REDUCTION * self._reference:
+            return True
+        if self._weight is None or size > _LEAST_REDUCTION * self._reference:
+            return False
+        return abs(dot(residual, self._weight, self._comm)) <= self._allowed
+
+    @property
+    def _allowed(self) -> float:
+        return _SHARE * max(self._error, abs(self._known + sum(self._changes[-1:])))
