@@ -1,0 +1,101 @@
+"""Recovery of a whole function, one scalar component at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Protocol
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.petsc import PETSc
+from pyop2 import op2
+
+from firedrake_dwr.symbolic.enrichment import Space, is_real
+from firedrake_dwr.weights.recovery.elements import family_name, is_lagrange, scalar_element
+from firedrake_dwr.weights.recovery.least_squares import PatchFit
+from firedrake_dwr.weights.recovery.materials import Materials
+from firedrake_dwr.weights.recovery.siblings import SiblingInterpolation, check_siblings
+
+METHODS = ("least_squares", "siblings")
+
+
+class _Method(Protocol):
+    #: From cells, or from families of cells, to the nodes of the enriched space.
+    enriched_nodes: op2.Map
+
+    def sum_surplus(self, values: op2.Dat, total: op2.Dat) -> None:
+        """Add each cell's surplus of a scalar function to `total`."""
+
+
+def check_recovery(V: Space, V2: Space, method: str) -> None:
+    """Raise if `method` is unknown, or cannot work from `V` to its enriched space `V2`."""
+    if not isinstance(method, str) or method not in METHODS:
+        raise ValueError(f"recovery must be 'least_squares' or 'siblings', not {method!r}.")
+    if method == "siblings":
+        check_siblings([field for _, field, _ in _enriched_fields(V, V2)])
+
+
+class Recovery:
+    """Recovers functions of `V` in the enriched space `V2`, on one mesh.
+
+    `V2` may live on another geometry of the same topology. Patches stop at the material
+    interfaces of `form`. The fields of the families in `unsupported` get no surplus.
+    """
+
+    @PETSc.Log.EventDecorator("DWRRecoverySetUp")
+    def __init__(
+        self, V: Space, V2: Space, *, method: str = "least_squares", form: ufl.Form | None = None
+    ) -> None:
+        check_recovery(V, V2, method)
+        fields = list(_enriched_fields(V, V2))
+        self.unsupported: tuple[str, ...] = tuple(
+            dict.fromkeys(family_name(field) for _, field, _ in fields if not is_lagrange(field))
+        )
+        fields = [entry for entry in fields if is_lagrange(entry[1])]
+        materials = Materials(V, form) if fields and method == "least_squares" else None
+        shared: dict[tuple, _ScalarRecovery] = {}
+        self._fields: dict[int, _ScalarRecovery] = {}
+        for index, field, enriched in fields:
+            key = (scalar_element(field), scalar_element(enriched))
+            if key not in shared:
+                shared[key] = _ScalarRecovery(
+                    PatchFit(field, enriched, materials)
+                    if materials
+                    else SiblingInterpolation(field, enriched)
+                )
+            self._fields[index] = shared[key]
+
+    @PETSc.Log.EventDecorator("DWRRecover")
+    def add_surplus(self, u: fd.Function, u2: fd.Function) -> None:
+        """Add the higher-order surplus of `u` to `u2`, which already holds `u`."""
+        for index, recovery in self._fields.items():
+            source, target = u.dat[index], u2.dat[index]
+            values = source.data_ro_with_halos.reshape(-1, source.cdim)
+            enriched_values = target.data.reshape(-1, target.cdim)
+            for component in range(source.cdim):
+                scalar = op2.Dat(source.dataset.set, np.ascontiguousarray(values[:, component]))
+                enriched_values[:, component] += recovery.surplus(scalar)
+
+
+class _ScalarRecovery:
+    """Averages the surplus over the cells that share a node. They differ only on interfaces."""
+
+    def __init__(self, method: _Method) -> None:
+        self._method = method
+        nodes = method.enriched_nodes
+        visits = np.bincount(nodes.values.ravel(), minlength=nodes.toset.total_size)
+        self._visits = op2.Dat(nodes.toset, visits, dtype=float)
+        self._visits.local_to_global_begin(op2.INC)
+        self._visits.local_to_global_end(op2.INC)
+
+    def surplus(self, values: op2.Dat) -> np.ndarray:
+        total = op2.Dat(self._visits.dataset, dtype=float)
+        self._method.sum_surplus(values, total)
+        return total.data_ro / self._visits.data_ro
+
+
+def _enriched_fields(V: Space, V2: Space) -> Iterator[tuple[int, Space, Space]]:
+    for index, (field, enriched) in enumerate(zip(V, V2, strict=True)):
+        if not is_real(field) and field.ufl_element() != enriched.ufl_element():
+            yield index, field, enriched
