@@ -18,7 +18,7 @@ from firedrake_dwr.meshes.cells import Cells, Descent, cell_points
 from firedrake_dwr.meshes.exchange import broadcast, fetch, find_copies
 from firedrake_dwr.meshes.labels import inherit_labels, labelled_points
 from firedrake_dwr.meshes.reference import reference_cell
-from firedrake_dwr.meshes.topology import build_mesh
+from firedrake_dwr.meshes.topology import build_topology
 
 # The largest rank's share of the cells, over the mean, above which they are shared out again.
 IMBALANCE = 1.2
@@ -109,7 +109,7 @@ class Refinement:
         largest = comm.allreduce(count, MPI.MAX)
         mean = self.cells / comm.size
         unbalanced = largest > max(IMBALANCE * mean, np.ceil(mean))
-        mesh = build_mesh(first, self.vertices, self._owners, partition=rebalance and unbalanced)
+        mesh = build_topology(first, self.vertices, self._owners, rebalance and unbalanced)
 
         with PETSc.Log.Event("DWRDescent"):
             # Name each cell and vertex by its owner and number before PETSc moved it.
@@ -145,6 +145,9 @@ class Refinement:
             )
             descent = Descent(rank.astype(np.int32), moved(self.parent), reordered(self.in_parent))
         inherit_labels(first, mesh, cells.ancestry)
+        # Only now, since the first function space makes Firedrake read the labels for good.
+        with PETSc.Log.Event("DWRNumbering"):
+            mesh = fd.mesh.make_mesh_from_mesh_topology(mesh, first.name, first.tolerance)
         return mesh, cells, descent
 
     @functools.cached_property

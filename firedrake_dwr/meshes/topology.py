@@ -1,4 +1,4 @@
-"""A Firedrake mesh from the cells that each rank holds."""
+"""A Firedrake topology from the cells that each rank holds."""
 
 from __future__ import annotations
 
@@ -14,10 +14,10 @@ _PETSC_ORDER = {"quadrilateral": [0, 2, 3, 1], "hexahedron": [0, 2, 6, 4, 1, 5, 
 
 
 @PETSc.Log.EventDecorator("DWRTopology")
-def build_mesh(
+def build_topology(
     first: fd.MeshGeometry, vertices: np.ndarray, owners: np.ndarray, partition: bool
-) -> fd.MeshGeometry:
-    """A mesh with `first`'s settings, no labels, and every vertex at the origin.
+) -> fd.mesh.MeshTopology:
+    """A topology with `first`'s settings, no labels, and every vertex at the origin.
 
     Parameters
     ----------
@@ -40,13 +40,8 @@ def build_mesh(
     if settings.get("partitioner_type") in ("ptscotch", "parmetis"):
         parameters["partitioner_type"] = settings["partitioner_type"]
     # Children follow their parents' order, which is as good for the cache as a new one.
-    return fd.Mesh(
-        plex,
-        name=first.name,
-        comm=comm,
-        reorder=False,
-        tolerance=first.tolerance,
-        distribution_parameters=parameters,
+    return fd.mesh.MeshTopology(
+        plex, name=plex.getName(), reorder=False, distribution_parameters=parameters, comm=comm
     )
 
 
