@@ -120,7 +120,7 @@ class Refinement:
                 before[: len(origin)] = origin
                 origin = np.empty(mesh.topology_dm.getChart()[1], dtype=np.int64)
                 broadcast(mesh.sfBC, before, origin)
-            source = origin[cell_points(mesh, mesh.topological_dimension)[:, 0]]
+            source = origin[cell_points(mesh, first.topological_dimension)[:, 0]]
             rank, index = source >> 32, source & 0xFFFFFFFF
 
             def moved(rows: np.ndarray) -> np.ndarray:
