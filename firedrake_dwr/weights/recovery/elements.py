@@ -80,6 +80,12 @@ def nodes(element: Element) -> Nodes:
 
 def tabulate(element: Element, points: np.ndarray) -> np.ndarray:
     """The basis functions' values, with a row for each point."""
+    if isinstance(element, FlattenedDimensions):
+        return tabulate(element.product, points)
+    if isinstance(element, finat.TensorProductElement):
+        ends = np.cumsum([factor.cell.get_spatial_dimension() for factor in element.factors])
+        tables = map(tabulate, element.factors, np.hsplit(points, ends[:-1]))
+        return np.array([functools.reduce(np.kron, rows) for rows in zip(*tables, strict=True)])
     (values,) = element.fiat_equivalent.tabulate(0, points).values()
     return _without_round_off(values.T)
 
