@@ -102,13 +102,13 @@ class AdaptedMesh:
             return result
         return transfer(f, self.mesh, self._cells.ancestry, exact)
 
-    def from_parent(self, f: fd.Function) -> fd.Function:
+    def from_parent(self, f: fd.Function, like: fd.Function | None = None) -> fd.Function:
         """A Function of the mesh that this one was refined from, interpolated on this one."""
         if self._parent is None:
             raise ValueError("The first mesh was not refined from another.")
         topology, descent = self._parent
         _check_on(f, topology(), "f", "the previous mesh")
-        return transfer(f, self.mesh, descent)
+        return transfer(f, self.mesh, descent, like=like)
 
     def curved(self, degree: int) -> fd.MeshGeometry | None:
         """This topology with coordinates that follow the true boundary, if one is known."""

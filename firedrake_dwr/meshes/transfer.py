@@ -69,19 +69,21 @@ def _depends_on_shape(element: object) -> bool:
 
 @PETSc.Log.EventDecorator("DWRTransfer")
 def transfer(
-    f: fd.Function, mesh: fd.MeshGeometry, descent: Descent, exact: bool = False
+    f: fd.Function, mesh: fd.MeshGeometry, descent: Descent, exact: bool = False, like: fd.Function | None = None
 ) -> fd.Function:
     """Interpolate `f` on a mesh that descends from its own.
 
-    With `exact`, use a larger element wherever the same one would not hold `f`.
+    With `exact`, use a larger element wherever the same one would not hold `f`. With `like`, use
+    that function's elements, which may be of another degree.
     """
     check_transferable(f)
-    elements = _parts(f.ufl_element())
+    like = f if like is None else like
+    elements = _parts(like.ufl_element())
     if exact:
         skewed = mesh.comm.allreduce(_any_skewed(descent, mesh), MPI.LOR)
         elements = [_holding(element, skewed) for element in elements]
     mixed = type(f.ufl_element()) is finat.ufl.MixedElement
-    space = f.function_space()
+    space = like.function_space()
     parts = [fd.FunctionSpace(mesh, e, name=old.name) for e, old in zip(elements, space)]
     space = fd.MixedFunctionSpace(parts, name=space.name) if mixed else parts[0]
     result = fd.Function(space, name=f.name())
