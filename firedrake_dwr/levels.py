@@ -43,6 +43,8 @@ class FinishedLevel:
 
     adapted: AdaptedMesh
     solution: fd.Function
+    #: Newton's guess for the next level, if the problem is nonlinear.
+    enriched_solution: fd.Function | None
     adjoint: fd.Function
     indicators: Indicators
     weights: np.ndarray
@@ -106,8 +108,18 @@ class LevelSequence:
             part.rename(original.name(), original.label())
         record = self._record(estimate, verdict, index, started)
         adjoint = level.low.function(estimate.parts.low.z, "adjoint")
+        enriched = (
+            None if problem.forms.is_linear else level.fine.function(estimate.parts.enriched.u)
+        )
         self.last = FinishedLevel(
-            level.adapted, solution, adjoint, estimate.indicators, estimate.weights, verdict, record
+            level.adapted,
+            solution,
+            enriched,
+            adjoint,
+            estimate.indicators,
+            estimate.weights,
+            verdict,
+            record,
         )
         if level.mesh is problem.mesh:
             load(problem.u, estimate.low.u)
@@ -145,7 +157,11 @@ class LevelSequence:
         if self._uncollected_cells > _CELLS_WORTH_COLLECTING:
             self.free_old_meshes()
         adapted = plan.build()
-        return adapted, values_of(adapted.from_parent(self.last.solution))
+        # u₂ is closer than u. It also has a slope in a cell whose vertices are all fixed, where u
+        # would leave a degenerate Jacobian singular.
+        last = self.last
+        best = last.solution if last.enriched_solution is None else last.enriched_solution
+        return adapted, values_of(adapted.from_parent(best, like=last.solution))
 
     def _expected_error(self, level: LevelProblem) -> float:
         assert self.last is not None

@@ -122,10 +122,9 @@ def plot_solves(
     levels = [level.index for level in history]
     primal = np.array([level.estimate.enriched_primal_solves for level in history])
     adjoint = np.array([level.estimate.enriched_adjoint_solves for level in history])
-    bars = [
-        axes.bar(levels, primal, **{"label": "primal"} | kwargs),
-        axes.bar(levels, adjoint, **{"label": "adjoint", "bottom": primal} | kwargs),
-    ]
+    lower: dict[str, Any] = {"label": "primal", **kwargs}
+    upper: dict[str, Any] = {"label": "adjoint", "bottom": primal, **kwargs}
+    bars = [axes.bar(levels, primal, **lower), axes.bar(levels, adjoint, **upper)]
     # Leave room for the legend.
     axes.set_ylim(0, 1.25 * max(2, (primal + adjoint).max()))
     for axis in (axes.xaxis, axes.yaxis):
@@ -161,9 +160,11 @@ def _visible_faces(DG0: fd.functionspaceimpl.WithGeometry) -> tuple[np.ndarray, 
     """The corners of the cells, or of a solid's boundary facets, and the cell behind each."""
     mesh = DG0.mesh()
     # A discontinuous space lists the corners cell by cell, and unrolls a periodic mesh.
-    DG1 = fd.VectorFunctionSpace(mesh, "DG", 1, variant="equispaced")
-    points = fd.Function(DG1).interpolate(fd.SpatialCoordinate(mesh)).dat.data_ro
-    corners = points.reshape(DG0.dim(), -1, mesh.geometric_dimension)
+    DG1 = fd.VectorFunctionSpace(mesh, "DG" if mesh.ufl_cell().is_simplex else "DQ", 1)
+    nodes = fd.Function(DG1).interpolate(fd.SpatialCoordinate(mesh)).dat.data_ro
+    element = DG1.finat_element.fiat_equivalent
+    (at_corners,) = element.tabulate(0, DG1.finat_element.cell.get_vertices()).values()
+    corners = at_corners.T @ nodes.reshape(DG0.dim(), -1, mesh.geometric_dimension)
     cells = np.arange(len(corners))
     if mesh.topological_dimension == 3:
         cells = DG0.exterior_facet_node_map().values[:, 0]
@@ -176,7 +177,7 @@ def _visible_faces(DG0: fd.functionspaceimpl.WithGeometry) -> tuple[np.ndarray, 
 
 
 def _draw_faces(
-    corners: np.ndarray, sizes: np.ndarray, axes: Axes | None, kwargs: dict[str, Any]
+    corners: Any, sizes: np.ndarray, axes: Axes | None, kwargs: dict[str, Any]
 ) -> Collection:
     count, sides, dimension = corners.shape
     target: Any = axes or plt.figure().add_subplot(projection="3d" if dimension == 3 else None)

@@ -62,13 +62,11 @@ class Judge:
         values, weights = estimate.low.values, np.abs(estimate.weights)
         is_single = not level.problem.goals.names
         corrected = np.array([parts.corrected_goal]) if is_single else parts.enriched.state.values
-        errors = np.maximum(
-            np.abs(corrected - values), np.abs(parts.enriched.state.values - values)
-        )
+        errors = np.abs(corrected - values)
         noise = 8 * _EPSILON * dofs**0.5 * (estimate.magnitudes + np.abs(values))
 
         if self.verdicts:
-            allowances = self._extrapolated(dofs, activity, corrected)
+            allowances = self._extrapolated(dofs, activity, values, corrected)
         elif options.weights == "recover" and activity > weights @ noise:
             allowances = np.full(len(values), np.inf)
         else:
@@ -77,6 +75,8 @@ class Judge:
         if not self.verdicts and (before := self._inherited) and before.activity:
             allowances = np.minimum(allowances, before.allowances * activity / before.activity)
         bars = errors + allowances
+        if estimate.is_confirmed or options.weights == "recover":
+            bars = np.maximum(bars, np.abs(parts.enriched.state.values - values))
         if is_single and not options.confirm:
             # The paper's step 6.
             bars[:] = abs(parts.eta) + abs(parts.primal_weight) + abs(parts.adjoint_weight)
@@ -116,13 +116,19 @@ class Judge:
                 )
         return messages
 
-    def _extrapolated(self, dofs: int, activity: float, corrected: np.ndarray) -> np.ndarray:
+    def _extrapolated(
+        self, dofs: int, activity: float, values: np.ndarray, corrected: np.ndarray
+    ) -> np.ndarray:
         allowances = np.zeros(len(corrected))
         yardsticks = 0
         for before in reversed(self.verdicts):
-            observed = activity / before.activity if before.activity else 1.0
-            q = min(max(observed, (before.dofs / dofs) ** self._rate), _SLOWEST)
-            if q <= _SEPARATION or before is self.verdicts[0]:
+            # Either measure of the error's fall can be too large: the first by a cancellation,
+            # the second as recovered weights give smaller indicators.
+            with np.errstate(divide="ignore", invalid="ignore"):
+                hindsight = np.abs((corrected - values) / (corrected - before.values))
+                observed = np.fmin(hindsight, np.float64(activity) / before.activity)
+            q = np.minimum(np.fmax(observed, (before.dofs / dofs) ** self._rate), _SLOWEST)
+            if q.max() <= _SEPARATION or before is self.verdicts[0]:
                 missed = np.abs(corrected - before.corrected) * q / (1 - q)
                 # Two yardsticks, lest one agree by luck.
                 allowances = np.maximum(allowances, missed)

@@ -11,12 +11,13 @@ import firedrake as fd
 from firedrake_dwr._firedrake_private import basis_contents, boundary_value, subspace_indices
 from firedrake_dwr.algebra.discretisation import Discretisation
 from firedrake_dwr.algebra.vectors import Vector, dot, norm, values_of
+from firedrake_dwr.symbolic.rewriting import Rewriter
 
 NULL_SPACES = ("nullspace", "transpose_nullspace", "near_nullspace")
 
 
 class SolverContext:
-    """`keywords` of the user's, on `discretisation`.
+    """`keywords` of the user's, which `rewrite` takes to `discretisation`.
 
     ``carry(vector, field)`` takes a vector of a null space there; `field` is its index in a mixed
     space, or ``None`` for the whole space.
@@ -26,9 +27,11 @@ class SolverContext:
         self,
         keywords: dict[str, Any],
         discretisation: Discretisation,
+        rewrite: Rewriter,
         carry: Callable[[fd.Function, int | None], fd.Function],
     ) -> None:
         self._discretisation = discretisation
+        self._rewrite = rewrite
         self._carry = carry
         self._appctx = keywords.get("appctx") or {}
         self._bases = {name: self._basis(keywords.get(name), None) for name in NULL_SPACES}
@@ -91,7 +94,7 @@ class SolverContext:
         return found
 
     def _entry(self, value: Any) -> Any:
-        rewrite = self._discretisation.rewrite
+        rewrite = self._rewrite
         if type(value) in (list, tuple):
             return type(value)(map(self._entry, value))
         if isinstance(value, fd.functionspaceimpl.WithGeometry):

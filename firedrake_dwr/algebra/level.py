@@ -48,7 +48,7 @@ class LevelProblem:
         self.low = Discretisation(
             problem.forms, self._conditions, rewrite, self._points, problem.compiler_parameters
         )
-        context = SolverContext(options.context, self.low, self._null_vector)
+        context = SolverContext(options.context, self.low, rewrite, self._null_vector)
         self.solver = DiscreteSolver(self.low, context, options.primal, options.adjoint)
 
     @cached_property
@@ -64,11 +64,7 @@ class LevelProblem:
             carry = lambda function: alias_on(self.carry(function), mesh)  # noqa: E731
         forms = problem.enriched_forms(highest_degree(mesh.coordinates.function_space()))
         rewrite = self._rewriter(mesh, carry)
-        fine = Discretisation(forms, self._conditions, rewrite, points, problem.compiler_parameters)
-        # The application context speaks of the user's unknown and space.
-        rewrite.functions[problem.u] = fine.u
-        rewrite.spaces[problem.space] = fine.space
-        return fine
+        return Discretisation(forms, self._conditions, rewrite, points, problem.compiler_parameters)
 
     @cached_property
     def embedding(self) -> Embedding:
@@ -76,7 +72,11 @@ class LevelProblem:
 
     @cached_property
     def fine_context(self) -> SolverContext:
-        return SolverContext(self.options.context, self.fine, self._fine_null_vector)
+        # The application context speaks of the user's unknown and space.
+        rewrite = self.fine.rewrite.copy()
+        rewrite.functions[self.problem.u] = self.fine.u
+        rewrite.spaces[self.problem.space] = self.fine.space
+        return SolverContext(self.options.context, self.fine, rewrite, self._fine_null_vector)
 
     def fine_solver(self, settings: SolverSettings) -> DiscreteSolver:
         adjoint = settings.derived("adjoint", None)

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-import finat
+import firedrake as fd
 import numpy as np
 import scipy.sparse
-from finat.physically_mapped import PhysicallyMappedElement
 from firedrake.petsc import PETSc
 
 from firedrake_dwr.algebra.vectors import Vector, through
+from firedrake_dwr.meshes.basis import basis_of
+from firedrake_dwr.meshes.cells import cell_nodes
+from firedrake_dwr.meshes.transfer import check_transferable
 from firedrake_dwr.symbolic.enrichment import Space, is_real
 
 
@@ -16,7 +18,7 @@ class NodalMap:
     """The map from `source` to `target`, two unmixed spaces, that is `reference` on each cell."""
 
     def __init__(self, reference: np.ndarray, source: Space, target: Space) -> None:
-        rows, columns = _cell_nodes(target), _cell_nodes(source)
+        rows, columns = cell_nodes(target), cell_nodes(source)
         # All cells round a node agree on its row, so any of them may supply it.
         position = np.empty(target.node_set.total_size, dtype=np.intp)
         position[rows.ravel()] = np.arange(rows.size)
@@ -82,33 +84,15 @@ def _reference_embedding(source: Space, target: Space) -> np.ndarray:
         "must contain it, with one basis for all cells. Use a family such as Lagrange, DG, RT, "
         "BDM or Nedelec."
     )
-    elements = [
-        element.base_element if isinstance(element, finat.TensorFiniteElement) else element
-        for element in (source.finat_element, target.finat_element)
-    ]
-    if isinstance(elements[0], PhysicallyMappedElement) or "Trace" in source.ufl_element().family():
-        raise refusal
-    degree = 2 * int(np.max(elements[1].degree)) + 2
-    points = finat.quadrature.make_quadrature(elements[1].complex, degree).point_set.points
+    try:
+        check_transferable(fd.Function(source))
+    except ValueError:
+        raise refusal from None
+    bases = [basis_of(space.ufl_element()) for space in (source, target)]
     low, high = (
-        next(iter(element.fiat_equivalent.tabulate(0, points).values()))
-        .reshape(element.space_dimension(), -1)
-        .T
-        for element in elements
+        basis.at(bases[1].samples).transpose(0, 2, 1).reshape(-1, basis.size) for basis in bases
     )
     reference, _, rank, _ = np.linalg.lstsq(high, low, rcond=1e-11)
     if rank < high.shape[1] or not np.allclose(high @ reference, low, rtol=0, atol=1e-9):
         raise refusal
     return np.where(np.abs(reference) < 1e-12, 0.0, reference)
-
-
-def _cell_nodes(V: Space) -> np.ndarray:
-    """The nodes of every cell, with those of the halo and of all layers."""
-    nodes = V.cell_node_map()
-    if not V.extruded:
-        return nodes.values_with_halo
-    count = V.mesh().layers - 1
-    layer = np.arange(count)[:, None]
-    if nodes.offset_quotient is not None:
-        layer = (layer + nodes.offset_quotient) % count - nodes.offset_quotient % count
-    return (nodes.values_with_halo[:, None, :] + layer * nodes.offset).reshape(-1, nodes.arity)

@@ -53,8 +53,10 @@ class LevelEstimate:
         self.weights = np.ones(len(goals))
         if goals.names:
             # Each goal's own error, and so its sign, can only be read off u₂.
-            if options.weights != "recover":
+            if options.c_u < 0 or (options.c_u < math.inf and self._is_bare(u1, u2)):
                 enriched = self._solved_primal(enriched, embedded, None, 0.0)
+            else:
+                enriched = self._with_nodal_errors(enriched, embedded)
             self.weights = self._combination(enriched.values - self.low.values)
 
         self._stage("solving the adjoint problem")
@@ -184,6 +186,14 @@ class LevelEstimate:
         function = self.level.fine.function(embedded)
         self._recovery.add_surplus(self.level.low.function(low), function)
         return embedded, values_of(function)
+
+    def _with_nodal_errors(self, recovered: State, embedded: State) -> State:
+        """u₂ − P A⁻¹ Pᵀ (F(u₂) − F(u)): recovery keeps the nodal values, which goals depend on."""
+        solver, embedding = self.level.solver, self.level.embedding
+        residual = self.level.fine.free * (recovered.residual - embedded.residual)
+        rhs = solver.context.solvable(embedding.transposed(residual), transposed=False)
+        correction = solver.context.unique(solver.inverse(self.low.u).solve(rhs, False), False)
+        return recovered.moved_to(self.level.fine.constrained(recovered.u - embedding(correction)))
 
     def _combination(self, errors: np.ndarray) -> np.ndarray:
         """wᵢ = sign(Jᵢ(u₂) − Jᵢ(u)) / toleranceᵢ, so that the goals' errors cannot cancel."""

@@ -66,6 +66,11 @@ class Rewriter:
             return map_expr_dag(self._node, original, compress=False)
         return original
 
+    def copy(self) -> Rewriter:
+        other = Rewriter(self.source, self.target, self._carry)
+        other.functions, other.spaces = dict(self.functions), dict(self.spaces)
+        return other
+
     def space(self, V: Space) -> Space:
         if V not in self.spaces:
             self.spaces[V] = space_on(V, self.target)

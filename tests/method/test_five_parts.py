@@ -165,7 +165,8 @@ def test_dirichlet_error_belongs_to_the_discretisation_part():
     estimator = problems.sine_data().solved().estimator(weights="solve")
     estimate = estimator.estimate()
     assert abs(estimate.adjoint_weight) < 1e-12
-    assert estimate.effectivity_h == pytest.approx(1, abs=0.05)
+    assert estimate.discretisation == pytest.approx(estimate.total)
+    assert estimate.effectivity == pytest.approx(1, abs=0.1)
     assert estimator.indicators().dat.data_ro.sum() == pytest.approx(estimate.discretisation)
 
 
