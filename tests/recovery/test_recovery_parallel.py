@@ -12,7 +12,7 @@ def nodal_values(make_mesh, degree, comm, materials=False, **options):
     x = fd.SpatialCoordinate(mesh)
     V = fd.FunctionSpace(mesh, "CG", degree)
     if materials:
-        k = cellwise(mesh, fd.conditional(x[0] > 0.7, x[0] + 3 * x[1], fd.sign(x[0] - x[1])))
+        k = cellwise(mesh, fd.conditional(x[0] > 0.7, x[0] + 3 * x[1], fd.sign(x[0] - 0.93 * x[1])))
         options["form"] = k * fd.TestFunction(V) * fd.dx
     u2 = recovered(fd.Function(V).interpolate(fd.sin(9 * x[0] + 7 * x[1] ** 2)), **options)
     positions = fd.Function(fd.VectorFunctionSpace(mesh, "CG", degree + 1)).interpolate(x)
