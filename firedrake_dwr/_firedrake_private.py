@@ -88,3 +88,51 @@ def twin_mesh(mesh: fd.MeshGeometry) -> fd.MeshGeometry:
     if hasattr(mesh, "_cell_orientations"):
         set_orientations(twin, mesh._cell_orientations.dat.data_ro)
     return twin
+
+
+def grow_overlap(plex: Any, kind: fd.DistributedMeshOverlapType, depth: int) -> Any:
+    """Give a DMPlex the halo that ``Mesh`` would. Return the star forest from its old points."""
+    if kind == fd.DistributedMeshOverlapType.VERTEX:
+        return plex.distributeOverlap(depth)
+    fd.cython.dmcommon.set_adjacency_callback(plex, kind)
+    forest = plex.distributeOverlap(depth)
+    fd.cython.dmcommon.clear_adjacency_callback(plex)
+    return forest
+
+
+def numbered_topology(
+    plex: Any, comm: Any, parameters: dict[str, Any], classes: list[Any], closure: Any
+) -> fd.mesh.MeshTopology:
+    """A topology that takes its numbering ready made, where Firedrake would visit every point.
+
+    `classes` holds the core, owned and ghost points, each in their new order. `closure` is the
+    ``cell_closure`` that follows from it, or None to leave that to Firedrake.
+    """
+    import numpy as np
+    from firedrake.petsc import PETSc
+
+    names = ("pyop2_core", "pyop2_owned", "pyop2_ghost")
+    # Firedrake neither fills these labels if they exist, nor takes long to count empty ones.
+    for name in names:
+        plex.createLabel(name)
+    topology = fd.mesh.MeshTopology(
+        plex,
+        name=plex.getName(),
+        reorder=False,
+        distribution_parameters=fd.mesh.DISTRIBUTION_PARAMETERS_NOOP,
+        perm_is=PETSc.IS().createGeneral(np.concatenate(classes), comm=comm),
+        comm=comm,
+    )
+    strata = [plex.getDepthStratum(depth) for depth in range(plex.getDimension() + 1)]
+    sizes = []
+    for name, points in zip(names, map(np.sort, classes), strict=True):
+        if len(points):
+            members = PETSc.IS().createGeneral(points, comm=PETSc.COMM_SELF)
+            plex.getLabel(name).setStratumIS(1, members)
+        sizes.append(np.diff(np.searchsorted(points, strata)))
+    topology._entity_classes = np.hstack(sizes).cumsum(axis=1)
+    vars(topology).pop("cell_set", None)
+    topology._distribution_parameters.update(parameters)
+    if closure is not None:
+        topology.cell_closure = closure
+    return topology

@@ -97,7 +97,7 @@ class AdaptedMesh:
         if self._parent is None:
             space = f.function_space().reconstruct(mesh=self.mesh)
             result = fd.Function(space, name=f.name())
-            for source, target in zip(f.subfunctions, result.subfunctions):
+            for source, target in zip(f.subfunctions, result.subfunctions, strict=True):
                 target.dat.data[...] = source.dat.data_ro
             return result
         return transfer(f, self.mesh, self._cells.ancestry, exact)

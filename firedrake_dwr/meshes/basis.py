@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import functools
 
+import FIAT
+import finat
 import finat.ufl
 import numpy as np
-from FIAT.quadrature_schemes import create_quadrature
 from finat.element_factory import create_element
 
 from firedrake_dwr.meshes.reference import reference_cell
@@ -19,17 +20,28 @@ def without_copies(element: finat.ufl.FiniteElementBase) -> finat.ufl.FiniteElem
     return element
 
 
+def _to_fiat(element: finat.finiteelementbase.FiniteElementBase) -> FIAT.FiniteElement:
+    """FInAT's own conversion stops at a product of three factors, as on a hexahedron."""
+    product = element.product if isinstance(element, finat.cube.FlattenedDimensions) else element
+    if isinstance(product, finat.TensorProductElement):
+        return functools.reduce(FIAT.TensorProductElement, map(_to_fiat, product.factors))
+    return element.fiat_equivalent
+
+
 class Basis:
     """The basis of an element that is neither mixed nor made of copies."""
 
     def __init__(self, element: finat.ufl.FiniteElementBase) -> None:
         self.cell = reference_cell(element.cell)
-        self._fiat = create_element(element).fiat_equivalent
-        self.mapping: str = self._fiat.mapping()[0]
+        self._fiat = _to_fiat(create_element(element))
+        # FIAT does not know that an element is scaled by the cell's volume.
+        self.mapping: str = (
+            "L2 piola" if element.mapping() == "L2 Piola" else self._fiat.mapping()[0]
+        )
         self.size: int = self._fiat.space_dimension()
         self.value_size = int(np.prod(self._fiat.value_shape()))
         self.degree = int(np.max(element.embedded_superdegree))
-        rule = create_quadrature(self._fiat.get_reference_element(), 2 * self.degree + 2)
+        rule = FIAT.create_quadrature(self._fiat.get_reference_element(), 2 * self.degree + 2)
         #: Enough points inside the cell to tell any two members of the space apart.
         self.samples = np.asarray(rule.get_points())
         table = self._tabulate(self.samples)
@@ -52,6 +64,26 @@ class Basis:
         axes = np.eye(self.cell.dimension, dtype=int).tolist()
         return np.stack([tables[tuple(axis)].T for axis in axes], axis=-1)
 
+    def pull_back(self, values: np.ndarray, corners: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """Make a coarser cell's reference values, (cells, points, components, copies), ours."""
+        if self.mapping == "affine":
+            return values
+        cell = self.cell
+        # B is the derivative of the coarser cell's reference coordinates by ours.
+        B = corners.transpose(0, 2, 1)[:, None] @ cell.gradients(
+            points[:1] if cell.is_simplex else points
+        )
+        determinant = np.linalg.det(B)[..., None, None]
+        if self.mapping == "L2 piola":
+            return determinant * values
+        maps = {"covariant": B.swapaxes(-1, -2), "contravariant": determinant * np.linalg.inv(B)}
+        kinds = self.mapping.split()[:-1]
+        if len(kinds) == 1:
+            return maps[kinds[0]] @ values
+        left, right = maps[kinds[kinds[0] == "double"]], maps[kinds[1]]
+        both = left[..., :, None, :, None] * right[..., None, :, None, :]
+        return both.reshape(*B.shape[:2], self.value_size, self.value_size) @ values
+
     @functools.cached_property
     def interpolation(self) -> tuple[np.ndarray, np.ndarray | None]:
         """Points, and the matrix from a function's values there to its coefficients.
@@ -71,7 +103,10 @@ class Basis:
     def _functionals(self) -> tuple[np.ndarray, np.ndarray]:
         """The degrees of freedom as weights on values at points; no points if they are not."""
         unknown = np.empty((0, self.cell.dimension)), np.empty(0)
-        nodes = self._fiat.dual_basis()
+        try:
+            nodes = self._fiat.dual_basis()
+        except NotImplementedError:
+            return unknown
         if any(node.deriv_dict or not node.pt_dict for node in nodes):
             return unknown
         points = {point: None for node in nodes for point in node.pt_dict}

@@ -146,7 +146,9 @@ def _first_marks(mesh: fd.MeshGeometry) -> tuple[np.ndarray, np.ndarray]:
     order = np.lexsort(keys, axis=-1)
 
     others = [[k for k in range(dimension + 1) if k not in edge] for edge in ends]
-    corners = np.array([[*edge, *rest] for edge, rest in zip(ends, others)], np.int8)[order[:, -1]]
+    corners = np.array([[*edge, *rest] for edge, rest in zip(ends, others, strict=True)], np.int8)[
+        order[:, -1]
+    ]
     state = np.zeros((len(x), 4), dtype=np.int16)
     if dimension == 3:
         edge_between = np.zeros((4, 4), dtype=int)

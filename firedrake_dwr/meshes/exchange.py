@@ -21,6 +21,16 @@ def _row_type(rows: np.ndarray) -> Iterator[MPI.Datatype]:
         row.Free()
 
 
+def address(rank: np.ndarray | int, index: np.ndarray) -> np.ndarray:
+    """One integer for a rank and an index on it, which sorts by the rank first."""
+    return np.asarray(rank, dtype=np.int64) << 32 | index
+
+
+def rank_and_index(addresses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The inverse of `address`."""
+    return (addresses >> 32).astype(np.int32), (addresses & 0xFFFFFFFF).astype(np.int32)
+
+
 def send(rows: np.ndarray, ranks: np.ndarray, comm: MPI.Comm) -> tuple[np.ndarray, np.ndarray]:
     """Send each row to its rank. Return the rows that arrive, by sender, and their senders."""
     counts = np.bincount(ranks, minlength=comm.size)
@@ -43,14 +53,13 @@ def fetch(
     if comm.size == 1:
         return data, index
     remote = rank != comm.rank
-    wanted, position = np.unique(
-        rank[remote].astype(np.int64) << 32 | index[remote], return_inverse=True
-    )
-    asked, askers = send(wanted & 0xFFFFFFFF, wanted >> 32, comm)
+    wanted, position = np.unique(address(rank[remote], index[remote]), return_inverse=True)
+    holders, rows = rank_and_index(wanted)
+    asked, askers = send(rows, holders, comm)
     answers, _ = send(data[asked], askers, comm)
     which = index.copy()
     which[remote] = len(data) + position
-    return np.concatenate([data, answers]), which
+    return np.concatenate([data, answers]) if len(answers) else data, which
 
 
 def find_copies(names: np.ndarray, comm: MPI.Comm) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -66,7 +66,7 @@ def inherit_labels(first: fd.MeshGeometry, mesh: fd.MeshGeometry, ancestry: Desc
     points = points[np.argsort(point_kinds[points], kind="stable")].astype(PETSc.IntType)
     groups = np.split(points, np.searchsorted(point_kinds[points], np.arange(1, len(kinds))))
     strata: dict[tuple[str, int], list[np.ndarray]] = {}
-    for kind, group in zip(kinds, groups):
+    for kind, group in zip(kinds, groups, strict=True):
         for stratum in kind if len(group) else ():
             strata.setdefault(stratum, []).append(group)
     for name in values:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import petsctools
+from firedrake.petsc import PETSc
 from mpi4py import MPI
 from pyop2 import compilation
 
@@ -33,6 +34,12 @@ def load(file: str, comm: MPI.Comm) -> Callable[..., Any]:
         return function(*map(_argument, arguments))
 
     return call
+
+
+def call_petsc(name: str, plex: PETSc.DMPlex, comm: MPI.Comm, *arguments: np.ndarray | int) -> None:
+    """Call a function of ``plex.c``, and raise PETSc's error if it fails."""
+    if error := load("plex.c", comm)(name, plex.handle, *arguments):
+        raise PETSc.Error(error)
 
 
 def _argument(value: np.ndarray | int) -> ctypes.c_void_p | ctypes.c_int64:

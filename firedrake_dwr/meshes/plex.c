@@ -1,10 +1,57 @@
-/* petsc4py builds a DMPlex only from cells that are all on the first rank. */
+/* What petsc4py does only on the first rank, or only a point at a time.
+ * Each function returns PETSc's error code. */
 #include <petscdmplex.h>
 
-/* Fill an empty DMPlex with this rank's cells and vertices. Return PETSc's error code. */
+/* Fill an empty DMPlex with this rank's cells and vertices. */
 int64_t plex_from_cells(DM plex, int64_t cells, int64_t corners, const PetscInt *cell_vertices, int64_t vertices,
                         int64_t dimension, const PetscReal *coordinates)
 {
   PetscErrorCode error = DMPlexBuildFromCellList(plex, cells, vertices, corners, cell_vertices);
   return error ? error : DMPlexBuildCoordinatesFromCellList(plex, dimension, coordinates);
+}
+
+/* List each cell's `width` points: itself, its facets, and so on down to its vertices. */
+int64_t plex_closures(DM plex, int64_t cells, int64_t width, PetscInt *closure)
+{
+  for (PetscInt cell = 0; cell < cells; cell++, closure += width) {
+    PetscInt found = 1;
+    closure[0]     = cell;
+    for (PetscInt next = 0; found < width; next++) {
+      const PetscInt *cone;
+      PetscInt        size;
+      PetscCall(DMPlexGetConeSize(plex, closure[next], &size));
+      PetscCall(DMPlexGetCone(plex, closure[next], &cone));
+      for (PetscInt i = 0; i < size; i++) {
+        PetscInt seen = found - 1;
+        while (seen > next && closure[seen] != cone[i]) seen--;
+        if (seen == next) closure[found++] = cone[i];
+      }
+    }
+  }
+  return 0;
+}
+
+/* Put simplices' closures in Firedrake's order, where vertices ascend by `key`.
+ * `column` gives an entity's place from the bits of its vertices' places. */
+int64_t plex_sort_closures(DM plex, int64_t cells, int64_t corners, const PetscInt *closure, const int64_t *key,
+                           const int8_t *column, const PetscInt *row, PetscInt *sorted)
+{
+  const int width = (1 << corners) - 1;
+  for (PetscInt cell = 0; cell < cells; cell++, closure += width) {
+    int bits[15];
+    for (int i = width - 1; i >= 0; i--) {
+      if (i >= width - corners) {
+        bits[i] = 1;
+        for (int j = width - corners; j < width; j++) bits[i] <<= key[closure[j]] < key[closure[i]];
+      } else {
+        /* Any two sides of a simplex have all of its vertices between them. */
+        const PetscInt *cone;
+        PetscCall(DMPlexGetCone(plex, closure[i], &cone));
+        bits[i] = 0;
+        for (int j = i + 1; j < width; j++) bits[i] |= closure[j] == cone[0] || closure[j] == cone[1] ? bits[j] : 0;
+      }
+      sorted[(int64_t)row[cell] * width + column[bits[i]]] = closure[i];
+    }
+  }
+  return 0;
 }

@@ -34,13 +34,15 @@ class ReferenceCell:
             self.entities[np.sum(key)] += [topology[key][i] for i in sorted(topology[key])]
         ends = np.cumsum([len(entities) for entities in self.entities])
         #: The columns of a mesh's ``cell_closure`` that hold each dimension.
-        self.columns = [slice(end - len(each), end) for end, each in zip(ends, self.entities)]
+        self.columns = [
+            slice(end - len(each), end) for end, each in zip(ends, self.entities, strict=True)
+        ]
 
     def _barycentric(self, points: np.ndarray) -> list[np.ndarray]:
         parts = np.split(points, np.cumsum(self._factors)[:-1], axis=-1)
+        rests = [1 - functools.reduce(np.add, np.moveaxis(part, -1, 0)) for part in parts]
         return [
-            np.concatenate([1 - part @ np.ones((part.shape[-1], 1)), part], axis=-1)
-            for part in parts
+            np.concatenate([r[..., None], p], axis=-1) for r, p in zip(rests, parts, strict=True)
         ]
 
     def weights(self, points: np.ndarray) -> np.ndarray:

@@ -15,7 +15,7 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from firedrake_dwr.meshes.cells import Cells, Descent, cell_points
-from firedrake_dwr.meshes.exchange import broadcast, fetch, find_copies
+from firedrake_dwr.meshes.exchange import address, fetch, find_copies, rank_and_index
 from firedrake_dwr.meshes.labels import inherit_labels, labelled_points
 from firedrake_dwr.meshes.reference import reference_cell
 from firedrake_dwr.meshes.topology import build_topology
@@ -86,7 +86,7 @@ class Refinement:
     def entities(self) -> tuple[int, ...]:
         """The number of entities of each dimension, on all ranks."""
         comm, dimension = self.mesh.comm, self.mesh.topological_dimension
-        vertices = comm.allreduce(int((self._owners[:, 0] == comm.rank).sum()))
+        vertices = comm.allreduce(int((rank_and_index(self._owners)[0] == comm.rank).sum()))
         if dimension == 1:
             return vertices, self.cells
         # Refinement does not change the Euler characteristic, V - E + F - C.
@@ -109,58 +109,54 @@ class Refinement:
         largest = comm.allreduce(count, MPI.MAX)
         mean = self.cells / comm.size
         unbalanced = largest > max(IMBALANCE * mean, np.ceil(mean))
-        mesh = build_topology(first, self.vertices, self._owners, rebalance and unbalanced)
-
-        with PETSc.Log.Event("DWRDescent"):
-            # Name each cell and vertex by its owner and number before PETSc moved it.
-            vertex_names = self._owners[:, 0] << 32 | self._owners[:, 1]
-            origin = np.concatenate([comm.rank << 32 | np.arange(count), vertex_names])
-            if mesh.sfBC:
-                before = np.zeros(mesh.sfBC.getGraph()[0], dtype=np.int64)
-                before[: len(origin)] = origin
-                origin = np.empty(mesh.topology_dm.getChart()[1], dtype=np.int64)
-                broadcast(mesh.sfBC, before, origin)
-            source = origin[cell_points(mesh, first.topological_dimension)[:, 0]]
-            rank, index = source >> 32, source & 0xFFFFFFFF
-
-            def moved(rows: np.ndarray) -> np.ndarray:
-                arrived, which = fetch(rows, rank, index, comm)
-                return arrived.take(which, axis=0)
-
-            # Firedrake lists each cell's corners in an order of its own.
-            listed, corners = moved(vertex_names[self.vertices]), origin[cell_points(mesh, 0)]
-            size = corners.shape[1]
-            order = np.repeat(size * np.arange(len(source)), size).reshape(-1, size)
-            for k in range(1, size):
-                order += k * (corners == listed[:, k, None])
-
-            def reordered(rows: np.ndarray) -> np.ndarray:
-                return moved(rows).reshape(-1, *rows.shape[2:]).take(order, axis=0)
-
-            old = self.ancestry() if callable(self.ancestry) else self.ancestry
-            cells = Cells(
-                Descent(moved(old.rank), moved(old.index), reordered(old.corners)),
-                None if self.state is None else moved(self.state),
-                None if self.corner_state is None else reordered(self.corner_state),
-            )
-            descent = Descent(rank.astype(np.int32), moved(self.parent), reordered(self.in_parent))
-        inherit_labels(first, mesh, cells.ancestry)
-        # Only now, since the first function space makes Firedrake read the labels for good.
-        with PETSc.Log.Event("DWRNumbering"):
-            mesh = fd.mesh.make_mesh_from_mesh_topology(mesh, first.name, first.tolerance)
+        topology, origins = build_topology(
+            first, self.vertices, self._owners, partition=rebalance and unbalanced
+        )
+        cells, descent = self._in_order_of(topology, origins)
+        # The first function space makes Firedrake read the labels once and for all.
+        inherit_labels(first, topology, cells.ancestry)
+        mesh = fd.mesh.make_mesh_from_mesh_topology(topology, first.name, first.tolerance)
         return mesh, cells, descent
+
+    @PETSc.Log.EventDecorator("DWRDescent")
+    def _in_order_of(
+        self, topology: fd.mesh.MeshTopology, origins: np.ndarray
+    ) -> tuple[Cells, Descent]:
+        """Move each cell's rows to its new owner, and its corners into Firedrake's order."""
+        rank, index = rank_and_index(origins[cell_points(topology, -1)[:, 0]])
+
+        def moved(rows: np.ndarray) -> np.ndarray:
+            arrived, which = fetch(rows, rank, index, topology.comm)
+            return arrived.take(which, axis=0)
+
+        listed, corners = moved(self._owners[self.vertices]), origins[cell_points(topology, 0)]
+        size = corners.shape[1]
+        order = np.repeat(size * np.arange(len(index)), size).reshape(-1, size)
+        for k in range(1, size):
+            order += k * (corners == listed[:, k, None])
+
+        def reordered(rows: np.ndarray) -> np.ndarray:
+            return moved(rows).reshape(-1, *rows.shape[2:]).take(order, axis=0)
+
+        old = self.ancestry() if callable(self.ancestry) else self.ancestry
+        cells = Cells(
+            Descent(moved(old.rank), moved(old.index), reordered(old.corners)),
+            None if self.state is None else moved(self.state),
+            None if self.corner_state is None else reordered(self.corner_state),
+        )
+        return cells, Descent(rank, moved(self.parent), reordered(self.in_parent))
 
     @functools.cached_property
     def _owners(self) -> np.ndarray:
-        """For each vertex, the highest rank that holds it, and its number there."""
+        """Each vertex's address on the highest rank that holds it."""
         comm, count = self.mesh.comm, len(self.names)
-        owners = comm.rank << 32 | np.arange(count)
+        owners = address(comm.rank, np.arange(count))
         if comm.size > 1:
             border = np.arange(count) if self.on_border is None else np.flatnonzero(self.on_border)
             here, rank, there = find_copies(self.names[border], comm)
             numbers, which = fetch(border, rank, there, comm)
-            np.maximum.at(owners, border[here], rank << 32 | numbers[which])
-        return np.column_stack([owners >> 32, owners & 0xFFFFFFFF])
+            np.maximum.at(owners, border[here], address(rank, numbers[which]))
+        return owners
 
     def _exterior_faces(self) -> int:
         plex, cell = self.mesh.topology_dm, reference_cell(self.mesh.ufl_cell())

@@ -2,12 +2,22 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
+from petsctools import get_external_packages
 
-from firedrake_dwr._firedrake_private import distribution_parameters
+from firedrake_dwr._firedrake_private import (
+    distribution_parameters,
+    grow_overlap,
+    numbered_topology,
+)
 from firedrake_dwr.meshes import native
+from firedrake_dwr.meshes.exchange import address, broadcast, rank_and_index
+from firedrake_dwr.meshes.numbering import number_points
+from firedrake_dwr.meshes.reference import reference_cell
 
 # FIAT lists a box's corners lexicographically, and PETSc goes round its faces.
 _PETSC_ORDER = {"quadrilateral": [0, 2, 3, 1], "hexahedron": [0, 2, 6, 4, 1, 5, 7, 3]}
@@ -16,7 +26,7 @@ _PETSC_ORDER = {"quadrilateral": [0, 2, 3, 1], "hexahedron": [0, 2, 6, 4, 1, 5, 
 @PETSc.Log.EventDecorator("DWRTopology")
 def build_topology(
     first: fd.MeshGeometry, vertices: np.ndarray, owners: np.ndarray, partition: bool
-) -> fd.mesh.MeshTopology:
+) -> tuple[fd.mesh.MeshTopology, np.ndarray]:
     """A topology with `first`'s settings, no labels, and every vertex at the origin.
 
     Parameters
@@ -24,25 +34,52 @@ def build_topology(
     vertices
         The vertices of each of this rank's cells.
     owners
-        For each vertex, the rank that owns it and its number there.
+        For each vertex, its `address` on the rank that owns it.
     partition
         Whether PETSc shares the cells out afresh.
+
+    Returns
+    -------
+    topology
+    origins
+        For each DMPlex point that is a cell or a vertex, its address in the arguments.
     """
-    comm = first.comm
+    comm, parameters = first.comm, _distribution_parameters(first)
     plex = _plex(first, vertices, owners)
+    origins = np.zeros(plex.getChart()[1], dtype=np.int64)
+    origins[: len(vertices)] = address(comm.rank, np.arange(len(vertices)))
+    origins[slice(*plex.getDepthStratum(0))] = owners
+    if partition:
+        with PETSc.Log.Event("DWRRebalance"):
+            plex.getPartitioner().setType(parameters["partitioner_type"])
+            origins = _migrate(origins, plex.distribute(overlap=0), plex)
+    if comm.size > 1 and parameters["overlap_type"][1]:
+        with PETSc.Log.Event("DWROverlap"):
+            origins = _migrate(origins, grow_overlap(plex, *parameters["overlap_type"]), plex)
     plex.setName(first.topology_dm.getName())
+    with PETSc.Log.Event("DWRNumbering"):
+        classes, closure = number_points(plex, reference_cell(first.ufl_cell()), comm)
+        return numbered_topology(plex, comm, parameters, classes, closure), origins
+
+
+def _distribution_parameters(first: fd.MeshGeometry) -> dict[str, Any]:
     settings = distribution_parameters(first)
-    overlap = settings["overlap_type"]
+    overlap, partitioner = settings["overlap_type"], settings.get("partitioner_type")
     # A mesh that was made from an overlapped DMPlex claims to have no overlap.
-    if not overlap[1] and comm.allreduce(int(first.cell_set.total_size - first.cell_set.size)):
+    ghosts = first.cell_set.total_size - first.cell_set.size
+    if not overlap[1] and first.comm.allreduce(int(ghosts)):
         overlap = (fd.DistributedMeshOverlapType.VERTEX, 1)
-    parameters = {"partition": bool(partition), "overlap_type": overlap}
-    if settings.get("partitioner_type") in ("ptscotch", "parmetis"):
-        parameters["partitioner_type"] = settings["partitioner_type"]
-    # Children follow their parents' order, which is as good for the cache as a new one.
-    return fd.mesh.MeshTopology(
-        plex, name=plex.getName(), reorder=False, distribution_parameters=parameters, comm=comm
-    )
+    # The others cannot work on a mesh that is already distributed, or ignore its shape.
+    if partitioner not in ("ptscotch", "parmetis"):
+        partitioner = max({"ptscotch", "parmetis"} & set(get_external_packages()), default="simple")
+    return {"partition": True, "overlap_type": overlap, "partitioner_type": partitioner}
+
+
+def _migrate(values: np.ndarray, forest: PETSc.SF, plex: PETSc.DMPlex) -> np.ndarray:
+    moved = np.empty(plex.getChart()[1], dtype=values.dtype)
+    broadcast(forest, values, moved)
+    forest.destroy()
+    return moved
 
 
 def _plex(first: fd.MeshGeometry, vertices: np.ndarray, owners: np.ndarray) -> PETSc.DMPlex:
@@ -52,16 +89,13 @@ def _plex(first: fd.MeshGeometry, vertices: np.ndarray, owners: np.ndarray) -> P
     coordinates = np.zeros((len(owners), first.geometric_dimension), dtype=PETSc.RealType)
     plex = PETSc.DMPlex().create(comm=comm)
     plex.setDimension(first.topological_dimension)
-    call = native.load("plex.c", comm)
-    error = call(
-        "plex_from_cells", plex.handle, *vertices.shape, vertices, *coordinates.shape, coordinates
+    native.call_petsc(
+        "plex_from_cells", plex, comm, *vertices.shape, vertices, *coordinates.shape, coordinates
     )
-    if error:
-        raise PETSc.Error(error)
     if comm.size > 1:
-        (ghosts,) = np.nonzero(owners[:, 0] != comm.rank)
-        roots = owners[ghosts]
-        roots[:, 1] += np.array(comm.allgather(count))[roots[:, 0]]
+        rank, index = rank_and_index(owners)
+        (ghosts,) = np.nonzero(rank != comm.rank)
+        roots = np.column_stack([rank, index + np.array(comm.allgather(count))[rank]])[ghosts]
         forest = plex.getPointSF()
         leaves = (count + ghosts).astype(PETSc.IntType)
         forest.setGraph(count + len(owners), leaves, roots.astype(PETSc.IntType))

@@ -12,16 +12,14 @@ from collections.abc import Callable
 import finat.ufl
 import firedrake as fd
 import numpy as np
-import ufl
 from FIAT.hdiv_trace import TraceError
 from finat.element_factory import create_element
 from finat.physically_mapped import NeedsCoordinateMappingElement
 from firedrake.petsc import PETSc
-from mpi4py import MPI
 
 from firedrake_dwr.meshes.basis import Basis, basis_of, without_copies
 from firedrake_dwr.meshes.cells import Descent, cell_nodes, cell_values
-from firedrake_dwr.meshes.reference import ReferenceCell
+from firedrake_dwr.meshes.nesting import exact_element
 
 # Points evaluated at a time: few enough to stay in the cache.
 _BATCH = 2**15
@@ -55,7 +53,7 @@ def _obstacle(element: finat.ufl.FiniteElementBase) -> str | None:
     if _depends_on_shape(create_element(element)):
         return "has a basis that depends on each cell's shape"
     try:
-        basis_of(element).interpolation
+        _ = basis_of(element).interpolation
     except (NotImplementedError, ValueError, AttributeError, TraceError):
         return "cannot be interpolated into"
     return None
@@ -69,7 +67,11 @@ def _depends_on_shape(element: object) -> bool:
 
 @PETSc.Log.EventDecorator("DWRTransfer")
 def transfer(
-    f: fd.Function, mesh: fd.MeshGeometry, descent: Descent, exact: bool = False, like: fd.Function | None = None
+    f: fd.Function,
+    mesh: fd.MeshGeometry,
+    descent: Descent,
+    exact: bool = False,
+    like: fd.Function | None = None,
 ) -> fd.Function:
     """Interpolate `f` on a mesh that descends from its own.
 
@@ -80,14 +82,15 @@ def transfer(
     like = f if like is None else like
     elements = _parts(like.ufl_element())
     if exact:
-        skewed = mesh.comm.allreduce(_any_skewed(descent, mesh), MPI.LOR)
-        elements = [_holding(element, skewed) for element in elements]
+        elements = [exact_element(element, mesh, descent) for element in elements]
     mixed = type(f.ufl_element()) is finat.ufl.MixedElement
     space = like.function_space()
-    parts = [fd.FunctionSpace(mesh, e, name=old.name) for e, old in zip(elements, space)]
+    parts = [
+        fd.FunctionSpace(mesh, e, name=old.name) for e, old in zip(elements, space, strict=True)
+    ]
     space = fd.MixedFunctionSpace(parts, name=space.name) if mixed else parts[0]
     result = fd.Function(space, name=f.name())
-    for source, target in zip(f.subfunctions, result.subfunctions):
+    for source, target in zip(f.subfunctions, result.subfunctions, strict=True):
         if source.ufl_element().family() == "Real":
             target.dat.data[...] = source.dat.data_ro
         else:
@@ -138,101 +141,7 @@ def fill(target: fd.Function, descent: Descent, field: Field) -> None:
             inside = (weights @ corners).reshape(-1, basis.cell.dimension)
             found = field(np.repeat(cells, len(points)), inside)
             found = found.reshape(len(cells), len(points), *found.shape[1:])
-            found = _pull_back(found, basis, corners, points)
+            found = basis.pull_back(found, corners, points)
             values[nodes[cells]] = matrix @ found.reshape(len(cells), -1, space.block_size)
     data = target.dat.data_wo
     data[...] = values[:owned].reshape(data.shape)
-
-
-def _pull_back(
-    values: np.ndarray, basis: Basis, corners: np.ndarray, points: np.ndarray
-) -> np.ndarray:
-    """Turn a coarser cell's reference values, (cells, points, components, copies), into ours."""
-    if basis.mapping == "affine":
-        return values
-    cell = basis.cell
-    # B is the derivative of the coarser cell's reference coordinates by ours.
-    B = corners.transpose(0, 2, 1)[:, None] @ cell.gradients(
-        points[:1] if cell.is_simplex else points
-    )
-    determinant = np.linalg.det(B)[..., None, None]
-    if basis.mapping == "L2 piola":
-        return determinant * values
-    maps = {"covariant": B.swapaxes(-1, -2), "contravariant": determinant * np.linalg.inv(B)}
-    kinds = basis.mapping.split()[:-1]
-    if len(kinds) == 1:
-        return maps[kinds[0]] @ values
-    left, right = maps[kinds[kinds[0] == "double"]], maps[kinds[1]]
-    both = left[..., :, None, :, None] * right[..., None, :, None, :]
-    return both.reshape(*B.shape[:2], basis.value_size, basis.value_size) @ values
-
-
-def _any_skewed(descent: Descent, mesh: fd.MeshGeometry) -> bool:
-    """Whether any cell of a tensor-product mesh is out of line with its coarser cell's axes."""
-    if mesh.ufl_cell().cellname != "quadrilateral":
-        return False
-    sides = descent.corners[:, [1, 3, 2, 0]] - descent.corners[:, [0, 1, 3, 2]]
-    lengths = np.sort(np.abs(sides), axis=-1)
-    return bool((lengths[..., 0] > 1e-6 * lengths[..., 1]).any())
-
-
-@functools.cache
-def _holding(element: finat.ufl.FiniteElementBase, skewed: bool) -> finat.ufl.FiniteElementBase:
-    """An element that holds this one's functions on part of a cell, or failing that the same."""
-    single = without_copies(element)
-    if single.family() == "Real":
-        return element
-    cell, degree = single.cell, basis_of(single).degree * (2 if skewed else 1)
-    candidates = [single] if single in ufl.H1 or not _spans_cells(single) else []
-    if single.reference_value_shape == () and basis_of(single).mapping == "affine":
-        family = "CG" if single in ufl.H1 else "DG"
-        candidates.append(_lagrange(family, cell, degree))
-    elif isinstance(single, finat.ufl.FiniteElement):
-        candidates = [single, single.reconstruct(degree=max(degree, single.degree()))]
-    else:
-        candidates = [single]
-    for candidate in candidates:
-        if _holds(basis_of(candidate), basis_of(single), skewed):
-            return _with_copies(element, candidate) if candidate is not single else element
-    return element
-
-
-def _spans_cells(element: finat.ufl.FiniteElementBase) -> bool:
-    """Whether neighbouring cells share nodes."""
-    return not create_element(element).is_dg()
-
-
-def _lagrange(family: str, cell: ufl.AbstractCell, degree: int) -> finat.ufl.FiniteElementBase:
-    if isinstance(cell, ufl.TensorProductCell):
-        return finat.ufl.TensorProductElement(
-            *(_lagrange(family, c, degree) for c in cell.sub_cells)
-        )
-    if not cell.is_simplex:
-        family = {"CG": "Q", "DG": "DQ"}[family]
-    return finat.ufl.FiniteElement(family, cell, degree)
-
-
-def _with_copies(
-    element: finat.ufl.FiniteElementBase, single: finat.ufl.FiniteElementBase
-) -> finat.ufl.FiniteElementBase:
-    if without_copies(element) is element:
-        return single
-    return element.reconstruct(sub_element=_with_copies(element.sub_elements[0], single))
-
-
-def _holds(fine: Basis, coarse: Basis, skewed: bool) -> bool:
-    """Whether `fine`, on a cell in general position, holds every function of `coarse`."""
-    corners = _typical_child(fine.cell, skewed)
-    points = np.concatenate([fine.samples, coarse.samples])
-    wanted = coarse.at(fine.cell.weights(points) @ corners).transpose(0, 2, 1)
-    wanted = _pull_back(wanted[None], coarse, corners[None], points).reshape(-1, coarse.size)
-    table = fine.at(points).transpose(0, 2, 1).reshape(-1, fine.size)
-    misfit = table @ np.linalg.lstsq(table, wanted, rcond=None)[0] - wanted
-    return bool(np.abs(misfit).max() < 1e-11 * np.abs(wanted).max())
-
-
-def _typical_child(cell: ReferenceCell, skewed: bool) -> np.ndarray:
-    corners = 0.1 + 0.6 * cell.corners
-    if cell.is_simplex or skewed:
-        corners += np.random.default_rng(0).uniform(-0.1, 0, corners.shape)
-    return corners

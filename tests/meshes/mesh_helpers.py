@@ -4,6 +4,7 @@ import firedrake as fd
 import numpy as np
 
 from firedrake_dwr.meshes.cells import corner_coordinates
+from firedrake_dwr.meshes.labels import labelled_points
 
 
 def centres(mesh):
@@ -146,3 +147,18 @@ def multigrid_iterations(mesh):
     solver.solve()
     ksp = solver.snes.ksp
     return ksp.pc.getMGLevels(), ksp.getIterationNumber(), fd.assemble(u * fd.dx)
+
+
+def check_numbering(mesh):
+    """Assert that the numbering is one that Firedrake could have made itself."""
+    dmcommon, plex = fd.cython.dmcommon, mesh.topology_dm.clone()
+    names = ["pyop2_core", "pyop2_owned", "pyop2_ghost"]
+    for name in names:
+        plex.removeLabel(name)
+    dmcommon.mark_entity_classes(plex)
+    for name in names:
+        ours, theirs = (labelled_points(dm, name, 1) for dm in (mesh.topology_dm, plex))
+        np.testing.assert_array_equal(ours, theirs)
+    np.testing.assert_array_equal(mesh._entity_classes, dmcommon.get_entity_classes(plex))
+    closure = type(mesh.topology).cell_closure.func(mesh.topology)
+    np.testing.assert_array_equal(mesh.cell_closure, closure)

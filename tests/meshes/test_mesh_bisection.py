@@ -8,6 +8,7 @@ from mesh_helpers import (
     cell_count,
     centres,
     check_labels,
+    check_numbering,
     diameters,
     labelled_square,
     marker,
@@ -87,6 +88,7 @@ def test_plan_counts_dofs_exactly(dimension):
     if dimension > 1:
         spaces += [fd.FunctionSpace(mesh, family, 2) for family in ("RT", "N1curl")]
     assert plan.cells == mesh.num_cells()
+    check_numbering(mesh)
     assert [plan.dofs(space.ufl_element()) for space in spaces] == [V.dim() for V in spaces]
 
 

@@ -110,7 +110,8 @@ def test_deep_refinement_beside_a_hole_inverts_nothing():
     mesh = refined(AdaptedMesh(annulus(), snap=snap), 5).mesh
     # Overlapping cells would add area.
     assert volumes(mesh).sum() == pytest.approx(3 * np.pi, rel=2e-4)
-    assert volumes(mesh).min() > 0.4 * volumes(mesh).mean()
+    # Each first cell has 4**5 children, and the largest is not many times the smallest.
+    assert volumes(mesh).max() < 8 * volumes(mesh).min()
     assert np.allclose(boundary_radii(mesh, 1), 1, rtol=0, atol=1e-14)
 
 

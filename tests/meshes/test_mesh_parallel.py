@@ -5,6 +5,7 @@ from mesh_helpers import (
     cell_count,
     centres,
     check_labels,
+    check_numbering,
     fingerprint,
     labelled_square,
     marker,
@@ -39,6 +40,7 @@ def check_same_as_in_serial(make, families, steps=(scattered, near_origin, scatt
     for halvings in steps:
         plan = together.plan(marker(together.mesh, halvings))
         together, alone = plan.build(), refined(alone, halvings)
+        check_numbering(together.mesh)
         g = together.from_parent(g)
         assert plan.dofs(f.ufl_element()) == g.function_space().dim()
         np.testing.assert_allclose(all_centres(together.mesh), all_centres(alone.mesh), atol=1e-9)

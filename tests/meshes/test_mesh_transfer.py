@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 from mesh_helpers import fingerprint, near_origin, random_function, refined
 
+from firedrake_dwr import AccuracyWarning
 from firedrake_dwr.meshes.adapted import AdaptedMesh, check_transferable
 
 
@@ -24,7 +25,7 @@ CASES = {
     "piola": lambda: spaces(
         fd.UnitSquareMesh(3, 2), ("RT", 2), ("BDM", 1), ("N1curl", 2), ("DG L2", 1)
     ),
-    "double piola": lambda: spaces(fd.UnitSquareMesh(3, 2), ("Regge", 1), ("HHJ", 0), ("GLS", 1)),
+    "double piola": lambda: spaces(fd.UnitSquareMesh(3, 2), ("Regge", 1), ("HHJ", 0), ("GLS2", 1)),
     "copies": lambda: [
         fd.VectorFunctionSpace(mesh := fd.UnitSquareMesh(3, 2), "CG", 2),
         fd.TensorFunctionSpace(mesh, "DG", 1, symmetry=True),
@@ -46,11 +47,18 @@ def test_nested_spaces_are_carried_exactly(case):
     assert direct.ufl_element() == f.ufl_element()
     assert fingerprint(direct) == pytest.approx(fingerprint(f), rel=1e-12)
     stepwise = last.from_parent(middle.from_first_mesh(f))
-    for one, other in zip(direct.subfunctions, stepwise.subfunctions):
+    for one, other in zip(direct.subfunctions, stepwise.subfunctions, strict=True):
         np.testing.assert_allclose(one.dat.data_ro, other.dat.data_ro, atol=1e-11)
 
 
-@pytest.mark.parametrize("space", [mini, lambda mesh: fd.FunctionSpace(mesh, "CR", 1)])
+@pytest.mark.parametrize(
+    "space",
+    [
+        mini,
+        lambda mesh: fd.FunctionSpace(mesh, "CR", 1),
+        lambda mesh: fd.FunctionSpace(mesh, "BDFM", 2),
+    ],
+)
 def test_other_spaces_are_exact_in_a_larger_one(space):
     mesh = fd.UnitSquareMesh(3, 2)
     f, adapted = random_function(space(mesh)), refined(AdaptedMesh(mesh), times=2)
@@ -69,6 +77,13 @@ def test_mini_is_interpolated_at_its_vertices_and_centres():
         assert np.abs(fd.Function(space).interpolate(difference).dat.data_ro).max() < 1e-13
 
 
+def test_a_function_that_no_element_holds_is_warned_of():
+    mesh = fd.UnitSquareMesh(2, 2)
+    f = fd.Function(fd.FunctionSpace(mesh, "CG", 1, variant="alfeld"))
+    with pytest.warns(AccuracyWarning, match="No element holds"):
+        refined(AdaptedMesh(mesh), 1).from_first_mesh(f, exact=True)
+
+
 def test_present_values_are_copied():
     first = AdaptedMesh(fd.UnitSquareMesh(2, 2))
     f = fd.Function(fd.FunctionSpace(first.mesh, "CG", 1), name="load")
@@ -85,8 +100,10 @@ def test_present_values_are_copied():
 )
 def test_untransferable_elements_are_named(family, degree):
     mesh = fd.UnitSquareMesh(1, 1)
-    element = fd.FiniteElement(family, mesh.ufl_cell(), degree, quad_scheme="default")
-    space = fd.FunctionSpace(mesh, "CG", 1) * fd.FunctionSpace(mesh, element)
+    scheme = "default" if family == "Quadrature" else None
+    element = fd.FiniteElement(family, mesh.ufl_cell(), degree, quad_scheme=scheme)
+    space = fd.FunctionSpace(mesh, element)
+    space = space if scheme else fd.FunctionSpace(mesh, "CG", 1) * space
     with pytest.raises(ValueError, match="'k' cannot be carried") as raised:
         check_transferable(fd.Function(space, name="k"))
     assert str(element) in str(raised.value)
