@@ -53,6 +53,7 @@ class Recovery:
             dict.fromkeys(family_name(field) for _, field, _ in fields if not is_lagrange(field))
         )
         fields = [entry for entry in fields if is_lagrange(entry[1])]
+        self.needs_nodal_errors = False
         materials = Materials(V, form) if fields and method == "least_squares" else None
         shared: dict[tuple, _ScalarRecovery] = {}
         self._fields: dict[int, _ScalarRecovery] = {}

@@ -76,7 +76,7 @@ class PatchFit:
         gain = op2.Dat(patches.set, np.full(patches.set.total_size, fit_kernels.SINGULAR))
         self._gains_before_widening: list[op2.Dat] = []
         # A ring of cells adds `known_degree` nodes in each direction. A corner needs spare rings.
-        widest = math.ceil(self._degree / self._known_degree) + 1
+        widest = math.ceil(self._degree / max(self._known_degree, 1)) + 1
         for ring in range(widest + 1):
             op2.par_loop(
                 fit_kernels.invert(tdim, self._known_degree, self._degree),
