@@ -27,10 +27,9 @@ class Leaves:
         The square that each cell is, or is a transition cell of, by its lowest point (root, x, y).
     is_transition
         Which of the two it is.
-    quarter, far_corner, leads
-        For a transition cell: the corner whose quarter of the square it covers; the corner
-        opposite the mark, whose quarter it shares with its twin; and whether it is the twin that
-        hands that quarter on.
+    quarter, far_corner
+        For a transition cell: the corner whose quarter of the square it covers, and the corner
+        opposite the mark, whose quarter it shares with its twin.
     """
 
     def __init__(self, roots: np.ndarray, corners: np.ndarray) -> None:
@@ -45,7 +44,13 @@ class Leaves:
         upper = corners.mean(axis=1) / size - origins > 0.5
         self.quarter = upper @ [2, 1]
         self.far_corner = (upper ^ (extents == size)) @ [2, 1]
-        self.leads = extents[:, 0] < extents[:, 1]
+        self._is_upright = extents[:, 0] < extents[:, 1]
+        self._far_point = (origins + CORNERS[self.far_corner]) * size
+
+    def hold(self, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """Which points belong to these cells, not to their twins. One twin gets the diagonal."""
+        x, y = np.abs(points - self._far_point[cells]).T
+        return ~self.is_transition[cells] | ((x <= y) == self._is_upright[cells])
 
 
 def square_corners(origins: np.ndarray, level: int) -> np.ndarray:

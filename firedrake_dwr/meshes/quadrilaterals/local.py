@@ -117,7 +117,7 @@ class QuadrilateralRefiner:
             done.append((kept, leaves.corners[kept]))
             row = row[completed]
             has_child[row, leaves.quarter[parent[row]]] = True
-            has_child[row, leaves.far_corner[parent[row]]] = leaves.leads[parent[row]]
+            has_child[row, leaves.far_corner[parent[row]]] = True
 
             row, corner = np.nonzero(has_child)
             origins, parent = origins[row] * [1, 2, 2], parent[row]
@@ -125,7 +125,9 @@ class QuadrilateralRefiner:
         done.append((parent, square_corners(origins, marks.depth)))
 
         parent, corners = (np.concatenate(arrays) for arrays in zip(*done, strict=True))
-        order = np.argsort(parent, kind="stable")
+        # Both transition cells of a square have made its far quarter. Each keeps its own side.
+        (mine,) = np.nonzero(leaves.hold(parent, corners.mean(axis=1)))
+        order = mine[np.argsort(parent[mine], kind="stable")]
         return parent[order], corners[order]
 
     def _name_vertices(self, ancestry: Descent, depth: int) -> tuple[np.ndarray, np.ndarray]:
