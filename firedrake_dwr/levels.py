@@ -11,6 +11,7 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+from firedrake.exceptions import ConvergenceError
 from firedrake.petsc import PETSc
 from immutabledict import immutabledict
 from mpi4py import MPI
@@ -80,14 +81,14 @@ class LevelSequence:
     @contextlib.contextmanager
     def solved(self, plan: Plan | None, stage: Stage) -> Iterator[LevelEstimate]:
         """Solve and estimate on the planned mesh, or without a plan on the present one."""
-        adapted, guess = self._mesh_and_guess(plan, stage)
-        level = LevelProblem(self._problem, adapted, self._options)
+        level = LevelProblem(self._problem, self._mesh(plan, stage), self._options)
         with contextlib.ExitStack() as cleanup:
             cleanup.callback(level.solver.release)
-            u, target = level.low.constrained(guess), self._expected_error(level) if plan else 0.0
+            guesses = self._guesses(level, is_refined=plan is not None)
+            target = self._expected_error(level) if plan else 0.0
             while True:
                 stage("solving the primal problem")
-                u = self._solve_primal(level, u, _ITERATION_SHARE * target)
+                u = self._solve_from_any(level, guesses, _ITERATION_SHARE * target)
                 estimate = LevelEstimate(level, u, stage)
                 cleanup.callback(estimate.release)
                 estimate.compute(adjoint_tolerance=1e-6 if plan else 1e-10)
@@ -95,7 +96,7 @@ class LevelSequence:
                 if not level.solver.stopped_early or abs(estimate.parts.iteration) <= allowed:
                     break
                 estimate.release()
-                target = 0.0
+                guesses, target = iter([u]), 0.0
             yield estimate
 
     def finish(
@@ -146,22 +147,41 @@ class LevelSequence:
         options = self._options
         return AdaptedMesh(self._problem.mesh, snap=options.snap, hierarchy=options.needs_hierarchy)
 
-    def _mesh_and_guess(self, plan: Plan | None, stage: Stage) -> tuple[AdaptedMesh, Vector]:
+    def _mesh(self, plan: Plan | None, stage: Stage) -> AdaptedMesh:
         if self.last is None:
-            return self._first_mesh(), values_of(self._problem.u)
+            return self._first_mesh()
         if plan is None:
-            on_first = self.last.adapted.mesh is self._problem.mesh
-            return self.last.adapted, values_of(self._problem.u if on_first else self.last.solution)
+            return self.last.adapted
         stage("refining the mesh")
         self._uncollected_cells += self.last.record.cells
         if self._uncollected_cells > _CELLS_WORTH_COLLECTING:
             self.free_old_meshes()
-        adapted = plan.build()
-        # u₂ is closer than u. It also has a slope in a cell whose vertices are all fixed, where u
-        # would leave a degenerate Jacobian singular.
+        return plan.build()
+
+    def _guesses(self, level: LevelProblem, is_refined: bool) -> Iterator[Vector]:
+        """Where Newton's method may start, the best first."""
         last = self.last
-        best = last.solution if last.enriched_solution is None else last.enriched_solution
-        return adapted, values_of(adapted.from_parent(best, like=last.solution))
+        if last is None or level.mesh is self._problem.mesh:
+            yield values_of(self._problem.u)
+        elif not is_refined:
+            yield values_of(last.solution)
+        else:
+            # u₂ is closer than u. It also has a slope in a cell whose vertices are all fixed,
+            # where u would leave a degenerate Jacobian singular. But it can overshoot.
+            for guess in (last.enriched_solution, last.solution):
+                if guess is not None:
+                    yield values_of(level.adapted.from_parent(guess, like=last.solution))
+
+    def _solve_from_any(
+        self, level: LevelProblem, guesses: Iterator[Vector], target: float
+    ) -> Vector:
+        guess = next(guesses)
+        try:
+            return self._solve_primal(level, level.low.constrained(guess), target, bool(target))
+        except ConvergenceError:
+            if (other := next(guesses, None)) is None:
+                raise
+        return self._solve_primal(level, level.low.constrained(other), target, False)
 
     def _expected_error(self, level: LevelProblem) -> float:
         assert self.last is not None
@@ -176,13 +196,15 @@ class LevelSequence:
         )
 
     @PETSc.Log.EventDecorator("DWRPrimal")
-    def _solve_primal(self, level: LevelProblem, guess: Vector, target: float) -> Vector:
+    def _solve_primal(
+        self, level: LevelProblem, guess: Vector, target: float, is_close: bool
+    ) -> Vector:
         problem, sensitivity = self._problem, None
         if target and self.last and not problem.forms.is_linear:
             sensitivity = State(level.low, problem.goals, guess).goal_derivative(self.last.weights)
         watched = problem.coefficients() if self._options.primal.callbacks else []
         before = [checksum(function) for function in watched]
-        u = level.solver.solve(guess, sensitivity, target)
+        u = level.solver.solve(guess, sensitivity, target, is_close)
         if self._comm.allreduce(before != [checksum(function) for function in watched], MPI.LOR):
             raise ValueError(
                 "A solver callback changed a Function in the form. That is not supported, as "

@@ -106,6 +106,10 @@ class Options:
         self.reference_embeddings = reference_embeddings(problem.space, problem.enriched_space)
         self.recovery = keywords["recovery"]
         check_recovery(problem.space, problem.enriched_space, self.recovery)
+        # For one point value the paper's rule stands: η_u exposes the nodal error, and the solve
+        # that it calls for does better than a recovery beside the adjoint's singularity.
+        has_points = any(atom.points for atom in problem.forms.atoms)
+        self.corrects_nodal_values = bool(names) or not (has_points or self.recovery == "siblings")
         self._has_reported = False
         self._read_solver_keywords(problem, keywords)
 

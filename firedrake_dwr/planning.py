@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
 from firedrake.petsc import PETSc
 
 from firedrake_dwr.diagnostics import collectively, notice
@@ -16,7 +17,7 @@ from firedrake_dwr.stopping import Verdict
 from firedrake_dwr.symbolic.problem import GoalProblem
 
 # The share of the tolerance to aim at. A near miss costs a whole level more.
-_AIM = 0.85
+_AIM = 0.9
 # With less room than this under max_dofs, another level would change next to nothing.
 _LEAST_GROWTH = 1.15
 
@@ -62,10 +63,22 @@ class Planner:
         if (marking := self._marking) is not None:
             function = indicators.function()
             return adapted.plan(collectively(lambda: marking(function), level.comm))
-        reduction = (
-            _AIM / verdict.excess if options.tolerances.are_given and verdict.excess else None
-        )
+        reduction = self._reduction(estimate, verdict)
         prediction = Prediction(adapted, indicators, self._problem.order)
         return prediction.plan(
             reduction, level.low.space, options.max_dofs, options.has_size_in_view
         )
+
+    def _reduction(self, estimate: LevelEstimate, verdict: Verdict) -> float | None:
+        """The factor q by which the error must fall, if there is a tolerance to aim at."""
+        if not (self._options.tolerances.are_given and verdict.excess):
+            return None
+        q = _AIM / verdict.excess
+        will_be_confirmed = self._options.confirm and self._options.weights == "smart"
+        if estimate.is_confirmed or not will_be_confirmed:
+            return q
+        # Solved weights will find what this level's allowance stands for, and the next allowance
+        # will count it again: the bar falls by q (1 + share / (1 − q)) only. Solve that for q.
+        worst = np.argmax(verdict.bars - verdict.excess * verdict.tolerances)
+        middle = (1 + q + verdict.allowances[worst] / verdict.bars[worst]) / 2
+        return q / (middle + np.sqrt(max(middle**2 - q, 0.0)))

@@ -13,6 +13,7 @@ import firedrake as fd
 import numpy as np
 
 from firedrake_dwr.history import Level
+from firedrake_dwr.meshes.cells import cell_nodes
 from firedrake_dwr.output.tables import PARTS, printable
 
 try:
@@ -148,7 +149,7 @@ def plot_indicators(indicators: fd.Function, axes: Axes | None = None, **kwargs:
         raise ValueError("An extruded solid cannot be drawn. Use VTKWriter and ParaView.")
     sizes = np.abs(indicators.dat.data_ro)
     largest = sizes.max() or 1.0
-    smallest = np.clip(sizes.min(), _INDICATOR_RANGE * largest, largest / 10)
+    smallest = np.clip(np.quantile(sizes, 0.01), _INDICATOR_RANGE * largest, largest / 10)
     if "norm" not in kwargs:
         kwargs["norm"] = LogNorm(kwargs.pop("vmin", smallest), kwargs.pop("vmax", largest))
         sizes = np.maximum(sizes, kwargs["norm"].vmin)
@@ -159,19 +160,19 @@ def plot_indicators(indicators: fd.Function, axes: Axes | None = None, **kwargs:
 def _visible_faces(DG0: fd.functionspaceimpl.WithGeometry) -> tuple[np.ndarray, np.ndarray]:
     """The corners of the cells, or of a solid's boundary facets, and the cell behind each."""
     mesh = DG0.mesh()
-    # A discontinuous space lists the corners cell by cell, and unrolls a periodic mesh.
+    # A discontinuous space unrolls a periodic mesh.
     DG1 = fd.VectorFunctionSpace(mesh, "DG" if mesh.ufl_cell().is_simplex else "DQ", 1)
     nodes = fd.Function(DG1).interpolate(fd.SpatialCoordinate(mesh)).dat.data_ro
+    points = nodes.reshape(-1, mesh.geometric_dimension)
     element = DG1.finat_element.fiat_equivalent
     (at_corners,) = element.tabulate(0, DG1.finat_element.cell.get_vertices()).values()
-    corners = at_corners.T @ nodes.reshape(DG0.dim(), -1, mesh.geometric_dimension)
-    cells = np.arange(len(corners))
+    corners, cells = at_corners.T @ points[cell_nodes(DG1)], cell_nodes(DG0)[:, 0]
     if mesh.topological_dimension == 3:
-        cells = DG0.exterior_facet_node_map().values[:, 0]
+        behind = mesh.exterior_facets.facet_cell.ravel()
         facets = DG1.finat_element.cell.get_topology()[2]
         vertices = np.array([facets[facet] for facet in sorted(facets)])
         local_facets = mesh.exterior_facets.local_facet_dat.data_ro.ravel()
-        corners = corners[cells[:, None], vertices[local_facets]]
+        corners, cells = corners[behind[:, None], vertices[local_facets]], cells[behind]
     # Firedrake numbers a quadrilateral's corners row by row, not round its edge.
     return (corners[:, [0, 1, 3, 2]] if corners.shape[1] == 4 else corners), cells
 
@@ -193,7 +194,7 @@ def _draw_faces(
         collection = (Line3DCollection if dimension == 3 else LineCollection)(corners, linewidths=3)
     else:
         # Edges thin out as the mesh grows, so that they do not hide the colours.
-        style: dict[str, Any] = {"edgecolors": "k", "linewidths": min(0.5, 8 / count**0.5)}
+        style: dict[str, Any] = {"edgecolors": "k", "linewidths": min(0.6, 16 / count**0.5)}
         collection = (Poly3DCollection if dimension == 3 else PolyCollection)(corners, **style)
     collection.set(array=sizes, **kwargs)
     if dimension == 3:

@@ -112,8 +112,11 @@ class AutomaticSolver:
         large = matrix.getSize()[0] > _MULTIGRID_SIZE
         if self._symmetric and self._is_elliptic_3d and knows_kernel and large:
             yield _MULTIGRID
-        packages = petsctools.get_external_packages()
-        if matrix.comm.size == 1 and "suitesparse" in packages and not self._singular:
+        if (
+            matrix.comm.size == 1
+            and PETSc.Sys.hasExternalPackage("suitesparse")
+            and not self._singular
+        ):
             if self._symmetric:
                 yield _direct("cholesky", "cholmod")
             yield {**_direct("lu", "umfpack"), "mat_umfpack_irstep": 0}

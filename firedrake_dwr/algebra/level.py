@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from typing import Any
 
 import firedrake as fd
@@ -61,9 +61,13 @@ class LevelProblem:
             mesh = self.adapted.curved(degree + 1) or mesh
         if mesh is not self.mesh:
             points = Points(mesh, boundary_moves=True)
-            carry = lambda function: alias_on(self.carry(function), mesh)  # noqa: E731
+            carry = partial(self._curved_alias, mesh)
         forms = problem.enriched_forms(highest_degree(mesh.coordinates.function_space()))
         rewrite = self._rewriter(mesh, carry)
+        # UFL knows the sizes of straight cells alone.
+        for size in problem.cell_sizes() if mesh is not self.mesh else ():
+            straight = fd.Function(fd.FunctionSpace(self.mesh, "DG", 0))
+            rewrite.functions[size] = alias_on(straight.interpolate(type(size)(self.mesh)), mesh)
         return Discretisation(forms, self._conditions, rewrite, points, problem.compiler_parameters)
 
     @cached_property
@@ -88,6 +92,9 @@ class LevelProblem:
         for coefficient in self.problem.coefficients():
             rewrite(coefficient)
         return rewrite
+
+    def _curved_alias(self, mesh: fd.MeshGeometry, function: fd.Function) -> fd.Function:
+        return alias_on(self.carry(function), mesh)
 
     def _null_vector(self, vector: fd.Function, field: int | None) -> fd.Function:
         return self.adapted.from_first_mesh(vector)

@@ -57,6 +57,10 @@ class SolverSettings:
         return self.uses_multigrid or any(k.startswith(_CHOOSES_SOLVER) for k in self.parameters)
 
     @property
+    def names_newton_method(self) -> bool:
+        return any(key.startswith(("snes_type", "snes_linesearch")) for key in self.parameters)
+
+    @property
     def sets_newton_tolerance(self) -> bool:
         return any(key in self.parameters for key in _SNES_TOLERANCES)
 

@@ -53,14 +53,28 @@ class DiscreteSolver:
         self._is_constant = forms.is_linear and not settings.callbacks
         self._has_true_matrix = forms.J is None and forms.Jp is None
 
-    def solve(self, guess: Vector, sensitivity: Vector | None = None, target: float = 0) -> Vector:
-        """Newton's method. Given J′ as `sensitivity`, it may stop once |η_k| is below `target`."""
+    def solve(
+        self,
+        guess: Vector,
+        sensitivity: Vector | None = None,
+        target: float = 0.0,
+        is_close: bool = False,
+    ) -> Vector:
+        """Newton's method. Given J′ as `sensitivity`, it may stop once |η_k| is below `target`.
+
+        If the guess `is_close`, a step that raises the residual is an overshoot, and is shortened.
+        """
         self._drop_inverse()
         newton = self._newton = self._newton or self._newton_solver()
         settings = self._settings
         may_stop = not (settings.sets_newton_tolerance or settings.restrict or self._is_constant)
+        if self._automatic and self._has_true_matrix and not settings.names_newton_method:
+            if newton.snes.getType() == "newtonls":
+                newton.snes.getLineSearch().setType("bt" if is_close else "basic")
         self.stopped_early = False
-        self._stop = self._early_stop(sensitivity, target) if may_stop and target else None
+        self._stop = (
+            self._early_stop(sensitivity, target) if may_stop and sensitivity is not None else None
+        )
         load(self.discretisation.u, guess)
         try:
             newton.solve()

@@ -50,13 +50,19 @@ class LevelEstimate:
         u1, u2 = self._recovered(self.low.u)
         embedded = State(fine, goals, u1)
         enriched = embedded.moved_to(fine.constrained(u2))
+        if not (self._is_linear or np.isfinite(self._checksum(enriched))):
+            # Recovery overshot, into values at which a root or a logarithm is undefined.
+            u2, enriched = u1, embedded.moved_to(fine.constrained(u1))
         self.weights = np.ones(len(goals))
+        will_solve = options.c_u < 0 or (options.c_u < math.inf and self._is_bare(u1, u2))
+        if will_solve and goals.names:
+            enriched = self._solved_primal(enriched, embedded, None, 0.0)
+        elif not will_solve and (
+            options.corrects_nodal_values or self._recovery.needs_nodal_errors
+        ):
+            enriched = self._with_nodal_errors(enriched, embedded)
         if goals.names:
             # Each goal's own error, and so its sign, can only be read off u₂.
-            if options.c_u < 0 or (options.c_u < math.inf and self._is_bare(u1, u2)):
-                enriched = self._solved_primal(enriched, embedded, None, 0.0)
-            else:
-                enriched = self._with_nodal_errors(enriched, embedded)
             self.weights = self._combination(enriched.values - self.low.values)
 
         self._stage("solving the adjoint problem")
@@ -121,6 +127,9 @@ class LevelEstimate:
             else:
                 return
 
+    def _checksum(self, state: State) -> float:
+        return absolute_sum(state.residual, self.level.comm) + state.values.sum()
+
     def _is_bare(self, embedded: Vector, recovered: Vector) -> bool:
         """Whether recovery left out a field, or added nothing, so that a weight is no guide."""
         comm = self.level.comm
@@ -128,6 +137,8 @@ class LevelEstimate:
         return bool(self._recovery.unsupported) or surplus <= 1e-12 * largest(embedded, comm)
 
     def _solved_primal(self, start: State, embedded: State, z: Vector | None, eta: float) -> State:
+        # The adjoint of several goals' sum cannot tell when each of them is accurate.
+        z = None if self.level.problem.goals.names else z
         try:
             solved = self._begin("primal").solve_primal(start, embedded, self.weights, z, eta)
         except ConvergenceError as error:

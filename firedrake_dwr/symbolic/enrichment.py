@@ -8,6 +8,7 @@ from typing import Any
 
 import finat.ufl as elements
 import firedrake as fd
+from finat.element_factory import create_element
 
 Element = elements.FiniteElementBase
 Space = Any
@@ -87,7 +88,9 @@ def _raised(element: Element, increment: int) -> Element:
     if isinstance(element, elements.HDivElement | elements.HCurlElement | elements.BrokenElement):
         return type(element)(_raised(element._element, increment))
     try:
-        return element.reconstruct(degree=element.degree() + increment)
+        raised = element.reconstruct(degree=element.degree() + increment)
+        create_element(raised)
+        return raised
     except (ValueError, TypeError) as error:
         raise ValueError(
             f"The element {element} has no counterpart of a higher degree, which the error "

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import zlib
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import firedrake as fd
@@ -17,6 +18,8 @@ from firedrake_dwr.symbolic.forms import Forms
 from firedrake_dwr.symbolic.goals import GoalSet
 from firedrake_dwr.symbolic.rewriting import parts_as_expressions
 from firedrake_dwr.symbolic.terms import Expr, Terms
+
+_CELL_SIZES = (ufl.CellDiameter, ufl.Circumradius, ufl.MinCellEdgeLength, ufl.MaxCellEdgeLength)
 
 
 class Condition(NamedTuple):
@@ -82,25 +85,25 @@ class GoalProblem:
 
     def coefficients(self) -> list[fd.Function]:
         """The functions that the forms take as data, in the order of their creation."""
+        found = [node for node in self._terminals if isinstance(node, fd.Function)]
+        return sorted((f for f in found if f is not self.u), key=lambda f: f.count())
+
+    def cell_sizes(self) -> list[Expr]:
+        """The measures of a cell's size that the forms use."""
+        return sorted((node for node in self._terminals if isinstance(node, _CELL_SIZES)), key=str)
+
+    @cached_property
+    def _terminals(self) -> set[Expr]:
         forms = self.forms
         optional = [Terms(form) for form in (forms.J, forms.Jp, forms.objective) if form]
-        found = {
-            node
-            for terms in (forms.residual, *forms.atoms, *optional)
-            for node in terms.nodes()
-            if isinstance(node, fd.Function) and node is not self.u
-        }
-        return sorted(found, key=lambda function: function.count())
+        everything = (forms.residual, *forms.atoms, *optional)
+        return {node for terms in everything for node in terms.nodes() if not node.ufl_operands}
 
     def fingerprint(self) -> list[Any]:
         """Checksums of this rank's share of the solution and of all data, to notice a change."""
         values = [Terms(points=((condition.value, ()),)) for condition in self.conditions()]
-        data = {
-            node
-            for terms in (self.forms.residual, *self.forms.atoms, *values)
-            for node in terms.nodes()
-            if isinstance(node, fd.Function | fd.Constant)
-        }
+        nodes = self._terminals.union(*(terms.nodes() for terms in values))
+        data = [node for node in nodes if isinstance(node, fd.Function | fd.Constant)]
         ordered = [self.mesh.coordinates, *self.goals.constants, *sorted(data, key=repr)]
         return [*map(checksum, ordered), *(repr(terms.points) for terms in values)]
 

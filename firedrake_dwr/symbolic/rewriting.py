@@ -53,7 +53,7 @@ class Rewriter:
     ) -> None:
         self.source = source
         self.target = target
-        self.functions: dict[fd.Function, Expr] = {}
+        self.functions: dict[Expr, Expr] = {}
         self._carry = carry
         self.spaces: dict[Space, Space] = {}
 
@@ -91,7 +91,7 @@ class Rewriter:
             return fd.Argument(self.space(node.function_space()), node.number(), node.part())
         if isinstance(node, ufl.classes.GeometricQuantity):
             self._check_mesh(ufl.domain.extract_unique_domain(node))
-            return type(node)(self.target)
+            return self.functions.get(node, type(node)(self.target))
         return node
 
     def _function(self, function: fd.Function) -> fd.Function:

@@ -15,6 +15,8 @@ pytestmark = [
     pytest.mark.filterwarnings("error::firedrake_dwr.AccuracyWarning"),
 ]
 
+ONTO_CIRCLE = {1: lambda points: points / (points**2).sum(axis=1, keepdims=True) ** 0.5}
+
 
 def check(case, tolerance, **keywords):
     """Require the tolerance to hold, on a refined mesh, with a true estimate."""
@@ -253,9 +255,17 @@ def test_snapped_boundary_counts_in_the_error(degree):
     V = fd.FunctionSpace(fd.UnitDiskMesh(1), "CG", degree)
     u, v, _ = unknown(V)
     F = (inner(grad(u), grad(v)) - v) * dx
-    snap = {1: lambda points: points / (points**2).sum(axis=1, keepdims=True) ** 0.5}
     problem = fd.NonlinearVariationalProblem(F, u, fd.DirichletBC(V, 0, 1))
-    check(Case(problem, u * dx, math.pi / 8), 5e-4, snap=snap)
+    check(Case(problem, u * dx, math.pi / 8), 5e-4, snap=ONTO_CIRCLE)
+
+
+def test_snapped_boundary_with_a_cell_diameter():
+    mesh = fd.UnitDiskMesh(1)
+    u, v, _ = unknown(fd.FunctionSpace(mesh, "CG", 1))
+    n, h = fd.FacetNormal(mesh), fd.CellDiameter(mesh)
+    F = (inner(grad(u), grad(v)) - v) * dx
+    F += (40 / h * u * v - dot(grad(u), n) * v - dot(grad(v), n) * u) * ds
+    check(Case(fd.NonlinearVariationalProblem(F, u), u * dx, math.pi / 8), 1e-3, snap=ONTO_CIRCLE)
 
 
 def test_curved_netgen_mesh_of_the_elements_own_degree_twice():

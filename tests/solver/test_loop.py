@@ -1,13 +1,14 @@
 """Stops, limits, failures, second solves and memory."""
 
 import gc
-import logging
 import weakref
 
 import firedrake as fd
 import numpy as np
 import problems
 import pyadjoint
+import pyop2.compilation
+import pyop2.global_kernel
 import pytest
 from firedrake import dx, grad, inner
 from firedrake.petsc import PETSc
@@ -246,18 +247,15 @@ def test_repeated_solves_do_not_accumulate_objects():
     assert counts[-1] == counts[1]
 
 
-def test_later_levels_compile_nothing(monkeypatch, caplog):
-    import pyop2.compilation
-    import tsfc
-
-    solver = problems.p_laplace("point").solver(max_dofs=3000)
-    solver.solve()
-    compiled = []
-    for module, name in ((pyop2.compilation, "load"), (tsfc.driver, "compile_integral")):
-        original = getattr(module, name)
+def test_later_levels_need_no_new_kernel(monkeypatch):
+    """Once a run has met every form, another on other meshes asks for no other source code."""
+    sources = set()
+    load = pyop2.compilation.load
+    for module in (pyop2.compilation, pyop2.global_kernel):
         monkeypatch.setattr(
-            module, name, lambda *a, f=original, **k: compiled.append(f) or f(*a, **k)
+            module, "load", lambda code, *a, **k: sources.add(code) or load(code, *a, **k)
         )
-    with caplog.at_level(logging.WARNING):
-        problems.p_laplace("point").solver(max_dofs=3500).solve()
-    assert not compiled
+    problems.p_laplace("point").solver(max_dofs=3000).solve()
+    known = set(sources)
+    problems.p_laplace("point").solver(max_dofs=3500).solve()
+    assert known and sources == known
