@@ -136,3 +136,14 @@ def numbered_topology(
     if closure is not None:
         topology.cell_closure = closure
     return topology
+
+
+def set_cell_coordinates(mesh: fd.MeshGeometry) -> None:
+    """Copy a periodic mesh's discontinuous coordinates to its DMPlex."""
+    from firedrake.petsc import PETSc
+
+    space, values = mesh.coordinates.function_space(), mesh.coordinates.dat.data_ro_with_halos
+    vector = PETSc.Vec().createWithArray(values.copy(), bsize=space.block_size, comm=PETSc.COMM_SELF)
+    fd.cython.dmcommon._set_dg_coordinates(
+        mesh.topology_dm, space.finat_element, space.dm.getLocalSection(), vector
+    )

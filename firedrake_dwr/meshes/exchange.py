@@ -88,6 +88,15 @@ def find_copies(names: np.ndarray, comm: MPI.Comm) -> tuple[np.ndarray, np.ndarr
     return index, rank, remote_index
 
 
+def highest_copies(names: np.ndarray, numbers: np.ndarray, comm: MPI.Comm) -> np.ndarray:
+    """For each name, the address of its number on the highest rank that holds it."""
+    highest = address(comm.rank, numbers)
+    here, rank, there = find_copies(names, comm)
+    remote, which = fetch(numbers, rank, there, comm)
+    np.maximum.at(highest, here, address(rank, remote[which]))
+    return highest
+
+
 def broadcast(forest: PETSc.SF, roots: np.ndarray, leaves: np.ndarray) -> None:
     """Copy one number from each root of a star forest to its leaves."""
     unit = MPI.Datatype.fromcode(roots.dtype.char)

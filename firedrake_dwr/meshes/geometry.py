@@ -11,13 +11,15 @@ import functools
 
 import firedrake as fd
 import numpy as np
+import ufl
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from firedrake_dwr._firedrake_private import set_orientations
+from firedrake_dwr._firedrake_private import set_cell_coordinates, set_orientations
 from firedrake_dwr.diagnostics import collectively
 from firedrake_dwr.meshes.basis import basis_of
 from firedrake_dwr.meshes.cells import Descent, cell_values, corner_coordinates
+from firedrake_dwr.meshes.exchange import share_maximum
 from firedrake_dwr.meshes.netgen import NetgenCells, netgen_cells
 from firedrake_dwr.meshes.reference import reference_cell
 from firedrake_dwr.meshes.snapping import Snap, Snapping
@@ -131,6 +133,16 @@ def _copy_to_plex(mesh: fd.MeshGeometry) -> None:
         positions = values[nodes[cells, corners]]
     else:
         positions = basis.at(basis.cell.corners).transpose(0, 2, 1)[corners] @ values[nodes[cells]]
+    positions = positions.reshape(-1, mesh.geometric_dimension)
+    if mesh.comm.size > 1 and mesh.ufl_coordinate_element() not in ufl.H1:
+        # Ranks on either side of a periodic seam see a vertex in different places.
+        for component in positions.real.T:
+            agreed = np.zeros(plex.getChart()[1])
+            agreed[start:end] = component
+            share_maximum(plex, agreed)
+            component[:] = agreed[start:end]
     vector = plex.getCoordinatesLocal()
     vector.array[:] = positions.ravel()
     plex.setCoordinatesLocal(vector)
+    if basis.is_multilinear and mesh.ufl_coordinate_element() not in ufl.H1:
+        set_cell_coordinates(mesh)

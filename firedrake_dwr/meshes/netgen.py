@@ -22,7 +22,8 @@ from firedrake_dwr.meshes.cells import Descent, corner_coordinates
 from firedrake_dwr.meshes.exchange import fetch
 from firedrake_dwr.meshes.transfer import Field, combine
 
-_DEGREE = {2: 12, 3: 8}
+# By the cells' dimension. On coarse meshes of a circle and a sphere, the errors are 1e-15 and 1e-8.
+_DEGREE = {2: 16, 3: 8}
 _POINTS_AT_A_TIME = 16
 
 

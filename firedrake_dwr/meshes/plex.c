@@ -3,11 +3,46 @@
 #include <petscdmplex.h>
 
 /* Fill an empty DMPlex with this rank's cells and vertices. */
-int64_t plex_from_cells(DM plex, int64_t cells, int64_t corners, const PetscInt *cell_vertices, int64_t vertices,
-                        int64_t dimension, const PetscReal *coordinates)
+int64_t plex_from_cells(DM plex, int64_t cells, int64_t corners, const PetscInt *cell_vertices, int64_t vertices)
 {
-  PetscErrorCode error = DMPlexBuildFromCellList(plex, cells, vertices, corners, cell_vertices);
-  return error ? error : DMPlexBuildCoordinatesFromCellList(plex, dimension, coordinates);
+  return DMPlexBuildFromCellList(plex, cells, vertices, corners, cell_vertices);
+}
+
+/* Fill an empty DMPlex with count[d] simplices of each dimension d.
+ * As usual, the points are the cells, the vertices, the faces and then the edges. */
+int64_t plex_from_cones(DM plex, const PetscInt *count, const PetscInt *cones, const PetscInt *orientations)
+{
+  const DMPolytopeType types[] = {DM_POLYTOPE_POINT, DM_POLYTOPE_SEGMENT, DM_POLYTOPE_TRIANGLE, DM_POLYTOPE_TETRAHEDRON};
+  PetscInt             dim, start[4], end, size = 0, *stored;
+  DMLabel              label;
+
+  PetscCall(DMGetDimension(plex, &dim));
+  start[dim] = 0;
+  start[0]   = count[dim];
+  end        = count[dim] + count[0];
+  for (PetscInt d = dim - 1; d > 0; end += count[d--]) start[d] = end;
+  PetscCall(DMPlexSetChart(plex, 0, end));
+  PetscCall(DMCreateLabel(plex, "celltype"));
+  PetscCall(DMPlexGetCellTypeLabel(plex, &label));
+  for (PetscInt d = 0; d <= dim && end; d++) {
+    IS points;
+    PetscCall(ISCreateStride(PETSC_COMM_SELF, count[d], start[d], 1, &points));
+    PetscCall(DMLabelSetStratumIS(label, types[d], points));
+    PetscCall(ISDestroy(&points));
+    for (PetscInt p = 0; d && p < count[d]; p++, size += d + 1) PetscCall(DMPlexSetConeSize(plex, start[d] + p, d + 1));
+  }
+  PetscCall(DMSetUp(plex));
+  PetscCall(DMPlexGetCones(plex, &stored));
+  PetscCall(PetscArraycpy(stored, cones, size));
+  PetscCall(DMPlexGetConeOrientations(plex, &stored));
+  PetscCall(PetscArraycpy(stored, orientations, size));
+  PetscCall(DMPlexSymmetrize(plex));
+  return DMPlexStratify(plex);
+}
+
+int64_t plex_add_coordinates(DM plex, int64_t dimension, const PetscReal *coordinates)
+{
+  return DMPlexBuildCoordinatesFromCellList(plex, dimension, coordinates);
 }
 
 /* List each cell's `width` points: itself, its facets, and so on down to its vertices. */

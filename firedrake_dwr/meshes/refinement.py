@@ -15,7 +15,7 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from firedrake_dwr.meshes.cells import Cells, Descent, cell_points
-from firedrake_dwr.meshes.exchange import address, fetch, find_copies, rank_and_index
+from firedrake_dwr.meshes.exchange import address, fetch, highest_copies, rank_and_index
 from firedrake_dwr.meshes.labels import inherit_labels, labelled_points
 from firedrake_dwr.meshes.reference import reference_cell
 from firedrake_dwr.meshes.topology import build_topology
@@ -153,9 +153,7 @@ class Refinement:
         owners = address(comm.rank, np.arange(count))
         if comm.size > 1:
             border = np.arange(count) if self.on_border is None else np.flatnonzero(self.on_border)
-            here, rank, there = find_copies(self.names[border], comm)
-            numbers, which = fetch(border, rank, there, comm)
-            np.maximum.at(owners, border[here], address(rank, numbers[which]))
+            owners[border] = highest_copies(self.names[border], border, comm)
         return owners
 
     def _exterior_faces(self) -> int:

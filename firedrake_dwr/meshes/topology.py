@@ -14,13 +14,10 @@ from firedrake_dwr._firedrake_private import (
     grow_overlap,
     numbered_topology,
 )
-from firedrake_dwr.meshes import native
-from firedrake_dwr.meshes.exchange import address, broadcast, rank_and_index
+from firedrake_dwr.meshes.exchange import address, broadcast
 from firedrake_dwr.meshes.numbering import number_points
+from firedrake_dwr.meshes.plex import build_plex
 from firedrake_dwr.meshes.reference import reference_cell
-
-# FIAT lists a box's corners lexicographically, and PETSc goes round its faces.
-_PETSC_ORDER = {"quadrilateral": [0, 2, 3, 1], "hexahedron": [0, 2, 6, 4, 1, 5, 7, 3]}
 
 
 @PETSc.Log.EventDecorator("DWRTopology")
@@ -45,7 +42,7 @@ def build_topology(
         For each DMPlex point that is a cell or a vertex, its address in the arguments.
     """
     comm, parameters = first.comm, _distribution_parameters(first)
-    plex = _plex(first, vertices, owners)
+    plex = build_plex(first, vertices, owners)
     origins = np.zeros(plex.getChart()[1], dtype=np.int64)
     origins[: len(vertices)] = address(comm.rank, np.arange(len(vertices)))
     origins[slice(*plex.getDepthStratum(0))] = owners
@@ -80,26 +77,3 @@ def _migrate(values: np.ndarray, forest: PETSc.SF, plex: PETSc.DMPlex) -> np.nda
     broadcast(forest, values, moved)
     forest.destroy()
     return moved
-
-
-def _plex(first: fd.MeshGeometry, vertices: np.ndarray, owners: np.ndarray) -> PETSc.DMPlex:
-    comm, count = first.comm, len(vertices)
-    order = _PETSC_ORDER.get(first.ufl_cell().cellname, slice(None))
-    vertices = np.ascontiguousarray(vertices[:, order], dtype=PETSc.IntType)
-    coordinates = np.zeros((len(owners), first.geometric_dimension), dtype=PETSc.RealType)
-    plex = PETSc.DMPlex().create(comm=comm)
-    plex.setDimension(first.topological_dimension)
-    native.call_petsc(
-        "plex_from_cells", plex, comm, *vertices.shape, vertices, *coordinates.shape, coordinates
-    )
-    if comm.size > 1:
-        rank, index = rank_and_index(owners)
-        (ghosts,) = np.nonzero(rank != comm.rank)
-        roots = np.column_stack([rank, index + np.array(comm.allgather(count))[rank]])[ghosts]
-        forest = plex.getPointSF()
-        leaves = (count + ghosts).astype(PETSc.IntType)
-        forest.setGraph(count + len(owners), leaves, roots.astype(PETSc.IntType))
-        plex.setPointSF(forest)
-        plex.getCoordinateDM().setPointSF(forest)
-    plex.interpolate()
-    return plex

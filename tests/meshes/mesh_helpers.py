@@ -2,9 +2,12 @@
 
 import firedrake as fd
 import numpy as np
+import petsctools
 
 from firedrake_dwr.meshes.cells import corner_coordinates
 from firedrake_dwr.meshes.labels import labelled_points
+
+PLEX_CHECKS = ("symmetry", "skeleton", "faces", "pointsf", "interface_cones")
 
 
 def centres(mesh):
@@ -150,8 +153,12 @@ def multigrid_iterations(mesh):
 
 
 def check_numbering(mesh):
-    """Assert that the numbering is one that Firedrake could have made itself."""
+    """Assert that PETSc finds no fault, and that Firedrake would number the points alike."""
     dmcommon, plex = fd.cython.dmcommon, mesh.topology_dm.clone()
+    checks = {f"dm_plex_check_{name}": True for name in PLEX_CHECKS}
+    plex.setOptionsPrefix("checked_")
+    with petsctools.inserted_options(parameters=checks, options_prefix="checked_"):
+        plex.setFromOptions()
     names = ["pyop2_core", "pyop2_owned", "pyop2_ghost"]
     for name in names:
         plex.removeLabel(name)

@@ -68,6 +68,7 @@ def test_periodic_meshes_stay_periodic(make, boundary):
     plan = middle.plan(marker(middle.mesh, 0.3))
     last = plan.build()
     assert volumes(last.mesh).sum() == pytest.approx(1)
+    assert volumes(fd.MeshHierarchy(middle.mesh, 1)[-1]).sum() == pytest.approx(1)
     assert size(fd.ds(last.mesh)) == pytest.approx(boundary)
     f = random_function(fd.FunctionSpace(first.mesh, "CG", 2))
     g = last.from_first_mesh(f)
