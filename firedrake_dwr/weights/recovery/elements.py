@@ -1,112 +1,123 @@
-"""Tables on the reference cell. Elements here are FInAT's, and scalar."""
+"""Which elements can be recovered, and their tables on the reference cell."""
 
 from __future__ import annotations
 
 import functools
-import itertools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import finat
+import FIAT
 import finat.ufl
 import numpy as np
-from finat.cube import FlattenedDimensions
+from finat.element_factory import create_element
 
-from firedrake_dwr.symbolic.enrichment import Space
+from firedrake_dwr.meshes.basis import basis_of, without_copies
+from firedrake_dwr.symbolic.enrichment import Element
 
-Element = Any
-
-
-class Nodes(NamedTuple):
-    """An element's degrees of freedom: those of f are ``weights @ f(points)``."""
-
-    points: np.ndarray
-    weights: np.ndarray
-
-    @property
-    def are_point_values(self) -> bool:
-        return np.array_equal(self.weights, np.eye(len(self.points)))
+_CONTINUOUS = ("Lagrange", "Q")
+_DISCONTINUOUS = ("Discontinuous Lagrange", "DQ")
+_PIOLA = (
+    "Raviart-Thomas",
+    "Brezzi-Douglas-Marini",
+    "Nedelec 1st kind H(curl)",
+    "Nedelec 2nd kind H(curl)",
+)
 
 
-def scalar_element(V: Space) -> Element:
-    """The element of one component of `V`."""
-    element = V.finat_element
-    return element.base_element if isinstance(element, finat.TensorFiniteElement) else element
+class Part(NamedTuple):
+    """An element without copies, and the place of its nodes among those of a cell."""
+
+    element: Element
+    columns: slice = slice(None)
 
 
-def family_name(V: Space) -> str:
-    """The family of `V`, or those of its factors on an extruded mesh."""
-    return " x ".join(factor.family() for factor in _factors(V))
+def recoverable_part(element: Element) -> Part | None:
+    """What recovery works on: one copy of the element, less its bubbles. None if nothing."""
+    element = without_copies(element)
+    if isinstance(element, finat.ufl.EnrichedElement):
+        families = [summand.family() for summand in element._elements]
+        if sorted(families) != ["Bubble", "Lagrange"]:
+            return None
+        lagrange = element._elements[families.index("Lagrange")]
+        size = basis_of(lagrange).size
+        return Part(lagrange, slice(size) if families[0] == "Lagrange" else slice(-size, None))
+    is_scalar = all(factor.family() in _CONTINUOUS + _DISCONTINUOUS for factor in _factors(element))
+    return Part(element) if is_scalar or element.family() in _PIOLA else None
 
 
-def is_lagrange(V: Space) -> bool:
-    """Whether `V` is continuous Lagrange in every direction."""
-    return all(factor.family() in ("Lagrange", "Q") for factor in _factors(V))
+def is_lagrange(element: Element) -> bool:
+    """Whether `element` is continuous Lagrange in every direction."""
+    return all(factor.family() in _CONTINUOUS for factor in _factors(element))
 
 
-def degrees(V: Space) -> list[int]:
-    """The degree of a Lagrange space, or those of its factors on an extruded mesh."""
-    return [factor.degree() for factor in _factors(V)]
+def family_name(element: Element) -> str:
+    """The family, or those of the factors on an extruded mesh."""
+    return " x ".join(factor.family() for factor in _factors(element))
 
 
-def _factors(V: Space) -> list[finat.ufl.FiniteElementBase]:
-    def unwrap(element: finat.ufl.FiniteElementBase) -> list[finat.ufl.FiniteElementBase]:
-        if isinstance(element, finat.ufl.VectorElement | finat.ufl.TensorElement):
-            return unwrap(element.sub_elements[0])
-        if isinstance(element, finat.ufl.TensorProductElement):
-            return [leaf for factor in element.factor_elements for leaf in unwrap(factor)]
-        return [element]
-
-    return unwrap(V.ufl_element())
+def complete_degree(element: Element) -> int:
+    """The degree up to which `element` holds every polynomial."""
+    return min(factor.embedded_subdegree for factor in _factors(element))
 
 
-@functools.cache
-def nodes(element: Element) -> Nodes:
-    """The degrees of freedom of `element`, in Firedrake's local order."""
-    if isinstance(element, FlattenedDimensions):
-        return nodes(element.product)
-    if isinstance(element, finat.TensorProductElement):
-        factors = [nodes(factor) for factor in element.factors]
-        tuples = itertools.product(*(factor.points for factor in factors))
-        weights = functools.reduce(np.kron, (factor.weights for factor in factors))
-        return Nodes(np.array([np.concatenate(parts) for parts in tuples]), weights)
-    functionals = [node.get_point_dict() for node in element.fiat_equivalent.dual_basis()]
-    points = list(dict.fromkeys(point for functional in functionals for point in functional))
-    weights = [
-        [sum(weight for weight, _ in functional.get(point, ())) for point in points]
-        for functional in functionals
-    ]
-    return Nodes(np.array(points), np.array(weights, dtype=float))
+def highest_degree(element: Element) -> int:
+    """The highest degree of `element` along a line of the reference cell."""
+    return max(factor.degree() for factor in _factors(element))
+
+
+def _factors(element: Element) -> list[Element]:
+    element = without_copies(element)
+    if isinstance(element, finat.ufl.TensorProductElement):
+        return [leaf for factor in element.factor_elements for leaf in _factors(factor)]
+    return [element]
 
 
 def tabulate(element: Element, points: np.ndarray) -> np.ndarray:
-    """The basis functions' values, with a row for each point."""
-    if isinstance(element, FlattenedDimensions):
-        return tabulate(element.product, points)
-    if isinstance(element, finat.TensorProductElement):
-        ends = np.cumsum([factor.cell.get_spatial_dimension() for factor in element.factors])
-        tables = map(tabulate, element.factors, np.hsplit(points, ends[:-1]))
-        return np.array([functools.reduce(np.kron, rows) for rows in zip(*tables, strict=True)])
-    (values,) = element.fiat_equivalent.tabulate(0, points).values()
-    return _without_round_off(values.T)
+    """The basis functions' values, with a row for each component at each point."""
+    basis = basis_of(element)
+    return without_round_off(basis.at(points).transpose(0, 2, 1).reshape(-1, basis.size))
 
 
 def interpolation(source: Element, target: Element) -> np.ndarray:
     """The matrix that interpolates from one element into another."""
-    points, weights = nodes(target)
-    return _without_round_off(weights @ tabulate(source, points))
+    points, weights = basis_of(target).interpolation
+    table = tabulate(source, points)
+    return table if weights is None else without_round_off(weights @ table)
 
 
-def vertex_shares(element: Element, linear: Element) -> np.ndarray:
+def vertex_shares(element: Element) -> np.ndarray:
     """For each node, equal shares for the vertices of its edge, face or cell."""
-    shares = np.zeros((element.space_dimension(), linear.space_dimension()))
-    for dimension, entities in element.entity_dofs().items():
-        for entity, dofs in entities.items():
-            vertices = linear.entity_closure_dofs()[dimension][entity]
-            shares[np.ix_(dofs, vertices)] = 1 / len(vertices)
+    finat_element, basis = create_element(element), basis_of(element)
+    topology = finat_element.cell.get_topology()
+    shares = np.zeros((basis.size, len(basis.cell.corners)))
+    for dimension, entities in finat_element.entity_dofs().items():
+        for entity, nodes in entities.items():
+            vertices = topology[dimension][entity]
+            shares[np.ix_(nodes, vertices)] = 1 / len(vertices)
     return shares
 
 
-def _without_round_off(table: np.ndarray) -> np.ndarray:
+@functools.cache
+def misfit_norm(element: Element) -> np.ndarray:
+    """R such that |R d| measures the moments d alike, however a cell numbers its vertices.
+
+    On a simplex that is the L² norm on the regular one. Product cells are symmetric already.
+    """
+    basis = basis_of(element)
+    if not basis.cell.is_simplex:
+        return np.eye(basis.size)
+    edge_products = (np.eye(basis.cell.dimension) + 1) / 2
+    metric = {
+        "affine": np.eye(1),
+        "contravariant piola": edge_products,
+        "covariant piola": np.linalg.inv(edge_products),
+    }[basis.mapping]
+    rule = FIAT.create_quadrature(create_element(element).cell, 2 * basis.degree)
+    values = basis.at(np.asarray(rule.get_points()))
+    mass = np.einsum("q,qmi,ij,qnj->mn", rule.get_weights(), values, metric, values)
+    return np.linalg.cholesky(mass).T
+
+
+def without_round_off(table: np.ndarray) -> np.ndarray:
     """Exact zeros and ones let the compiler drop most of a small table."""
     whole = np.rint(table)
     return np.where(abs(table - whole) < 1e-14, whole, table)

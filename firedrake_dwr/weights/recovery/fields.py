@@ -11,8 +11,9 @@ import ufl
 from firedrake.petsc import PETSc
 from pyop2 import op2
 
+from firedrake_dwr.meshes.basis import without_copies
 from firedrake_dwr.symbolic.enrichment import Space, is_real
-from firedrake_dwr.weights.recovery.elements import family_name, is_lagrange, scalar_element
+from firedrake_dwr.weights.recovery.elements import family_name, is_lagrange, recoverable_part
 from firedrake_dwr.weights.recovery.least_squares import PatchFit
 from firedrake_dwr.weights.recovery.materials import Materials
 from firedrake_dwr.weights.recovery.siblings import SiblingInterpolation, check_siblings
@@ -41,6 +42,9 @@ class Recovery:
 
     `V2` may live on another geometry of the same topology. Patches stop at the material
     interfaces of `form`. The fields of the families in `unsupported` get no surplus.
+
+    Recovery keeps the degrees of freedom of `V`. If `needs_nodal_errors`, their errors carry
+    most of a goal's, and the caller must correct them before reading a goal off the result.
     """
 
     @PETSc.Log.EventDecorator("DWRRecoverySetUp")
@@ -48,17 +52,19 @@ class Recovery:
         self, V: Space, V2: Space, *, method: str = "least_squares", form: ufl.Form | None = None
     ) -> None:
         check_recovery(V, V2, method)
-        fields = list(_enriched_fields(V, V2))
-        self.unsupported: tuple[str, ...] = tuple(
-            dict.fromkeys(family_name(field) for _, field, _ in fields if not is_lagrange(field))
-        )
-        fields = [entry for entry in fields if is_lagrange(entry[1])]
-        self.needs_nodal_errors = False
+        fields, unsupported = [], []
+        for index, field, enriched in _enriched_fields(V, V2):
+            if all(recoverable_part(space.ufl_element()) for space in (field, enriched)):
+                fields.append((index, field, enriched))
+            else:
+                unsupported.append(family_name(field.ufl_element()))
+        self.unsupported: tuple[str, ...] = tuple(dict.fromkeys(unsupported))
+        self.needs_nodal_errors = not all(is_lagrange(entry[1].ufl_element()) for entry in fields)
         materials = Materials(V, form) if fields and method == "least_squares" else None
         shared: dict[tuple, _ScalarRecovery] = {}
         self._fields: dict[int, _ScalarRecovery] = {}
         for index, field, enriched in fields:
-            key = (scalar_element(field), scalar_element(enriched))
+            key = (without_copies(field.ufl_element()), without_copies(enriched.ufl_element()))
             if key not in shared:
                 shared[key] = _ScalarRecovery(
                     PatchFit(field, enriched, materials)
@@ -93,7 +99,7 @@ class _ScalarRecovery:
     def surplus(self, values: op2.Dat) -> np.ndarray:
         total = op2.Dat(self._visits.dataset, dtype=float)
         self._method.sum_surplus(values, total)
-        return total.data_ro / self._visits.data_ro
+        return total.data_ro / np.maximum(self._visits.data_ro, 1)
 
 
 def _enriched_fields(V: Space, V2: Space) -> Iterator[tuple[int, Space, Space]]:

@@ -10,62 +10,57 @@ A cell measures positions from its own copy of a vertex, which is right on perio
 from __future__ import annotations
 
 import functools
-from typing import NamedTuple
 
 import numpy as np
 from pyop2 import op2
 
+from firedrake_dwr.meshes.basis import basis_of
+from firedrake_dwr.symbolic.enrichment import Element
 from firedrake_dwr.weights.recovery import elements, monomials
-from firedrake_dwr.weights.recovery.codegen import constants, kernel
-from firedrake_dwr.weights.recovery.elements import Element
+from firedrake_dwr.weights.recovery.loops import constants, kernel
+from firedrake_dwr.weights.recovery.sampling import (
+    Geometry,
+    Polynomials,
+    corners_code,
+    nodes_code,
+    polynomials_code,
+)
 
 # A patch's gain is the variance of its fit's higher coefficients, for data of unit variance, times
-# the number of data. Above the first limit the patch is widened; above the second it is singular.
+# the number of data. It is about 1 inside a regular mesh. Above the first limit a patch is
+# widened. That limit is no round number, lest a regular patch sit on it and round-off decide.
 WELL_POSED = 31.4
 SINGULAR = 1e9
-
-
-class Geometry(NamedTuple):
-    """The coordinates' element, the element of degree one, and the dimension of space."""
-
-    element: Element
-    linear: Element
-    gdim: int
-
-    @property
-    def tdim(self) -> int:
-        return self.linear.cell.get_spatial_dimension()
-
-    @property
-    def vertex_table(self) -> np.ndarray:
-        return elements.tabulate(self.element, elements.nodes(self.linear).points)
 
 
 @functools.cache
 def spread(geometry: Geometry) -> op2.Kernel:
     """Σ (1, d)(1, d)ᵀ over the offsets d of a cell's vertices from each patch's vertex."""
-    return kernel("dwr_spread", _geometry_code(geometry), _SPREAD)
+    return kernel("dwr_spread", corners_code(geometry), _SPREAD)
 
 
 @functools.cache
-def gram(geometry: Geometry, element: Element, degree: int) -> op2.Kernel:
+def gram(space: Polynomials, element: Element) -> op2.Kernel:
     """A cell's share of DᵀD."""
-    return kernel("dwr_gram", _sampling_code(geometry, element, degree), _GRAM)
+    return kernel("dwr_gram", _fit_code(space, element), _GRAM)
 
 
 @functools.cache
-def moments(geometry: Geometry, element: Element, degree: int) -> op2.Kernel:
+def moments(space: Polynomials, element: Element) -> op2.Kernel:
     """A cell's share of Dᵀu."""
-    return kernel("dwr_moments", _sampling_code(geometry, element, degree), _MOMENTS)
+    return kernel("dwr_moments", _fit_code(space, element), _MOMENTS)
 
 
 @functools.cache
-def invert(tdim: int, known_degree: int, degree: int) -> op2.Kernel:
+def invert(space: Polynomials, complete_degree: int) -> op2.Kernel:
     """(DᵀD)⁻¹ and the gain, on the patches that are not yet well posed."""
-    excess = np.array([sum(alpha) for alpha in monomials.exponents(tdim, degree)]) - known_degree
-    weights = monomials.norm_weights(tdim, degree) * (excess > 0)
+    tdim = space.geometry.tdim
+    degrees = [sum(alpha) for alpha in monomials.exponents(tdim, space.degree)]
+    excess = np.repeat(degrees, space.components) - complete_degree
+    weights = np.repeat(monomials.norm_weights(tdim, space.degree), space.components) * (excess > 0)
     tables = constants(
-        TERMS=len(weights),
+        UNKNOWNS=space.size,
+        COMPONENTS=space.components,
         WELL_POSED=WELL_POSED,
         SINGULAR=SINGULAR,
         GAIN_WEIGHT=weights / np.count_nonzero(weights),
@@ -76,130 +71,55 @@ def invert(tdim: int, known_degree: int, degree: int) -> op2.Kernel:
 
 
 @functools.cache
-def widen(geometry: Geometry, degree: int, matrices: bool) -> op2.Kernel:
+def widen(space: Polynomials, matrices: bool) -> op2.Kernel:
     """Add the neighbours' DᵀD, or their Dᵀu, to the patches that are not well posed."""
     return kernel(
         "dwr_widen",
-        _geometry_code(geometry),
-        constants(DEGREE=degree, WELL_POSED=WELL_POSED, MATRICES=matrices),
-        monomials.substitution_code(geometry.tdim, degree),
+        polynomials_code(space),
+        monomials.substitution_code(space.geometry.tdim, space.degree),
+        constants(WELL_POSED=WELL_POSED, MATRICES=matrices),
         _WIDEN,
     )
 
 
 @functools.cache
 def surplus(
-    geometry: Geometry, element: Element, enriched: Element, degree: int, moved: Element | None
+    space: Polynomials, element: Element, enriched: Element, moved: Element | None
 ) -> op2.Kernel:
     """I₂p − I₁p, blended between a cell's patches, and made to vanish at the old nodes.
 
     `moved` is the coordinates' element of the enriched space, if that has its own geometry.
     """
-    parts = [
-        _sampling_code(geometry, element, degree),
-        _sampler("enriched", geometry.element, enriched),
-        "" if moved is None else _sampler("moved", moved, enriched),
+    return kernel(
+        "dwr_surplus",
+        polynomials_code(space),
+        nodes_code("given", space.geometry.element, element),
+        nodes_code("enriched", space.geometry.element, enriched),
+        "" if moved is None else nodes_code("moved", moved, enriched),
         constants(
             MOVED=moved is not None,
-            SHARE=elements.vertex_shares(enriched, geometry.linear),
+            SHARE=elements.vertex_shares(enriched),
             EMBED=elements.interpolation(element, enriched),
             RESTRICT=elements.interpolation(enriched, element),
         ),
-    ]
-    return kernel("dwr_surplus", *parts, _SURPLUS)
-
-
-def _geometry_code(geometry: Geometry) -> str:
-    sizes = constants(
-        GDIM=geometry.gdim, TDIM=geometry.tdim, CORNERS=geometry.linear.space_dimension()
-    )
-    return sizes + _FRAME + _locator("corner", geometry.vertex_table)
-
-
-def _sampling_code(geometry: Geometry, element: Element, degree: int) -> str:
-    return (
-        _geometry_code(geometry)
-        + monomials.evaluation_code(geometry.tdim, degree)
-        + _sampler("given", geometry.element, element)
+        _SURPLUS,
     )
 
 
-def _locator(name: str, table: np.ndarray) -> str:
-    sizes = {f"{name}_POINTS": len(table), f"{name}_SHAPES": table.shape[1], f"{name}_SHAPE": table}
-    return constants(**sizes) + _LOCATE.replace("@", name)
+def _fit_code(space: Polynomials, element: Element) -> str:
+    code = polynomials_code(space) + nodes_code("given", space.geometry.element, element)
+    _, weights = basis_of(element).interpolation
+    if weights is None:
+        return code
+    R = elements.misfit_norm(element)
+    return code + constants(WEIGH_VALUES=R @ weights, WEIGH_DOFS=weights.T @ R.T @ R)
 
-
-def _sampler(name: str, coordinates: Element, element: Element) -> str:
-    nodes = elements.nodes(element)
-    tables: dict = {f"{name}_NODES": len(nodes.weights), f"{name}_NODAL": nodes.are_point_values}
-    if not nodes.are_point_values:
-        tables[f"{name}_WEIGHT"] = nodes.weights
-    locator = _locator(name, elements.tabulate(coordinates, nodes.points))
-    return locator + constants(**tables) + _SAMPLE.replace("@", name)
-
-
-_FRAME = """
-typedef struct { double centre[GDIM], to_patch[TDIM][GDIM], from_patch[GDIM][TDIM]; } Frame;
-
-static inline void to_patch(const Frame *frame, const double *vertex, const double *x, double *xi)
-{
-  EACH(i, TDIM) {
-    xi[i] = 0;
-    EACH(j, GDIM) xi[i] += frame->to_patch[i][j] * (x[j] - vertex[j] - frame->centre[j]);
-  }
-}
-"""
-
-_LOCATE = """
-/* The points' positions, measured from a nearby origin to keep the digits of a small cell. */
-static inline void locate_@(const double *coordinates, const double *origin, double x[][GDIM])
-{
-  EACH(q, @_POINTS) EACH(j, GDIM) {
-    x[q][j] = 0;
-    EACH(k, @_SHAPES) x[q][j] += @_SHAPE[q][k] * (coordinates[k * GDIM + j] - origin[j]);
-  }
-}
-"""
-
-_SAMPLE = """
-/* The degrees of freedom of a patch's monomials. */
-static inline void sample_@(const Frame *frame, const double *vertex, double x[][GDIM],
-                            double D[][TERMS])
-{
-#if !@_NODAL
-  EACH(n, @_NODES) EACH(a, TERMS) D[n][a] = 0;
-#endif
-  EACH(q, @_POINTS) {
-    double xi[TDIM];
-    to_patch(frame, vertex, x[q], xi);
-#if @_NODAL
-    monomials(xi, D[q]);
-#else
-    double values[TERMS];
-    monomials(xi, values);
-    EACH(n, @_NODES) EACH(a, TERMS) D[n][a] += @_WEIGHT[n][q] * values[a];
-#endif
-  }
-}
-
-/* The degrees of freedom of the polynomial with the coefficients p. */
-static inline void interpolate_@(const Frame *frame, const double *vertex, double x[][GDIM],
-                                 const double *p, double *dofs)
-{
-  double D[@_NODES][TERMS];
-  sample_@(frame, vertex, x, D);
-  EACH(n, @_NODES) {
-    dofs[n] = 0;
-    EACH(a, TERMS) dofs[n] += D[n][a] * p[a];
-  }
-}
-"""
 
 _SPREAD = """
 static void dwr_spread(double *sums, const double *coordinates)
 {
   double corner[CORNERS][GDIM];
-  locate_corner(coordinates, coordinates, corner);
+  locate_corners(coordinates, corner);
   EACH(v, CORNERS) EACH(w, CORNERS) {
     double d[GDIM + 1] = {1};
     EACH(j, GDIM) d[j + 1] = corner[w][j] - corner[v][j];
@@ -211,13 +131,22 @@ static void dwr_spread(double *sums, const double *coordinates)
 _GRAM = """
 static void dwr_gram(double *gram, const double *coordinates, const double *frames)
 {
-  double corner[CORNERS][GDIM], x[given_POINTS][GDIM], D[given_NODES][TERMS];
-  locate_corner(coordinates, coordinates, corner);
-  locate_given(coordinates, coordinates, x);
+  double corner[CORNERS][GDIM], table[given_VALUES][UNKNOWNS];
+  Point points[given_POINTS];
+  locate_corners(coordinates, corner);
+  locate_given(coordinates, coordinates, points);
   EACH(v, CORNERS) {
-    sample_given((const Frame *)frames + v, corner[v], x, D);
-    EACH(n, given_NODES) EACH(a, TERMS) EACH(b, TERMS)
-      gram[(v * TERMS + a) * TERMS + b] += D[n][a] * D[n][b];
+    evaluate((const Frame *)frames + v, corner[v], points, given_POINTS, table);
+    EACH(n, given_NODES) {
+#if given_NODAL
+      const double *row = table[n];
+#else
+      double row[UNKNOWNS] = {0};
+      EACH(q, given_VALUES) EACH(a, UNKNOWNS) row[a] += WEIGH_VALUES[n][q] * table[q][a];
+#endif
+      EACH(a, UNKNOWNS) EACH(b, UNKNOWNS)
+        gram[(v * UNKNOWNS + a) * UNKNOWNS + b] += row[a] * row[b];
+    }
   }
 }
 """
@@ -226,66 +155,83 @@ _MOMENTS = """
 static void dwr_moments(double *moments, const double *coordinates, const double *frames,
                         const double *u)
 {
-  double corner[CORNERS][GDIM], x[given_POINTS][GDIM], D[given_NODES][TERMS];
-  locate_corner(coordinates, coordinates, corner);
-  locate_given(coordinates, coordinates, x);
+  double corner[CORNERS][GDIM], table[given_VALUES][UNKNOWNS];
+  Point points[given_POINTS];
+  locate_corners(coordinates, corner);
+  locate_given(coordinates, coordinates, points);
+#if given_NODAL
+  const double *data = u;
+#else
+  double data[given_VALUES] = {0};
+  EACH(q, given_VALUES) EACH(n, given_NODES) data[q] += WEIGH_DOFS[q][n] * u[n];
+#endif
   EACH(v, CORNERS) {
-    sample_given((const Frame *)frames + v, corner[v], x, D);
-    EACH(n, given_NODES) EACH(a, TERMS) moments[v * TERMS + a] += D[n][a] * u[n];
+    evaluate((const Frame *)frames + v, corner[v], points, given_POINTS, table);
+    EACH(q, given_VALUES) EACH(a, UNKNOWNS) moments[v * UNKNOWNS + a] += table[q][a] * data[q];
   }
 }
 """
 
 _INVERT = """
 /* Gauss-Jordan elimination needs no pivoting on a positive definite matrix. Returns the gain. */
-static inline double invert(const double *gram, int penalised, double M[TERMS][TERMS])
+static inline double invert(const double *gram, int penalised, double M[UNKNOWNS][UNKNOWNS])
 {
-  EACH(a, TERMS) EACH(b, TERMS) M[a][b] = gram[a * TERMS + b];
-  if (penalised) EACH(a, TERMS) M[a][a] += PENALTY[a] * gram[0];
-  EACH(k, TERMS) {
-    if (M[k][k] < 1e-13 * gram[0]) return 2 * SINGULAR;
+  double count = 0, gain = 0;
+  EACH(a, UNKNOWNS) EACH(b, UNKNOWNS) M[a][b] = gram[a * UNKNOWNS + b];
+  EACH(c, COMPONENTS) count += M[c][c] / COMPONENTS;
+  if (penalised) EACH(a, UNKNOWNS) M[a][a] += PENALTY[a] * count;
+  EACH(k, UNKNOWNS) {
+    if (M[k][k] <= 1e-13 * count) return 2 * SINGULAR;
     const double scale = 1 / M[k][k];
-    double row[TERMS];
+    double row[UNKNOWNS];
     M[k][k] = 1;
-    EACH(b, TERMS) row[b] = scale * M[k][b];
-    EACH(a, TERMS) {
+    EACH(b, UNKNOWNS) row[b] = scale * M[k][b];
+    EACH(a, UNKNOWNS) {
       const double factor = M[a][k];
       M[a][k] = 0;
-      EACH(b, TERMS) M[a][b] -= factor * row[b];
+      EACH(b, UNKNOWNS) M[a][b] -= factor * row[b];
     }
-    EACH(b, TERMS) M[k][b] = row[b];
+    EACH(b, UNKNOWNS) M[k][b] = row[b];
   }
-  double gain = 0;
-  EACH(a, TERMS) gain += GAIN_WEIGHT[a] * M[a][a];
-  return gain * gram[0];
+  EACH(a, UNKNOWNS) gain += GAIN_WEIGHT[a] * M[a][a];
+  return gain * count;
 }
 
 static void dwr_invert(double *inverse, double *gain, const double *gram, const double *is_last)
 {
   if (*gain <= WELL_POSED) return;
-  double M[TERMS][TERMS];
+  double M[UNKNOWNS][UNKNOWNS];
   *gain = invert(gram, 0, M);
   /* A patch that has collapsed is singular even with the penalty, and fits nothing. */
   const int solved = *gain < SINGULAR || (*is_last && invert(gram, 1, M) < SINGULAR);
-  EACH(a, TERMS) EACH(b, TERMS) inverse[a * TERMS + b] = solved ? M[a][b] : 0;
+  EACH(a, UNKNOWNS) EACH(b, UNKNOWNS) inverse[a * UNKNOWNS + b] = solved ? M[a][b] : 0;
 }
 """
 
 _WIDEN = """
+#define BAND(a) (COMPONENTS * UP_TO_DEGREE_OF[(a) / COMPONENTS])
+
 static void dwr_widen(double *wide, const double *coordinates, const double *frames,
                       const double *gain, const double *narrow)
 {
   const Frame *frame = (const Frame *)frames;
   double corner[CORNERS][GDIM];
-  locate_corner(coordinates, coordinates, corner);
+  locate_corners(coordinates, corner);
   EACH(v, CORNERS) if (gain[v] > WELL_POSED) EACH(w, CORNERS) if (w != v) {
-    /* xi_v = A xi_w + c */
-    double A[TDIM][TDIM] = {{0}}, c[TDIM], centre[GDIM], S[TERMS][TERMS];
+    /* With xi_v = A xi_w + c, the polynomials of v are S times those of w. */
+    double A[TDIM][TDIM], c[TDIM], centre[GDIM], S[UNKNOWNS][UNKNOWNS];
     EACH(j, GDIM) centre[j] = corner[w][j] + frame[w].centre[j];
     to_patch(frame + v, corner[v], centre, c);
-    EACH(i, TDIM) EACH(k, TDIM) EACH(j, GDIM)
-      A[i][k] += frame[v].to_patch[i][j] * frame[w].from_patch[j][k];
+    chain(frame + v, frame[w].from_patch, A);
+#if COMPONENTS == 1
     substitute(A, c, S);
+#else
+    double scalar[TERMS][TERMS], B[COMPONENTS][COMPONENTS];
+    substitute(A, c, scalar);
+    pull_back(A, B);
+    EACH(a, UNKNOWNS) EACH(k, BAND(a))
+      S[a][k] = scalar[a / COMPONENTS][k / COMPONENTS] * B[k % COMPONENTS][a % COMPONENTS];
+#endif
 
     /* Weigh by the distance, lest a far larger neighbour drown the patch's own data. */
     double mean_square = 0, weight = 1;
@@ -295,14 +241,15 @@ static void dwr_widen(double *wide, const double *coordinates, const double *fra
     }
     EACH(power, DEGREE) weight *= fmin(1, 2 * TDIM / mean_square);
 #if MATRICES
-    double SM[TERMS][TERMS] = {{0}};
-    EACH(a, TERMS) EACH(k, UP_TO_DEGREE_OF[a]) EACH(b, TERMS)
-      SM[a][b] += S[a][k] * narrow[(w * TERMS + k) * TERMS + b];
-    EACH(a, TERMS) EACH(k, UP_TO_DEGREE_OF[a]) EACH(b, TERMS)
-      wide[(v * TERMS + a) * TERMS + b] += weight * S[a][k] * SM[b][k];
+    double SM[UNKNOWNS][UNKNOWNS] = {{0}}, MS[UNKNOWNS][UNKNOWNS];
+    EACH(a, UNKNOWNS) EACH(k, BAND(a)) EACH(b, UNKNOWNS)
+      SM[a][b] += S[a][k] * narrow[(w * UNKNOWNS + k) * UNKNOWNS + b];
+    EACH(a, UNKNOWNS) EACH(b, UNKNOWNS) MS[a][b] = weight * SM[b][a];
+    EACH(a, UNKNOWNS) EACH(k, BAND(a)) EACH(b, UNKNOWNS)
+      wide[(v * UNKNOWNS + a) * UNKNOWNS + b] += S[a][k] * MS[k][b];
 #else
-    EACH(a, TERMS) EACH(k, UP_TO_DEGREE_OF[a])
-      wide[v * TERMS + a] += weight * S[a][k] * narrow[w * TERMS + k];
+    EACH(a, UNKNOWNS) EACH(k, BAND(a))
+      wide[v * UNKNOWNS + a] += weight * S[a][k] * narrow[w * UNKNOWNS + k];
 #endif
   }
 }
@@ -316,20 +263,22 @@ static void dwr_surplus(double *surplus, const double *coordinates, const double
 #endif
                         )
 {
-  double corner[CORNERS][GDIM], x[given_POINTS][GDIM], y[enriched_POINTS][GDIM];
+  double corner[CORNERS][GDIM];
   double blend[enriched_NODES] = {0}, low[given_NODES], high[enriched_NODES];
-  locate_corner(coordinates, coordinates, corner);
+  Point x[given_POINTS], y[enriched_POINTS];
+  locate_corners(coordinates, corner);
   locate_given(coordinates, coordinates, x);
   locate_enriched(coordinates, coordinates, y);
   EACH(v, CORNERS) {
     const Frame *frame = (const Frame *)frames + v;
-    interpolate_given(frame, corner[v], x, fits + v * TERMS, low);
-    interpolate_enriched(frame, corner[v], y, fits + v * TERMS, high);
+    interpolate_given(frame, corner[v], x, fits + v * UNKNOWNS, low);
+    interpolate_enriched(frame, corner[v], y, fits + v * UNKNOWNS, high);
 #if MOVED
     /* The fit also says how the function changes on the way to a moved node. */
-    double z[moved_POINTS][GDIM], moved[moved_NODES];
+    double moved[moved_NODES];
+    Point z[moved_POINTS];
     locate_moved(moved_coordinates, coordinates, z);
-    interpolate_moved(frame, corner[v], z, fits + v * TERMS, moved);
+    interpolate_moved(frame, corner[v], z, fits + v * UNKNOWNS, moved);
     EACH(m, enriched_NODES) surplus[m] += SHARE[m][v] * (moved[m] - high[m]);
 #endif
     EACH(m, enriched_NODES) {

@@ -8,21 +8,29 @@ import numpy as np
 from mpi4py import MPI
 from pyop2 import op2
 
+from firedrake_dwr.meshes.basis import basis_of, without_copies
 from firedrake_dwr.symbolic.enrichment import Space
 from firedrake_dwr.weights.recovery import elements, fit_kernels
+from firedrake_dwr.weights.recovery.loops import node_map
 from firedrake_dwr.weights.recovery.materials import Materials
 from firedrake_dwr.weights.recovery.patches import Patches
+from firedrake_dwr.weights.recovery.sampling import Polynomials
 
 
 class PatchFit:
     """The least-squares fits from one component of `V` to one of `V2`."""
 
     def __init__(self, V: Space, V2: Space, materials: Materials) -> None:
-        self._element = elements.scalar_element(V)
-        self._known_degree = min(elements.degrees(V))
-        self._degree = max(elements.degrees(V2))
-        self._nodes = materials.cells.nodes(V)
-        self.enriched_nodes = materials.cells.nodes(V2)
+        part, enriched = (elements.recoverable_part(space.ufl_element()) for space in (V, V2))
+        assert part and enriched
+        self._element = part.element
+        self._space = Polynomials(
+            materials.patches.geometry,
+            elements.highest_degree(enriched.element),
+            basis_of(part.element).mapping,
+        )
+        self._nodes = node_map(materials.cells, V, part.columns)
+        self.enriched_nodes = node_map(materials.cells, V2, enriched.columns)
 
         singular = self._factorise(materials.patches)
         if materials.has_jumps:
@@ -36,21 +44,17 @@ class PatchFit:
         if V2.mesh() is not V.mesh():
             coordinates = V2.mesh().coordinates
             space = coordinates.function_space()
-            moved_element = elements.scalar_element(space)
-            self._moved_coordinates = [coordinates.dat(op2.READ, materials.cells.nodes(space))]
+            moved_element = without_copies(space.ufl_element())
+            self._moved_coordinates = [coordinates.dat(op2.READ, node_map(materials.cells, space))]
         self._surplus_kernel = fit_kernels.surplus(
-            self._patches.geometry,
-            self._element,
-            elements.scalar_element(V2),
-            self._degree,
-            moved_element,
+            self._space, part.element, enriched.element, moved_element
         )
 
     def sum_surplus(self, values: op2.Dat, total: op2.Dat) -> None:
         """Add each cell's surplus of a scalar function to `total`."""
         patches = self._patches
-        moments = op2.Dat(patches.set ** self._inverse.shape[1], dtype=float)
-        kernel = fit_kernels.moments(patches.geometry, self._element, self._degree)
+        moments = op2.Dat(patches.set**self._space.size, dtype=float)
+        kernel = fit_kernels.moments(self._space, self._element)
         self._over_cells(kernel, moments(op2.INC, patches.corners), values(op2.READ, self._nodes))
         for gain in self._gains_before_widening:
             moments = self._widened(moments, gain, matrices=False)
@@ -66,20 +70,19 @@ class PatchFit:
     def _factorise(self, patches: Patches) -> np.ndarray:
         """Invert the normal equations, widening as needed. Return which stay singular."""
         self._patches = patches
-        tdim, comm = patches.geometry.tdim, patches.set.comm
-        terms = math.comb(self._degree + tdim, tdim)
-        gram = op2.Dat(patches.set ** (terms, terms), dtype=float)
-        kernel = fit_kernels.gram(patches.geometry, self._element, self._degree)
+        comm, complete_degree = patches.set.comm, elements.complete_degree(self._element)
+        gram = op2.Dat(patches.set ** (self._space.size, self._space.size), dtype=float)
+        kernel = fit_kernels.gram(self._space, self._element)
         self._over_cells(kernel, gram(op2.INC, patches.corners))
 
         inverse = op2.Dat(gram.dataset, dtype=float)
         gain = op2.Dat(patches.set, np.full(patches.set.total_size, fit_kernels.SINGULAR))
         self._gains_before_widening: list[op2.Dat] = []
-        # A ring of cells adds `known_degree` nodes in each direction. A corner needs spare rings.
-        widest = math.ceil(self._degree / max(self._known_degree, 1)) + 1
+        # A ring of cells adds about `complete_degree` nodes to a line. A corner needs spare rings.
+        widest = math.ceil(self._space.degree / max(complete_degree, 1)) + 1
         for ring in range(widest + 1):
             op2.par_loop(
-                fit_kernels.invert(tdim, self._known_degree, self._degree),
+                fit_kernels.invert(self._space, complete_degree),
                 patches.set,
                 inverse(op2.RW),
                 gain(op2.RW),
@@ -98,7 +101,7 @@ class PatchFit:
         corners = self._patches.corners
         wide = op2.Dat(narrow.dataset, narrow.data_ro_with_halos.copy())
         self._over_cells(
-            fit_kernels.widen(self._patches.geometry, self._degree, matrices),
+            fit_kernels.widen(self._space, matrices),
             wide(op2.INC, corners),
             gain(op2.READ, corners),
             narrow(op2.READ, corners),

@@ -12,8 +12,9 @@ from mpi4py import MPI
 from ufl.algorithms.analysis import extract_type
 from ufl.corealg.traversal import traverse_unique_terminals
 
+from firedrake_dwr.meshes.cells import cell_values
 from firedrake_dwr.symbolic.enrichment import Space, is_real
-from firedrake_dwr.weights.recovery.cells import Cells
+from firedrake_dwr.weights.recovery.loops import cell_set
 from firedrake_dwr.weights.recovery.patches import Patches
 
 
@@ -26,7 +27,7 @@ class Materials:
 
     def __init__(self, V: Space, form: ufl.Form | None) -> None:
         self._mesh = mesh = V.mesh().unique()
-        self.cells = Cells(mesh)
+        self.cells = cell_set(mesh)
         labelled = [] if form is None else [self._has_label(label) for label in _labels(form)]
         data = [] if form is None else _piecewise_constants(form, V)
         values = [column for function in data for column in self._rounded_values(function)]
@@ -44,12 +45,12 @@ class Materials:
     def _has_label(self, label: int) -> np.ndarray:
         inside = np.zeros(self._mesh.cell_set.total_size, dtype=np.int64)
         inside[self._mesh.cell_subset(label).indices] = 1
-        return inside[self.cells.columns]
+        layers = self._mesh.layers - 1 if self._mesh.extruded else 1
+        return np.repeat(inside[: self._mesh.cell_set.size], layers)
 
     def _rounded_values(self, function: fd.Function) -> Iterator[np.ndarray]:
         """Each component to seven digits, so that round-off is not taken for a jump."""
-        nodes = self.cells.nodes(function.function_space()).values[:, 0]
-        for values in function.dat.data_ro_with_halos.reshape(-1, function.dat.cdim)[nodes].T:
+        for values in cell_values(function)[:, 0].T:
             largest = self._mesh.comm.allreduce(abs(values).max(initial=0.0), MPI.MAX)
             scaled = values / (largest or 1.0)
             rounded = np.where(abs(scaled) < 1e-14, 0, scaled).astype(np.float32)
@@ -95,13 +96,13 @@ def _piecewise_constants(form: ufl.Form, V: Space) -> Iterator[fd.Function]:
     if switches:
         # Every rank must list them in one order.
         vector = ufl.as_vector(ufl.sorting.sorted_expr(switches))
-        yield fd.Function(fd.VectorFunctionSpace(mesh, "DG", 0, dim=len(switches))).interpolate(
-            vector
-        )
+        space = fd.VectorFunctionSpace(mesh, "DG", 0, dim=len(switches))
+        yield fd.Function(space).interpolate(vector)
 
 
 def _is_piecewise_constant(V: Space) -> bool:
-    return not is_real(V) and V.ufl_element().embedded_superdegree == 0
+    element = V.ufl_element()
+    return not is_real(V) and element.embedded_superdegree == 0 and V.cell_node_map().arity == 1
 
 
 def _hashed(columns: list[np.ndarray]) -> np.ndarray | None:

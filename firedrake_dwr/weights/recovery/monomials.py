@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from firedrake_dwr.weights.recovery.codegen import constants
+from firedrake_dwr.weights.recovery.loops import constants
 
 
 def exponents(dimension: int, degree: int) -> list[tuple[int, ...]]:
@@ -38,7 +38,7 @@ def evaluation_code(dimension: int, degree: int) -> str:
 
 
 def substitution_code(dimension: int, degree: int) -> str:
-    """Declare ``substitute`` as well."""
+    """Declare ``substitute``, after `evaluation_code`."""
     alphas = exponents(dimension, degree)
     higher = [
         [alphas.index(_step(alpha, axis, 1)) for axis in range(dimension)]
@@ -46,7 +46,7 @@ def substitution_code(dimension: int, degree: int) -> str:
     ]
     sizes = [len(exponents(dimension, sum(alpha))) for alpha in alphas]
     tables = constants(HIGHER=np.array(higher), UP_TO_DEGREE_OF=np.array(sizes))
-    return evaluation_code(dimension, degree) + tables + _SUBSTITUTE
+    return tables + _SUBSTITUTE
 
 
 def _step(alpha: tuple[int, ...], axis: int, step: int) -> tuple[int, ...]:

@@ -10,8 +10,10 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 from pyop2 import op2
 
-from firedrake_dwr.weights.recovery import elements, fit_kernels
-from firedrake_dwr.weights.recovery.cells import Cells
+from firedrake_dwr.meshes.basis import without_copies
+from firedrake_dwr.weights.recovery import fit_kernels
+from firedrake_dwr.weights.recovery.loops import node_map
+from firedrake_dwr.weights.recovery.sampling import Geometry
 
 
 class Patches:
@@ -27,18 +29,15 @@ class Patches:
         A row holds the centre, T, and T's right inverse.
     """
 
-    def __init__(self, mesh: fd.MeshGeometry, cells: Cells, materials: np.ndarray | None) -> None:
-        linear = fd.FunctionSpace(mesh, "Lagrange", 1)
-        self.cells = cells.set
-        self.corners = cells.nodes(linear)
+    def __init__(self, mesh: fd.MeshGeometry, cells: op2.Set, materials: np.ndarray | None) -> None:
+        self.cells = cells
+        self.corners = node_map(cells, fd.FunctionSpace(mesh, "Lagrange", 1))
         if materials is not None:
             self.corners = _split_by_material(self.corners, materials)
         self.set = self.corners.toset
         space = mesh.coordinates.function_space()
-        self.coordinates = mesh.coordinates.dat(op2.READ, cells.nodes(space))
-        self.geometry = fit_kernels.Geometry(
-            elements.scalar_element(space), elements.scalar_element(linear), space.value_size
-        )
+        self.coordinates = mesh.coordinates.dat(op2.READ, node_map(cells, space))
+        self.geometry = Geometry(without_copies(space.ufl_element()), space.value_size)
         self.frames = self._frames()
 
     def _frames(self) -> op2.Dat:
@@ -66,7 +65,7 @@ class Patches:
         """Orthonormal bases of the mean tangent planes, which cells of any size weigh alike."""
         gdim, tdim = self.geometry.gdim, self.geometry.tdim
         nodes = self.coordinates.data.data_ro_with_halos[self.coordinates.map_.values]
-        vertices = self.geometry.vertex_table @ (nodes - nodes[:, :1])
+        vertices = self.geometry.corner_table @ (nodes - nodes[:, :1])
         planes = np.linalg.svd(vertices - vertices.mean(axis=1, keepdims=True))[2][:, :tdim]
         sums = op2.Dat(self.set ** (gdim, gdim), dtype=float)
         projectors = planes.transpose(0, 2, 1) @ planes

@@ -11,11 +11,11 @@ from firedrake.mg.utils import get_level
 from mpi4py import MPI
 from pyop2 import op2
 
-from firedrake_dwr.symbolic.enrichment import Space
+from firedrake_dwr.meshes.basis import basis_of, without_copies
+from firedrake_dwr.meshes.reference import reference_cell
+from firedrake_dwr.symbolic.enrichment import Element, Space
 from firedrake_dwr.weights.recovery import elements
-from firedrake_dwr.weights.recovery.cells import loop_set
-from firedrake_dwr.weights.recovery.codegen import constants, kernel
-from firedrake_dwr.weights.recovery.elements import Element
+from firedrake_dwr.weights.recovery.loops import constants, kernel, loop_set
 
 _REMEDY = "Use recovery='least_squares' instead."
 
@@ -24,14 +24,15 @@ def check_siblings(fields: list[Space]) -> None:
     """Raise unless the nodes of sibling cells determine a polynomial, in each of `fields`."""
     for V in fields:
         _families(V.mesh())
-        if not elements.is_lagrange(V):
+        element = without_copies(V.ufl_element())
+        if not elements.is_lagrange(element):
             raise ValueError(
-                f"recovery='siblings' needs Lagrange elements, not {elements.family_name(V)}. "
-                + _REMEDY
+                f"recovery='siblings' needs Lagrange elements, not {elements.family_name(element)}."
+                f" {_REMEDY}"
             )
-        if _parent_nodes(elements.scalar_element(V), *elements.degrees(V)) is None:
+        if _parent_nodes(element) is None:
             raise ValueError(
-                f"recovery='siblings' cannot join the nodes of {V.ufl_element()} into those of "
+                f"recovery='siblings' cannot join the nodes of {element} into those of "
                 f"twice its degree. Give the element variant='equispaced'. {_REMEDY}"
             )
 
@@ -52,8 +53,7 @@ class SiblingInterpolation:
             )
             for space in (V, V2)
         )
-        linear = fd.FunctionSpace(V.mesh(), "Lagrange", 1)
-        self._kernel = _kernel(*map(elements.scalar_element, (linear, V, V2)), *elements.degrees(V))
+        self._kernel = _kernel(without_copies(V.ufl_element()), without_copies(V2.ufl_element()))
 
     def sum_surplus(self, values: op2.Dat, total: op2.Dat) -> None:
         """Add each cell's surplus of a scalar function to `total`."""
@@ -92,9 +92,8 @@ def _families(mesh: fd.MeshGeometry) -> tuple[np.ndarray, np.ndarray]:
 
     # A fine vertex is the centre of the coarse entity that it came from. Unlike coordinates,
     # this stays true on curved, moved and periodic meshes.
-    cell = elements.scalar_element(mesh.coordinates.function_space()).cell
-    vertices, topology = np.array(cell.get_vertices()), cell.get_topology()
-    entities = [entity for dimension in sorted(topology) for entity in topology[dimension].values()]
+    cell = reference_cell(mesh.ufl_cell())
+    vertices, entities = cell.corners, itertools.chain(*cell.entities)
     centres = np.array([vertices[list(entity)].mean(axis=0) for entity in entities])
     fine_vertices = mesh.cell_closure[children, : len(vertices)]
     matches = origins[fine_vertices][..., None] == coarse.cell_closure[: len(children), None, None]
@@ -114,46 +113,47 @@ def _anywhere(mask: np.ndarray, mesh: fd.MeshGeometry) -> bool:
 
 
 def _exponents(element: Element, degree: int) -> np.ndarray:
-    box = itertools.product(range(degree + 1), repeat=element.cell.get_spatial_dimension())
-    return np.array([e for e in box if sum(e) <= degree or not element.cell.is_simplex()])
+    box = itertools.product(range(degree + 1), repeat=element.cell.topological_dimension)
+    return np.array([e for e in box if sum(e) <= degree or not element.cell.is_simplex])
 
 
-def _parent_nodes(element: Element, degree: int) -> np.ndarray | None:
+def _parent_nodes(element: Element) -> np.ndarray | None:
     """The nodes of all children in the parent, if they number as the doubled degree's do."""
-    nodes = elements.nodes(element)
-    dimension = nodes.points.shape[1]
-    if not nodes.are_point_values or len(nodes.points) != len(_exponents(element, degree)):
+    points, weights = basis_of(element).interpolation
+    degree, dimension = element.degree(), points.shape[1]
+    if weights is not None or len(points) != len(_exponents(element, degree)):
         return None
-    if dimension > 1 and element.cell.is_simplex():
-        equispaced = np.allclose(degree * nodes.points, np.rint(degree * nodes.points))
+    if dimension > 1 and element.cell.is_simplex:
+        equispaced = np.allclose(degree * points, np.rint(degree * points))
         return _exponents(element, 2 * degree) / (2 * degree) if equispaced else None
-    line = np.sort(nodes.points[:, 0])[:: (degree + 1) ** (dimension - 1)]
+    line = np.sort(points[:, 0])[:: (degree + 1) ** (dimension - 1)]
     return np.concatenate([line / 2, (1 + line[1:]) / 2])[_exponents(element, 2 * degree)]
 
 
 @functools.cache
-def _kernel(linear: Element, element: Element, enriched: Element, degree: int) -> op2.Kernel:
-    parent_nodes, exponents = _parent_nodes(element, degree), _exponents(element, 2 * degree)
+def _kernel(element: Element, enriched: Element) -> op2.Kernel:
+    cell, degree = basis_of(element).cell, element.degree()
+    parent_nodes, exponents = _parent_nodes(element), _exponents(element, 2 * degree)
     assert parent_nodes is not None
-    points, weights = elements.nodes(enriched)
+    points, weights = basis_of(enriched).interpolation
     embed = elements.interpolation(element, enriched)
     without_old_nodes = np.eye(len(embed)) - embed @ elements.interpolation(enriched, element)
     vandermonde = np.prod((2 * parent_nodes[:, None] - 1) ** exponents, axis=-1)
     tables = constants(
-        TDIM=exponents.shape[1],
-        CHILDREN=2 ** exponents.shape[1],
-        CORNERS=linear.space_dimension(),
+        TDIM=cell.dimension,
+        CHILDREN=2**cell.dimension,
+        CORNERS=len(cell.corners),
         DEGREE=2 * degree,
         TERMS=len(exponents),
-        NODES=element.space_dimension(),
-        ENRICHED_NODES=len(weights),
+        NODES=basis_of(element).size,
+        ENRICHED_NODES=len(embed),
         POINTS=len(points),
         EXPONENT=exponents,
         PARENT_NODE=parent_nodes,
         COEFFICIENT=np.linalg.inv(vandermonde),
-        NODE_SHAPE=elements.tabulate(linear, elements.nodes(element).points),
-        POINT_SHAPE=elements.tabulate(linear, points),
-        SURPLUS=without_old_nodes @ weights,
+        NODE_SHAPE=cell.weights(basis_of(element).interpolation[0]),
+        POINT_SHAPE=cell.weights(points),
+        SURPLUS=without_old_nodes if weights is None else without_old_nodes @ weights,
     )
     return kernel("dwr_siblings", tables, _SIBLINGS)
 
