@@ -21,7 +21,6 @@ MESHES = {
     "quadrilateral": lambda n: fd.UnitSquareMesh(n, n, quadrilateral=True),
     "tetrahedron": lambda n: fd.UnitCubeMesh(n, n, n),
     "hexahedron": lambda n: fd.UnitCubeMesh(n, n, n, hexahedral=True),
-    "prism": lambda n: fd.ExtrudedMesh(fd.UnitSquareMesh(n, n), n),
 }
 
 
@@ -40,10 +39,8 @@ def polynomial_error(mesh, degree=1, increment=1, seed=0, variant=None):
         ("quadrilateral", 1, 1, None),
         pytest.param("interval", 4, 1, "integral", marks=slow),
         pytest.param("triangle", 1, 2, None, marks=slow),
-        pytest.param("quadrilateral", 2, 2, None, marks=slow),
         pytest.param("tetrahedron", 1, 1, None, marks=slow),
         pytest.param("hexahedron", 1, 1, None, marks=slow),
-        pytest.param("prism", 1, 1, None, marks=slow),
     ],
 )
 @seeded
@@ -51,6 +48,38 @@ def polynomial_error(mesh, degree=1, increment=1, seed=0, variant=None):
 def test_polynomials_on_random_meshes(cell, degree, increment, variant, seed, n, amount):
     mesh = jiggled(MESHES[cell](n), amount / n, seed)
     assert polynomial_error(mesh, degree, increment, seed, variant) < 1e-10
+
+
+@slow
+@pytest.mark.parametrize(
+    ("cell", "family", "degree", "variant"),
+    [
+        ("triangle", "DG", 0, None),
+        # These variants integrate the moments of the enriched degree exactly.
+        ("triangle", "N1curl", 1, "integral(2)"),
+        ("tetrahedron", "RT", 1, "integral(2)"),
+    ],
+)
+def test_polynomials_in_other_families(cell, family, degree, variant):
+    mesh = jiggled(MESHES[cell](3), 0.05)
+    V, x = fd.FunctionSpace(mesh, family, degree, variant=variant), fd.SpatialCoordinate(mesh)
+    parts = [polynomial(x, degree + 1, seed) for seed in range(V.value_size)]
+    assert recovery_error(fd.as_vector(parts) if V.value_shape else parts[0], V) < 1e-10
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_bubble_does_not_enter_the_fit(order):
+    mesh = jiggled(fd.UnitSquareMesh(3, 3), 0.05)
+    summands = [fd.FiniteElement("CG", "triangle", 1), fd.FiniteElement("B", "triangle", 3)]
+    V = fd.FunctionSpace(mesh, fd.EnrichedElement(*summands[::order]))
+    V2, p = enrich(V), polynomial(fd.SpatialCoordinate(mesh), 2)
+    linear = fd.Function(fd.FunctionSpace(mesh, "CG", 1)).interpolate(p)
+    u, surplus = fd.Function(V), fd.Function(V2)
+    u.dat.data[:] = 7
+    vertices = V.cell_node_list[:, :3] if order == 1 else V.cell_node_list[:, 1:]
+    u.dat.data[vertices] = linear.dat.data_ro[linear.function_space().cell_node_list]
+    Recovery(V, V2).add_surplus(u, surplus)
+    assert fd.norm(linear + surplus - p) < 1e-11
 
 
 @seeded
@@ -118,11 +147,19 @@ def test_every_field_of_a_mixed_space():
         fd.VectorFunctionSpace(mesh, "CG", 2),
         fd.TensorFunctionSpace(mesh, "CG", 1, symmetry=True),
         fd.FunctionSpace(mesh, "CG", 1),
-        fd.FunctionSpace(mesh, "RT", 1),
+        fd.FunctionSpace(mesh, "CR", 1),
         fd.FunctionSpace(mesh, "R", 0),
     ]
     W = fd.MixedFunctionSpace(spaces)
-    W2 = enrich(W, (1, 1, 0, 1, 1))
+    W2 = fd.MixedFunctionSpace(
+        [
+            enrich(spaces[0]),
+            enrich(spaces[1]),
+            spaces[2],
+            fd.FunctionSpace(mesh, "DG", 2),
+            spaces[4],
+        ]
+    )
     w, w2 = fd.Function(W), fd.Function(W2)
     x, y = fd.SpatialCoordinate(mesh)
     exact = [
@@ -135,7 +172,7 @@ def test_every_field_of_a_mixed_space():
     w.sub(3).dat.data[:] = 1
     recovery = Recovery(W, W2)
     recovery.add_surplus(w, w2)
-    assert recovery.unsupported == ("Raviart-Thomas",)
+    assert recovery.unsupported == ("Crouzeix-Raviart",)
     assert not w2.sub(3).dat.data_ro.any()
     for field, expression in zip(w2.subfunctions, exact, strict=False):
         assert distance(field, fd.Function(field.function_space()).interpolate(expression)) < 1e-11

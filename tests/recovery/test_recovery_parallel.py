@@ -21,6 +21,16 @@ def nodal_values(make_mesh, degree, comm, materials=False, **options):
     return rows[np.lexsort(rows[:, :-1].T.round(8)), -1]
 
 
+def edge_element_moments(comm):
+    """An integral of a recovered field, since its nodes' signs follow the numbering."""
+    mesh = fd.UnitSquareMesh(4, 4, comm=comm)
+    x, y = fd.SpatialCoordinate(mesh)
+    V = fd.FunctionSpace(mesh, "N1curl", 1, variant="integral(2)")
+    u = fd.Function(V).interpolate(fd.as_vector([x * y**2, x**3]))
+    surplus = recovered(u) - u
+    return fd.assemble(x * fd.inner(surplus, surplus) * fd.dx)
+
+
 def square(n, **options):
     return lambda comm: fd.UnitSquareMesh(n, n, comm=comm, **options)
 
@@ -50,3 +60,5 @@ def test_any_number_of_ranks_gives_the_serial_result():
         # The penalty of a singular patch magnifies round-off.
         tolerance = 1e-8 if "materials" in options else 1e-11
         np.testing.assert_allclose(parallel, serial, rtol=0, atol=tolerance, err_msg=name)
+    parallel, serial = map(edge_element_moments, (fd.COMM_WORLD, fd.COMM_SELF))
+    assert parallel == pytest.approx(serial, rel=1e-10)

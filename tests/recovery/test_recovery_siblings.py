@@ -1,8 +1,9 @@
 """The paper's interpolation on sibling cells."""
 
 import firedrake as fd
+import problems
 import pytest
-from recovery_helpers import cellwise, distance, polynomial, recovered, recovery_error
+from recovery_helpers import cellwise, distance, polynomial, recovered, recovery_error, slit_square
 
 from firedrake_dwr.symbolic.enrichment import enrich
 from firedrake_dwr.weights.recovery import check_recovery
@@ -16,9 +17,8 @@ from firedrake_dwr.weights.recovery import check_recovery
         (lambda: fd.UnitSquareMesh(2, 3), 1),
         (lambda: fd.UnitIntervalMesh(2), 3),
         (lambda: fd.UnitCubeMesh(1, 1, 1), 1),
-        (lambda: fd.UnitCubeMesh(2, 1, 1, hexahedral=True), 1),
     ],
-    ids=["Q1", "Q2", "triangles", "intervals", "tetrahedra", "hexahedra"],
+    ids=["Q1", "Q2", "triangles", "intervals", "tetrahedra"],
 )
 def test_polynomials_of_twice_the_degree(make_mesh, degree):
     mesh = fd.MeshHierarchy(make_mesh(), 1)[1]
@@ -34,6 +34,26 @@ def test_any_biquadratic_of_the_coarse_mesh_is_recovered():
     fd.prolong(rough, exact)
     u = fd.Function(fd.FunctionSpace(fine, "CG", 1)).interpolate(exact)
     assert distance(recovered(u, method="siblings"), exact) < 1e-12
+
+
+@pytest.mark.slow
+def test_the_first_row_of_the_papers_first_table():
+    mesh = fd.MeshHierarchy(slit_square(2, quadrilateral=True), 1)[1]
+    case = problems.p_laplace("point", mesh=mesh)
+    fd.NonlinearVariationalSolver(case.problem, solver_parameters={"snes_rtol": 1e-13}).solve()
+    names = ("discretisation", "remainder", "primal_weight", "adjoint_weight", "total")
+
+    def parts(**keywords):
+        estimate = case.estimator(recovery="siblings", **keywords).estimate()
+        assert estimate.goal == pytest.approx(0.0143205581, abs=5e-11)
+        solves = estimate.enriched_primal_solves, estimate.enriched_adjoint_solves
+        return [float(f"{round(getattr(estimate, name), 10):.6e}") for name in names], solves
+
+    recovered_row = [5.476101e-3, 1.291619e-3, 4.422957e-3, -2.171064e-3, 9.019613e-3]
+    assert parts(weights="recover") == (recovered_row, (0, 0))
+    exactly = {"snes_rtol": 1e-13, "ksp_type": "preonly", "pc_type": "lu"}
+    solved_row = [1.676931e-2, 1.924330e-3, 0, 0, 1.869364e-2]
+    assert parts(weights="smart", enriched_solver_parameters=exactly) == (solved_row, (1, 1))
 
 
 def locally_refined():

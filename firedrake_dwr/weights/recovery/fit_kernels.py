@@ -31,6 +31,8 @@ from firedrake_dwr.weights.recovery.sampling import (
 # widened. That limit is no round number, lest a regular patch sit on it and round-off decide.
 WELL_POSED = 31.4
 SINGULAR = 1e9
+# In place of a gain, marks a patch that its neighbours' fits stand in for.
+SKIPPED = -1.0
 
 
 @functools.cache
@@ -257,7 +259,7 @@ static void dwr_widen(double *wide, const double *coordinates, const double *fra
 
 _SURPLUS = """
 static void dwr_surplus(double *surplus, const double *coordinates, const double *frames,
-                        const double *fits
+                        const double *gain, const double *fits
 #if MOVED
                         , const double *moved_coordinates
 #endif
@@ -269,6 +271,15 @@ static void dwr_surplus(double *surplus, const double *coordinates, const double
   locate_corners(coordinates, corner);
   locate_given(coordinates, coordinates, x);
   locate_enriched(coordinates, coordinates, y);
+
+  /* A node takes the mean of its own entity's patches, or failing those of the cell's. */
+  double share[enriched_NODES][CORNERS];
+  EACH(m, enriched_NODES) {
+    double total = 0;
+    EACH(v, CORNERS) share[m][v] = gain[v] < 0 ? 0 : fmax(SHARE[m][v], 1e-30);
+    EACH(v, CORNERS) total += share[m][v];
+    EACH(v, CORNERS) share[m][v] /= total;
+  }
   EACH(v, CORNERS) {
     const Frame *frame = (const Frame *)frames + v;
     interpolate_given(frame, corner[v], x, fits + v * UNKNOWNS, low);
@@ -279,11 +290,11 @@ static void dwr_surplus(double *surplus, const double *coordinates, const double
     Point z[moved_POINTS];
     locate_moved(moved_coordinates, coordinates, z);
     interpolate_moved(frame, corner[v], z, fits + v * UNKNOWNS, moved);
-    EACH(m, enriched_NODES) surplus[m] += SHARE[m][v] * (moved[m] - high[m]);
+    EACH(m, enriched_NODES) surplus[m] += share[m][v] * (moved[m] - high[m]);
 #endif
     EACH(m, enriched_NODES) {
       EACH(n, given_NODES) high[m] -= EMBED[m][n] * low[n];
-      blend[m] += SHARE[m][v] * high[m];
+      blend[m] += share[m][v] * high[m];
     }
   }
   EACH(n, given_NODES) {
