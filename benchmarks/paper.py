@@ -174,44 +174,55 @@ def summary(histories: dict[str, dict[str, History]]) -> str:
     )
 
 
-def draw(example: str, runs: dict[str, History], directory: Path) -> None:
+def draw_history(example: str, runs: dict[str, History], directory: Path) -> None:
     """Error against unknowns; effectivity and the share of enriched solves against the level."""
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(12, 3.6), layout="constrained")
+    figure = Figure(figsize=(11, 3.9), layout="constrained")
     figure.suptitle(EXAMPLES[example].title)
     errors, indices, shares = figure.subplots(1, 3)
-    for mode, marker in zip(MODES, "os^", strict=True):
-        history, style = runs[mode], {"marker": marker, "markersize": 4, "label": mode}
-        sizes = [abs(level.error) for level in history]
-        errors.loglog([level.dofs for level in history], sizes, **style)
-        effectivities = [abs(level.effectivity) for level in history]
-        indices.semilogy(range(1, len(history) + 1), effectivities, **style)
+    for mode, style in zip(MODES, ("C0o-", "C1s-", "C2^-"), strict=True):
+        history, numbers = runs[mode], range(1, len(runs[mode]) + 1)
+        dofs, sizes = np.abs([(level.dofs, level.error) for level in history]).T
+        errors.loglog(dofs, sizes, style, markersize=4, label=mode)
+        whole, part = np.abs([(x.effectivity, x.estimate.effectivity_h) for x in history]).T
+        indices.plot(numbers, whole, style, markersize=4)
+        indices.plot(numbers, part, style[:2] + ":")
 
     new = runs["new"]
-    dofs, numbers = np.array([level.dofs for level in new]), np.arange(1, len(new) + 1)
+    dofs, sizes = np.abs([(level.dofs, level.error) for level in new]).T
+    errors.loglog(dofs, 3 * np.median(sizes * dofs) / dofs, "k--", lw=1, label="slope −1")
     if example == "integral":
         remainders = [abs(level.estimate.remainder) for level in new]
-        errors.loglog(dofs, remainders, ":", label=r"$|\eta_R|$, new")
-    errors.loglog(dofs, 2 * abs(new[0].error) * dofs[0] / dofs, "k--", lw=1, label="slope −1")
-    indices.axhline(1, color="k", lw=1, ls="--")
-    for count, style, label in zip(
-        solves(new), ("C3o-", "C4s--"), ("adjoint", "primal"), strict=True
-    ):
-        shares.plot(numbers, count / numbers, style, markersize=4, label=label)
+        errors.loglog(dofs, remainders, "C5-.", label="remainder (new)")
+    numbers, (adjoint, primal) = np.arange(1, len(new) + 1), solves(new)
+    shares.plot(numbers, adjoint / numbers, "C3o-", markersize=4, label="adjoint solves (new)")
+    shares.plot(numbers, primal / numbers, "C4s--", markersize=4, label="primal solves (new)")
 
     errors.set(xlabel="unknowns", ylabel="error")
-    indices.set(xlabel="level", ylabel=r"$I_\mathrm{eff}$")
-    shares.set(xlabel="level", ylabel="enriched solves per level so far, new", ylim=(-0.05, None))
-    indices.yaxis.set_major_formatter("{x:g}")
-    if indices.get_ylim()[1] < 10 * indices.get_ylim()[0]:
-        indices.set_yscale("linear")
+    indices.set(xlabel="level", ylabel="effectivity; dotted: of $η_h$ alone")
+    shares.set(xlabel="level", ylabel="enriched solves so far / level", ylim=(-0.05, None))
+    if indices.get_ylim()[1] > 3:
+        indices.set_yscale("log")
     for axes in (errors, indices, shares):
-        axes.legend()
         axes.grid(alpha=0.3)
     for axes in (indices, shares):
         axes.xaxis.get_major_locator().set_params(integer=True)
+    figure.legend(loc="outside lower center", ncols=7)
     figure.savefig(directory / f"paper_{example}.png", dpi=90)
+
+
+def draw_mesh(example: str, mesh: fd.MeshGeometry, directory: Path) -> None:
+    from firedrake.pyplot import triplot
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(11, 7), layout="constrained")
+    axes = figure.subplots()
+    triplot(mesh, axes=axes, interior_kw={"linewidths": 0.2}, boundary_kw={"linewidths": 0.5})
+    axes.set_aspect("equal")
+    axes.margins(0.01)
+    axes.set_axis_off()
+    figure.savefig(directory / f"paper_{example}_mesh.png", dpi=100, bbox_inches="tight")
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -220,20 +231,24 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser.add_argument("--max-dofs", type=int, default=20_000)
     parser.add_argument("--pictures", type=Path, help="a directory for the plots")
     options = parser.parse_args(arguments)
+    for name in ("--max-dofs", "--pictures"):
+        PETSc.Options().delValue(name)  # or PETSc reports them as unused
     if unknown := set(options.examples) - set(EXAMPLES):
         parser.error(f"there is no example {min(unknown)!r}; choose from {list(EXAMPLES)}")
 
     histories = {}
     for example in options.examples or EXAMPLES:
-        runs = {mode: run(example, mode, options.max_dofs).history for mode in (*MODES, "default")}
-        histories[example] = runs
+        solvers = {mode: run(example, mode, options.max_dofs) for mode in (*MODES, "default")}
+        histories[example] = runs = {mode: solver.history for mode, solver in solvers.items()}
         if example == "point":
             PETSc.Sys.Print(f"Table 1\n\n{table_1(runs['new'], runs['int'])}\n")
         if example == "lift":
             PETSc.Sys.Print(f"Table 2\n\n{table_2(runs['new'])}\n")
         if options.pictures and fd.COMM_WORLD.rank == 0:
             options.pictures.mkdir(parents=True, exist_ok=True)
-            draw(example, runs, options.pictures)
+            draw_history(example, runs, options.pictures)
+        if options.pictures and fd.COMM_WORLD.size == 1:
+            draw_mesh(example, solvers["new"].mesh, options.pictures)
     PETSc.Sys.Print(summary(histories))
 
 
