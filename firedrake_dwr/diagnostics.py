@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import inspect
 import io
 import warnings
 from collections.abc import Callable
@@ -21,9 +22,16 @@ class AccuracyWarning(UserWarning):
 
 def warn(message: str, comm: MPI.Comm) -> None:
     """Warn on every rank, so that a filter raises on all, but print on the first alone."""
+    # Blame the user's line, not ours.
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").split(".")[0] in (
+        __package__,
+        "contextlib",
+    ):
+        frame, level = frame.f_back, level + 1
     silenced = contextlib.redirect_stderr(io.StringIO())
     with silenced if comm.rank else contextlib.nullcontext():
-        warnings.warn(message, AccuracyWarning, stacklevel=2)
+        warnings.warn(message, AccuracyWarning, stacklevel=level)
 
 
 def notice(message: str, comm: MPI.Comm) -> None:

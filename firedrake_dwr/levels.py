@@ -82,6 +82,10 @@ class LevelSequence:
     def solved(self, plan: Plan | None, stage: Stage) -> Iterator[LevelEstimate]:
         """Solve and estimate on the planned mesh, or without a plan on the present one."""
         level = LevelProblem(self._problem, self._mesh(plan, stage), self._options)
+        if self.last:
+            before = self.last.indicators
+            peaks = load(fd.Function(before.vertex_space), before.peaks)
+            level.suspects = values_of(level.adapted.from_parent(peaks) if plan else peaks) > 0.9
         with contextlib.ExitStack() as cleanup:
             cleanup.callback(level.solver.release)
             guesses = self._guesses(level, is_refined=plan is not None)

@@ -64,7 +64,7 @@ class Planner:
             function = indicators.function()
             return adapted.plan(collectively(lambda: marking(function), level.comm))
         reduction = self._reduction(estimate, verdict)
-        prediction = Prediction(adapted, indicators, self._problem.order)
+        prediction = Prediction(adapted, indicators, level.suspects, self._problem.order)
         return prediction.plan(
             reduction, level.low.space, options.max_dofs, options.has_size_in_view
         )

@@ -59,7 +59,7 @@ def plot_convergence(
         holders = estimates if prefix else history
         if holders[-1].tolerance is not None:
             # A relative tolerance settles with the goal, so the last one is drawn.
-            label = f"{prefix}tolerance"
+            label = _labelled(f"{prefix}tolerance", kwargs)
             lines.append(axes.axhline(holders[-1].tolerance, color=colour, ls=":", label=label))
     _finish(axes, logarithmic=True)
     return lines
@@ -251,10 +251,13 @@ def _line(
     axes: Axes, history: Sequence[Level], values: Any, users: dict[str, Any], **defaults: Any
 ) -> Line2D:
     style = normalize_kwargs({"markersize": 4} | defaults, Line2D) | normalize_kwargs(users, Line2D)
-    if "label" in users:
-        # It tells one run from another on the same axes.
-        style["label"] = f"{users['label']}: {defaults['label']}"
+    style["label"] = _labelled(defaults["label"], users)
     return axes.plot([level.dofs for level in history], values, **style)[0]
+
+
+def _labelled(curve: str, users: dict[str, Any]) -> str:
+    """The user's label goes in front, to tell one run from another on the same axes."""
+    return f"{users['label']}: {curve}" if "label" in users else curve
 
 
 def _finish(axes: Axes, logarithmic: bool) -> None:

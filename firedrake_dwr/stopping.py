@@ -74,9 +74,7 @@ class Judge:
             allowances = np.maximum(errors, activity / weights)
         if not self.verdicts and (before := self._inherited) and before.activity:
             allowances = np.minimum(allowances, before.allowances * activity / before.activity)
-        bars = errors + allowances
-        if estimate.is_confirmed or options.weights == "recover":
-            bars = np.maximum(bars, np.abs(parts.enriched.state.values - values))
+        bars = np.maximum(errors + allowances, np.abs(parts.enriched.state.values - values))
         if is_single and not options.confirm:
             # The paper's step 6.
             bars[:] = abs(parts.eta) + abs(parts.primal_weight) + abs(parts.adjoint_weight)

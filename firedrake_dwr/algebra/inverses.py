@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+from collections.abc import Iterator
 from typing import Protocol
 
 import firedrake as fd
@@ -51,21 +53,24 @@ def automatic_inverse(discretisation: Discretisation, context: SolverContext, u:
     return solver
 
 
-class ReusedPreconditioner:
-    """The preconditioner that Newton's method has left set up."""
+class ReusedSolver:
+    """The linear solver that Newton's method has left, with its preconditioner set up."""
 
-    def __init__(self, pc: PETSc.PC) -> None:
-        self._pc = pc
-        self._x, self._b = pc.getOperators()[1].createVecs()
+    def __init__(self, ksp: PETSc.KSP) -> None:
+        self._ksp = ksp
+        self._x, self._b = ksp.getOperators()[1].createVecs()
 
     def solve(self, b: Vector, transposed: bool) -> Vector:
-        method = self._pc.applyTranspose if transposed else self._pc.apply
+        method = self._ksp.solveTranspose if transposed else self._ksp.solve
+        self._x.zeroEntries()
         return through(method, b, self._b, self._x)
 
-    approximate = solve
+    def approximate(self, b: Vector, transposed: bool) -> Vector:
+        with _loosened(self._ksp):
+            return self.solve(b, transposed)
 
     def release(self) -> None:
-        self._pc.destroy()
+        """Newton's method owns the solver."""
 
 
 class ConfiguredInverse:
@@ -95,13 +100,8 @@ class ConfiguredInverse:
         return values_of(self._x)
 
     def approximate(self, b: Vector, transposed: bool) -> Vector:
-        ksp = self._solver(transposed).snes.ksp
-        tolerance = ksp.rtol
-        ksp.rtol = max(tolerance, 1e-2)
-        try:
+        with _loosened(self._solver(transposed).snes.ksp):
             return self.solve(b, transposed)
-        finally:
-            ksp.rtol = tolerance
 
     def release(self) -> None:
         while self._solvers:
@@ -134,3 +134,13 @@ class ConfiguredInverse:
             problem, solver_parameters=parameters, options_prefix=settings.prefix, **keywords
         )
         return self._solvers[transposed]
+
+
+@contextlib.contextmanager
+def _loosened(ksp: PETSc.KSP) -> Iterator[None]:
+    tolerance = ksp.rtol
+    ksp.rtol = max(tolerance, 1e-3)
+    try:
+        yield
+    finally:
+        ksp.rtol = tolerance

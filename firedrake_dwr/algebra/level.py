@@ -16,7 +16,7 @@ from firedrake_dwr.algebra.nodal import Embedding
 from firedrake_dwr.algebra.points import Points
 from firedrake_dwr.algebra.settings import SolverSettings
 from firedrake_dwr.algebra.solvers import DiscreteSolver
-from firedrake_dwr.algebra.vectors import load, values_of
+from firedrake_dwr.algebra.vectors import Vector, load, values_of
 from firedrake_dwr.meshes.adapted import AdaptedMesh
 from firedrake_dwr.options import Options
 from firedrake_dwr.symbolic.problem import GoalProblem
@@ -41,6 +41,8 @@ class LevelProblem:
         self.options = options
         self.mesh = adapted.mesh
         self.comm = self.mesh.comm
+        #: The vertices that looked singular on the level before.
+        self.suspects: Vector | bool = False
         self.carry = carrier(adapted, problem)
         self._conditions = problem.conditions()
         self._points = Points(self.mesh, options.snap is not None)

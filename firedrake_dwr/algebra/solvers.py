@@ -16,7 +16,7 @@ from firedrake_dwr.algebra.inverses import (
     REUSABLE,
     ConfiguredInverse,
     Inverse,
-    ReusedPreconditioner,
+    ReusedSolver,
     automatic_inverse,
     matrix_type,
 )
@@ -153,7 +153,7 @@ class DiscreteSolver:
         if self._automatic:
             self._inverse = self._automatic
         elif kind in REUSABLE:
-            self._inverse = ReusedPreconditioner(snes.ksp.pc)
+            self._inverse = ReusedSolver(snes.ksp)
         if is_direct and self._is_constant and self._has_true_matrix:
             self._exact_at = u
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
@@ -13,6 +15,7 @@ from firedrake_dwr.estimation.parts import Parts
 
 # A term below this share of the rest cannot change which cells are refined.
 _NEGLIGIBLE = 1e-2
+_PEAK = 3.0
 
 
 class Indicators:
@@ -48,6 +51,13 @@ class Indicators:
 
     def function(self) -> fd.Function:
         return load(fd.Function(self.cell_space, name="indicators"), self.cells)
+
+    @cached_property
+    def peaks(self) -> Vector:
+        """Which vertices stand far above their neighbours, as one in a singularity does."""
+        shares = np.abs(self.vertices) / self.valence
+        patch = self.incidence.transposed(self.incidence(shares)) / self.valence
+        return shares > _PEAK * (patch - shares) / (self.corners - 1)
 
     def are_at_resolution_limit(self) -> bool:
         """Whether the largest indicator lies in a cell too small for floating point to split."""

@@ -56,6 +56,7 @@ class LevelEstimate:
         self.weights = np.ones(len(goals))
         will_solve = options.c_u < 0 or (options.c_u < math.inf and self._is_bare(u1, u2))
         if will_solve and goals.names:
+            self.weights = self._combination(enriched.values - self.low.values)
             enriched = self._solved_primal(enriched, embedded, None, 0.0)
         elif not will_solve and (
             options.corrects_nodal_values or self._recovery.needs_nodal_errors
@@ -137,8 +138,6 @@ class LevelEstimate:
         return bool(self._recovery.unsupported) or surplus <= 1e-12 * largest(embedded, comm)
 
     def _solved_primal(self, start: State, embedded: State, z: Vector | None, eta: float) -> State:
-        # The adjoint of several goals' sum cannot tell when each of them is accurate.
-        z = None if self.level.problem.goals.names else z
         try:
             solved = self._begin("primal").solve_primal(start, embedded, self.weights, z, eta)
         except ConvergenceError as error:

@@ -12,7 +12,7 @@ import math
 import firedrake as fd
 import numpy as np
 
-from firedrake_dwr.algebra.vectors import largest, load
+from firedrake_dwr.algebra.vectors import Vector, largest, load
 from firedrake_dwr.estimation.indicators import Indicators
 from firedrake_dwr.meshes.adapted import AdaptedMesh, Plan
 from firedrake_dwr.symbolic.enrichment import Space
@@ -28,15 +28,19 @@ _LAST_GROWTH = 6.0
 _GROWTH_WITHOUT_AIM = 2.0
 # A level that promises less is not worth its solve.
 _LEAST_REDUCTION = 0.7
-# A vertex this far above its neighbours is taken for a singularity.
-_PEAK = 3.0
 
 
 class Prediction:
-    """Refinements of `adapted` that are best for their size, given the `indicators`."""
+    """Refinements of `adapted` that are best for their size, given the `indicators`.
 
-    def __init__(self, adapted: AdaptedMesh, indicators: Indicators, order: int) -> None:
-        self._adapted, self._indicators = adapted, indicators
+    `suspects` tells which vertices were peaks on the level before.
+    """
+
+    def __init__(
+        self, adapted: AdaptedMesh, indicators: Indicators, suspects: Vector | bool, order: int
+    ) -> None:
+        self._adapted, self._indicators, self._suspects = adapted, indicators, suspects
+        self._smooth_order = order + adapted.mesh.topological_dimension
         comm, sizes = indicators.comm, np.abs(indicators.cells)
         dimension = adapted.mesh.topological_dimension
         self._peak = largest(sizes, comm)
@@ -46,7 +50,7 @@ class Prediction:
         )
         # The halvings of a cell that lies 0, 1, 2, ... bins above the threshold's.
         octaves = (1 + np.arange(_BINS)) / _BINS_PER_OCTAVE
-        self._halvings = adapted.step * np.ceil(octaves / ((order + dimension) * adapted.step))
+        self._halvings = adapted.step * np.ceil(octaves / (self._smooth_order * adapted.step))
         # For each threshold: the new cells and the new error, as multiples of the present.
         added = np.convolve(counts, 2 ** (dimension * self._halvings) - 1)[:_BINS]
         removed = np.convolve(sums, 1 - 2 ** (-order * self._halvings))[:_BINS]
@@ -101,9 +105,10 @@ class Prediction:
     def _vertex_halvings(self, threshold: int) -> np.ndarray:
         """At a crack's tip the error falls only like h, and stays in the cells that touch it."""
         indicators = self._indicators
-        incidence, valence = indicators.incidence, indicators.valence
-        shares = np.abs(indicators.vertices) / valence
-        patch = incidence.transposed(incidence(shares)) / valence
-        is_peak = shares > _PEAK * (patch - shares) / (indicators.corners - 1)
+        shares = np.abs(indicators.vertices) / indicators.valence
         octaves = (threshold - np.floor(self._depth(shares))) / _BINS_PER_OCTAVE
-        return np.where(is_peak & (octaves > 0), np.floor(octaves), 0.0)
+        # A peak may be an accident of cancellation. Then it will be gone on the next level.
+        halvings = np.where(
+            self._suspects, octaves, np.minimum(octaves, 1 + octaves / self._smooth_order)
+        )
+        return np.where(indicators.peaks & (octaves > 0), np.floor(halvings), 0.0)

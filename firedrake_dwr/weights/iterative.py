@@ -20,10 +20,11 @@ from firedrake_dwr.algebra.vectors import LinearMap, Vector, dot, norm
 
 # The share of the error that an unfinished solve may hide.
 _SHARE = 0.02
-# Of the residual of the low-order solution: what must go for the two tests to be believed, and
-# what is enough whatever they say.
+# Of the residual of the low-order solution: what must go for the goal's tests to be believed,
+# without a weight and with one, and what is round-off.
+_UNWEIGHTED_REDUCTION = 1e-3
 _LEAST_REDUCTION = 0.05
-_FULL_REDUCTION = 1e-4
+_FULL_REDUCTION = 1e-10
 _MAX_ITERATIONS = 30
 _MAX_NEWTON_STEPS = 12
 
@@ -58,8 +59,9 @@ class IterativeSolver:
         reference = self._size(context.solvable(embedded.residual, False))
         for _ in range(_MAX_NEWTON_STEPS):
             rhs = -context.solvable(state.residual, False)
-            sensitivity = state.goal_derivative(weights)
-            known = dot(sensitivity, state.u - embedded.u, comm)
+            # Each of several goals must settle, not only their sum.
+            sensitivity = np.array([state.goal_derivative(row) for row in np.diag(weights)])
+            known = comm.allreduce(sensitivity @ (state.u - embedded.u))
             test = _GoalTest(sensitivity, z, error, known, reference, comm)
             forcing = 0.0 if fine.forms.is_linear else 0.03 * self._size(rhs)
             update = self._iterate(state.u, rhs, False, test, forcing)
@@ -87,7 +89,7 @@ class IterativeSolver:
         reference = self._size(context.solvable(low_residual, True))
         # L(u₂, z₂) changes with z₂ by the primal residual, which may be tiny. Watching the
         # residual weighted with e, which is η_z, keeps the indicators sound even then.
-        test = _GoalTest(state.residual, e, error, 0.0, reference, self._comm)
+        test = _GoalTest(state.residual[None], e, error, np.zeros(1), reference, self._comm)
         return z + self._iterate(state.u, context.solvable(residual, True), True, test, 0.0)
 
     def _prepare(self, u: Vector) -> None:
@@ -155,8 +157,8 @@ class IterativeSolver:
 class _GoalTest:
     """Decides when a linear system is solved well enough for a goal.
 
-    `sensitivity` measures an update's effect on the goal, and `weight` a residual's. The goal's
-    error is the larger of `error` and what the updates show, which is `known` at the start.
+    The rows of `sensitivity` measure an update's effect on the goals, and `weight` a residual's.
+    The error is the larger of `error` and what the updates show, which is `known` at the start.
     """
 
     def __init__(
@@ -164,7 +166,7 @@ class _GoalTest:
         sensitivity: Vector,
         weight: Vector | None,
         error: float,
-        known: float,
+        known: np.ndarray,
         reference: float,
         comm: MPI.Comm,
     ) -> None:
@@ -172,23 +174,26 @@ class _GoalTest:
         self._error, self._known = abs(error), known
         self._reference = reference
         self._comm = comm
-        self._changes: list[float] = []
+        self._changes: list[np.ndarray] = []
 
     def follows(self, update: Vector, residual: Vector, size: float) -> bool:
         """Note one more iterate, and say whether it is enough."""
-        self._changes.append(dot(self._sensitivity, update, self._comm))
-        settled = len(self._changes) > 1 and abs(np.diff(self._changes)[-1]) <= self._allowed
-        return size <= _FULL_REDUCTION * self._reference or (
-            settled and self.accepts(residual, size)
-        )
+        self._changes.append(self._comm.allreduce(self._sensitivity @ update))
+        if size <= _FULL_REDUCTION * self._reference:
+            return True
+        if len(self._changes) < 2:
+            return False
+        step = np.abs(self._changes[-1] - self._changes[-2]).sum()
+        return step <= self._allowed and self.accepts(residual, size)
 
     def accepts(self, residual: Vector, size: float) -> bool:
         if size <= _FULL_REDUCTION * self._reference:
             return True
-        if self._weight is None or size > _LEAST_REDUCTION * self._reference:
-            return False
-        return abs(dot(residual, self._weight, self._comm)) <= self._allowed
+        if self._weight is None:
+            return size <= _UNWEIGHTED_REDUCTION * self._reference
+        is_small = abs(dot(residual, self._weight, self._comm)) <= self._allowed
+        return is_small and size <= _LEAST_REDUCTION * self._reference
 
     @property
     def _allowed(self) -> float:
-        return _SHARE * max(self._error, abs(self._known + sum(self._changes[-1:])))
+        return _SHARE * max(self._error, np.abs(self._known + sum(self._changes[-1:])).sum())
