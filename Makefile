@@ -2,7 +2,9 @@
 WITH := bash "$(CURDIR)/scripts/with-firedrake.sh"
 WORKERS ?= 2
 DEMO ?= p_laplacian
-PYTEST := $(WITH) test,plot,netgen,vtk python3 -m pytest -n $(WORKERS)
+DEMOS ?= $(basename $(notdir $(wildcard demos/*.py)))
+# PETSc would otherwise take pytest's options for misspelt ones of its own.
+PYTEST := FIREDRAKE_DISABLE_OPTIONS_LEFT=1 $(WITH) test,plot,netgen,vtk python3 -m pytest -n $(WORKERS)
 
 .PHONY: help demo test quick lint docs pictures
 
@@ -34,5 +36,5 @@ docs:
 	@echo "The manual is build/docs/index.html."
 
 pictures:
-	@for demo in demos/*.py; do $(MAKE) demo DEMO=$$(basename $$demo .py) || exit; done
-	cp build/demos/*.png docs/images/
+	@for demo in $(DEMOS); do $(MAKE) --no-print-directory demo DEMO=$$demo || exit; done
+	@$(WITH) plot python3 scripts/store-pictures.py $(DEMOS)

@@ -50,7 +50,7 @@ fi
 listed=$(requirements)
 mapfile -t packages <<<"$listed"
 echo "Using $(command -v python3), and installing any that it lacks of: ${packages[*]}"
-python3 -m pip install --quiet --disable-pip-version-check "${packages[@]}"
+python3 -m pip install -qq --disable-pip-version-check "${packages[@]}"
 
 export PYTHONPATH=$checkout${PYTHONPATH:+:$PYTHONPATH}
 exec "$@"

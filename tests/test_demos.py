@@ -1,0 +1,156 @@
+"""Each demo, run as it stands at the size that ``-tolerance`` gives, against a known value."""
+
+import re
+import runpy
+from pathlib import Path
+
+import firedrake as fd
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+CHECKOUT = Path(__file__).parent.parent
+DEMOS = CHECKOUT / "demos"
+
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::firedrake_dwr.AccuracyWarning")]
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    """An empty working folder, the same on all ranks."""
+    shared = fd.COMM_WORLD.bcast(tmp_path)
+    monkeypatch.chdir(shared)
+    plt.switch_backend("agg")
+    yield shared
+    plt.close("all")
+
+
+@pytest.fixture
+def demo(request, folder):
+    """Runs the demo that the test is named after, and returns its variables."""
+    name = request.node.originalname.removeprefix("test_")
+    options = fd.PETSc.Options()
+
+    def run(tolerance):
+        options["tolerance"] = tolerance
+        variables = runpy.run_path(str(DEMOS / f"{name}.py"))
+        fd.COMM_WORLD.barrier()
+        assert (folder / f"{name}.png").exists()
+        return variables
+
+    yield run
+    del options["tolerance"]
+
+
+def beyond(dofs, solver):
+    levels = [level for level in solver.history if level.dofs > dofs]
+    assert levels
+    return levels
+
+
+def assert_met(solver, exact, tolerance):
+    assert solver.converged
+    assert abs(solver.estimate.goal - exact) < tolerance
+
+
+def test_every_demo_has_a_test():
+    assert {f"test_{path.stem}" for path in DEMOS.glob("*.py")} <= set(globals())
+
+
+def test_poisson(demo):
+    solvers = demo(3e-5)["solvers"]
+    bounds = {"solve": (0.97, 1.03), "smart": (0.8, 1.25), "recover": (0.8, 1.25)}
+    for weights, (low, high) in bounds.items():
+        for level in beyond(500, solvers[weights]):
+            assert low < level.effectivity < high, weights
+    assert_met(solvers["smart"], 0.03514425373878841, 3e-5)
+
+
+def test_p_laplacian(demo, slope):
+    variables = demo(1e-3)
+    assert_met(variables["integral"], 0.717552, 1e-3)
+    assert_met(variables["point"], 0.04501097, 1e-5)
+    levels = beyond(100, variables["integral"])
+    error_rate = slope(levels)
+    assert -1.2 < error_rate < -0.85
+    assert slope(levels, lambda level: level.estimate.remainder) < error_rate
+    assert levels[-1].error * levels[-1].dofs < 8
+
+
+def test_cylinder_lift(demo):
+    solvers = demo(1e-4)["solvers"]
+    for enrichment in (1, (2, 1)):
+        assert_met(solvers[enrichment], 0.010618948146, 1e-4)
+    assert solvers[2, 1].history[0].enriched_dofs > 1.5 * solvers[1].history[0].enriched_dofs
+
+
+def test_several_goals(demo):
+    solver = demo(2e-3)["solver"]
+    goals = solver.estimate.goals
+    assert solver.converged
+    assert abs(goals["drag"].goal - 5.57953523384) < 1e-2
+    assert abs(goals["lift"].goal - 0.010618948146) < 2e-3
+    assert abs(goals["pressure"].goal - 0.11752016697) < 2e-4
+
+
+def test_point_value(demo):
+    variables = demo(3e-5)
+    assert_met(variables["adaptive"], 0.0334473, 3e-5)
+    adaptive, uniform = variables["adaptive"].history[-1], variables["uniform"].history[-1]
+    assert uniform.dofs > adaptive.dofs
+    assert abs(uniform.error) > 2 * abs(adaptive.error)
+
+
+def test_elasticity(demo):
+    # From quartic elements on a mesh that Gmsh graded into the corners.
+    deflection = 0.0277055
+    assert_met(demo(1e-3)["solver"], deflection, 1e-3 * deflection)
+
+
+def test_advection_diffusion(demo):
+    solver = demo(1e-4)["solver"]
+    # From quartic elements on 80 x 80 squares, without stabilisation.
+    assert_met(solver, 0.0417914, 1e-4)
+    radii = np.hypot(*solver.mesh.coordinates.dat.data_ro.T)
+    outer, inner = (np.sum(abs(radii - plume) < 0.1) / plume for plume in (0.7, 0.3))
+    assert outer > 3 * inner
+
+
+def test_darcy(demo):
+    assert_met(demo(2e-3)["solver"], 2, 2e-3)
+
+
+def test_heated_cavity(demo):
+    results = demo(2e-3)["results"]
+    for rayleigh, nusselt in ((1e4, 2.245), (1e5, 4.522)):
+        # The benchmark's values are rounded to four digits.
+        assert abs(results[rayleigh][-1].estimate.goal - nusselt) < 2e-3 + 5e-4
+
+
+@pytest.mark.parallel(2)
+def test_parallel_3d(demo):
+    variables = demo(1e-3)
+    assert_met(variables["solver"], variables["exact"], 1e-3)
+    assert max(variables["shares"]) <= 1.2 * np.mean(variables["shares"])
+
+
+def test_own_loop(demo):
+    estimate = demo(2e-4)["estimate"]
+    assert 0.9 < estimate.effectivity < 1.1
+    exact = 2 * np.tanh(np.pi / 2) / np.pi**2
+    assert abs(estimate.corrected_goal - exact) < 0.1 * abs(estimate.goal - exact) < 0.1 * 2.2e-4
+
+
+def python_blocks(page):
+    text = (CHECKOUT / "docs" / f"{page}.md").read_text(encoding="utf-8")
+    return re.findall(r"```python\n(.*?)```", text, re.DOTALL)
+
+
+@pytest.mark.parametrize("page", ["tutorial", "goals", "options", "output", "checkpoints"])
+def test_the_manuals_examples_run(page, folder):
+    variables = {}
+    for block in [python_blocks("tutorial")[0], *python_blocks(page)]:
+        exec(block, variables)
+    estimate = variables["solver"].estimate
+    mean = estimate.goals.get("mean", estimate).goal / float(variables["heating"])
+    assert abs(mean - 0.03514425373878841) < 1e-4
