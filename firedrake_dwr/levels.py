@@ -61,6 +61,7 @@ class LevelSequence:
         self._comm = problem.mesh.comm
         self.last: FinishedLevel | None = None
         self._uncollected_cells = 0
+        self._coordinates: list[int] = []
         self._first_mesh()
         for function in (problem.u, *problem.coefficients()):
             check_transferable(function)

@@ -123,6 +123,7 @@ class AdaptiveSolver:
             self._options.check_points(self._problem)
         self._callback = callback
         self._comm = self._problem.mesh.comm
+        self.reason: str | None
         self.reset()
 
     def solve(self, bounds: None = None) -> fd.Function:
@@ -156,7 +157,7 @@ class AdaptiveSolver:
         self._levels.reset()
         self.history = History()
         self.converged = False
-        self.reason: str | None = None
+        self.reason = None
 
     def get_solution(self) -> fd.Function:
         """The solution on the last mesh."""

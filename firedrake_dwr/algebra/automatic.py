@@ -36,6 +36,8 @@ class AutomaticSolver:
         )
         self._ksp: PETSc.KSP | None = None
         self._parameters: dict[str, Any] = {}
+        self._options: Any = None
+        self._checked = False
         self._failed: list[dict[str, Any]] = []
 
     def setUp(self, pc: PETSc.PC) -> None:

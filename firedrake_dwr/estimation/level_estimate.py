@@ -243,7 +243,7 @@ class LevelEstimate:
                 adjoint_weight=parts.adjoint_weight,
                 enriched_primal_solves=self._solves["primal"],
                 enriched_adjoint_solves=self._solves["adjoint"],
-                error=None if None in errors else float(self.weights @ errors),
+                error=None if None in errors else float(self.weights @ np.array(errors)),
                 goals=immutabledict(goals),
             )
         )

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from numbers import Integral
-from typing import Any
+from typing import Any, TypeAlias
 
 import finat.ufl as elements
 import firedrake as fd
 from finat.element_factory import create_element
 
-Element = elements.FiniteElementBase
+Element: TypeAlias = elements.FiniteElementBase
 Space = Any
 
 

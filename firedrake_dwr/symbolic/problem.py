@@ -31,7 +31,7 @@ class Condition(NamedTuple):
 
 
 def checksum(data: fd.Function | fd.Constant) -> list[int]:
-    return [zlib.crc32(np.ascontiguousarray(dat.data_ro)) for dat in data.dat]
+    return [zlib.crc32(np.ascontiguousarray(dat.data_ro).data) for dat in data.dat]
 
 
 class GoalProblem:
@@ -57,6 +57,7 @@ class GoalProblem:
                 strict=True,
             )
         )
+        assert F is not None and J is not None
         self.forms = Forms(self.u, F, self._normalised_atoms(), J, Jp, objective)
         if isinstance(problem, fd.LinearVariationalProblem):
             self._check_linear_problem(J)
@@ -88,7 +89,7 @@ class GoalProblem:
         found = [node for node in self._terminals if isinstance(node, fd.Function)]
         return sorted((f for f in found if f is not self.u), key=lambda f: f.count())
 
-    def cell_sizes(self) -> list[Expr]:
+    def cell_sizes(self) -> list[Any]:
         """The measures of a cell's size that the forms use."""
         return sorted((node for node in self._terminals if isinstance(node, _CELL_SIZES)), key=str)
 

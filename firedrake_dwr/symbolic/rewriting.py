@@ -88,7 +88,7 @@ class Rewriter:
                 self.functions[node] = self._function(node)
             return self.functions[node]
         if isinstance(node, ufl.Argument):
-            return fd.Argument(self.space(node.function_space()), node.number(), node.part())
+            return fd.Argument(self.space(node.ufl_function_space()), node.number(), node.part())
         if isinstance(node, ufl.classes.GeometricQuantity):
             self._check_mesh(ufl.domain.extract_unique_domain(node))
             return self.functions.get(node, type(node)(self.target))
