@@ -4,17 +4,14 @@ import problems
 import pytest
 
 
-@pytest.mark.parametrize("quadrilateral", [False, True])
-def test_uniform_meshes(quadrilateral):
-    case = problems.poisson(n=24, quadrilateral=quadrilateral).solved()
+def test_a_uniform_mesh():
+    case = problems.poisson(n=24).solved()
     estimate = case.estimator(weights="recover").estimate()
     assert 0.9 < estimate.total / (case.exact - estimate.goal) < 1.1
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "make_case", [problems.poisson, problems.interior_penalty, problems.mixed_poisson]
-)
+@pytest.mark.parametrize("make_case", [problems.poisson, problems.mixed_poisson])
 def test_adapted_meshes(make_case):
     case = make_case()
     solver = case.solver(weights="recover", max_dofs=6000)

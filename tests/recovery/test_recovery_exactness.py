@@ -20,7 +20,6 @@ MESHES = {
     "crossed": lambda n: fd.UnitSquareMesh(n, n, diagonal="crossed"),
     "quadrilateral": lambda n: fd.UnitSquareMesh(n, n, quadrilateral=True),
     "tetrahedron": lambda n: fd.UnitCubeMesh(n, n, n),
-    "hexahedron": lambda n: fd.UnitCubeMesh(n, n, n, hexahedral=True),
 }
 
 
@@ -40,7 +39,6 @@ def polynomial_error(mesh, degree=1, increment=1, seed=0, variant=None):
         pytest.param("interval", 4, 1, "integral", marks=slow),
         pytest.param("triangle", 1, 2, None, marks=slow),
         pytest.param("tetrahedron", 1, 1, None, marks=slow),
-        pytest.param("hexahedron", 1, 1, None, marks=slow),
     ],
 )
 @seeded

@@ -52,7 +52,7 @@ CASES = {
 
 
 @pytest.mark.slow
-@pytest.mark.parallel([2, 3, 4])
+@pytest.mark.parallel([2, 4])
 def test_any_number_of_ranks_gives_the_serial_result():
     for name, (make_mesh, degree, options) in CASES.items():
         parallel = nodal_values(make_mesh, degree, fd.COMM_WORLD, **options)

@@ -39,6 +39,7 @@ class Materials:
 
     def merged(self, thin: np.ndarray) -> Patches:
         """The patches if the cells in the mask `thin` differ by their labels alone."""
+        assert self.names is not None
         names = np.where(thin, 0 if self.by_label is None else self.by_label, self.names)
         return Patches(self._mesh, self.cells, names)
 
@@ -63,11 +64,11 @@ class Materials:
 
 
 def _labels(form: ufl.Form) -> list[int]:
-    labels = set()
+    labels: set[object] = set()
     for integral in form.integrals_by_type("cell"):
         named = integral.subdomain_id()
         labels.update(named if isinstance(named, tuple) else [named])
-    return sorted(label for label in labels if isinstance(label, Integral))
+    return sorted(int(label) for label in labels if isinstance(label, Integral))
 
 
 def _piecewise_constants(form: ufl.Form, V: Space) -> Iterator[fd.Function]:

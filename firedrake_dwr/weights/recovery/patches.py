@@ -58,7 +58,7 @@ class Patches:
             to_patch = np.einsum("abp,ibp->aip", to_patch, tangents)
             from_patch = np.einsum("iap,abp->ibp", tangents, from_patch)
         frames = op2.Dat(self.set ** (gdim + 2 * gdim * tdim), dtype=float)
-        frames.data_wo[:] = np.array([*centre, *np.vstack(to_patch), *np.vstack(from_patch)]).T
+        frames.data_wo[:] = np.concatenate([centre, *to_patch, *from_patch]).T
         return frames
 
     def _tangents(self) -> np.ndarray:
@@ -162,4 +162,6 @@ class _PatchHalo(op2.Halo):
 
 @functools.cache
 def _row_type(dtype: np.dtype, width: int) -> MPI.Datatype:
-    return MPI.Datatype.fromcode(dtype.char).Create_contiguous(width).Commit()
+    entry = MPI.Datatype.fromcode(dtype.char)
+    # PETSc cannot add a derived type that holds only one entry.
+    return entry if width == 1 else entry.Create_contiguous(width).Commit()
