@@ -95,7 +95,10 @@ class AdaptedMesh:
         """
         _check_on(f, self._first.topology, "f", "the first mesh")
         if self._parent is None:
-            space = f.function_space().reconstruct(mesh=self.mesh)
+            space = f.function_space()
+            if len(space) == 1 and space.component is not None:
+                space = fd.FunctionSpace(self.mesh, f.ufl_element())
+            space = space.reconstruct(mesh=self.mesh)
             result = fd.Function(space, name=f.name())
             for source, target in zip(f.subfunctions, result.subfunctions, strict=True):
                 target.dat.data[...] = source.dat.data_ro

@@ -16,7 +16,6 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from firedrake_dwr._firedrake_private import set_cell_coordinates, set_orientations
-from firedrake_dwr.diagnostics import collectively
 from firedrake_dwr.meshes.basis import basis_of
 from firedrake_dwr.meshes.cells import Descent, cell_values, corner_coordinates
 from firedrake_dwr.meshes.exchange import share_maximum
@@ -78,7 +77,7 @@ class Geometry:
             fill(mesh.coordinates, ancestry, field)
         else:
             field, moved = self._snapping.correcting(field, ancestry)
-            collectively(lambda: fill(mesh.coordinates, ancestry, field), mesh.comm)
+            fill(mesh.coordinates, ancestry, field)
             self._check_not_inverted(mesh, ancestry, moved)
         if (flipped := _orientations(first)) is not None:
             rows, which = ancestry.fetch(cell_values(flipped)[:, 0, 0], mesh.comm)

@@ -8,6 +8,7 @@ import firedrake as fd
 import numpy as np
 from firedrake.mg.utils import get_level
 from firedrake.petsc import PETSc
+from mpi4py import MPI
 
 from firedrake_dwr._firedrake_private import all_levels, twin_mesh
 from firedrake_dwr.meshes.cells import Descent, layer_count
@@ -31,7 +32,7 @@ def extend_hierarchy(
     order = np.argsort(parents, kind="stable")
     counts = np.bincount(parents, minlength=coarse.cell_set.size)
     # The width is part of a kernel's code, so few different ones should occur.
-    width = 4 ** int(np.ceil(np.log2(fine.comm.allreduce(counts.max(initial=1), max)) / 2))
+    width = 2 ** fine.comm.allreduce(int(counts.max(initial=1)) - 1, MPI.MAX).bit_length()
     children = np.full((coarse.cell_set.size, width), -1, dtype=PETSc.IntType)
     starts = np.cumsum(counts) - counts
     children[parents[order], np.arange(len(order)) - starts[parents[order]]] = order

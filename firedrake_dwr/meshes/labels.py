@@ -49,7 +49,7 @@ def inherit_labels(first: fd.MeshGeometry, mesh: fd.MeshGeometry, ancestry: Desc
     point_kinds = np.zeros(plex.getChart()[1], dtype=np.int32)
     point_kinds[cell_points(mesh, cell.dimension)[:, 0]] = closures[which, -1]
 
-    (near,) = np.nonzero(closures[:, :-1].any(axis=1)[which])
+    (near,) = np.nonzero(np.take(closures[:, :-1].any(axis=1), which))
     facets = cell.facets_through(ancestry.corners[near])
     touching = facets @ np.ones(facets.shape[1], dtype=np.int16) > 0
     near, facets = near[touching], facets[touching]

@@ -72,7 +72,7 @@ def _fill_with_simplices(
     counts, cones, turns, strata = [count], [], [], []
     start = count + len(owners)
     for depth in range(dimension, 1, -1):
-        sides = members[:, _SIDES[depth]].reshape(-1, depth)
+        sides = members[:, np.array(_SIDES[depth])].reshape(-1, depth)
         members, which = _distinct_rows(sides, len(owners))
         cones.append(start + which)
         turns.append(np.tile(_TURNS[depth], counts[-1]))

@@ -56,7 +56,7 @@ class Snapping:
             share_maximum(plex, marked)
             on_boundary[..., number] = marked[closure]
         on_boundary, which = ancestry.fetch(on_boundary, mesh.comm)
-        on_any = on_boundary.any(axis=2)
+        on_any = np.count_nonzero(on_boundary, axis=2) > 0
 
         def corrected(cells: np.ndarray, points: np.ndarray, below: int) -> np.ndarray:
             """The field with the entities of lower dimensions than `below` in place."""
@@ -76,14 +76,14 @@ class Snapping:
         def complete(cells: np.ndarray, points: np.ndarray) -> np.ndarray:
             return corrected(cells, points, cell.dimension)[:, None]
 
-        return complete, on_any.any(axis=1)[which]
+        return complete, np.take(on_any.any(axis=1), which)
 
     def _project(self, points: np.ndarray, boundaries: np.ndarray) -> np.ndarray:
         """Move each point onto all of the boundaries that its row of `boundaries` names."""
         points, active = points.copy(), np.arange(len(points))
         for _ in range(_MOST_ALTERNATIONS):
             before = points[active]
-            for number in np.flatnonzero(boundaries[active].any(axis=0)):
+            for number in np.flatnonzero(boundaries[active].any(axis=0)).tolist():
                 chosen = active[boundaries[active, number]]
                 points[chosen] = self._call(number, points[chosen])
             moving = np.abs(points[active] - before).max(axis=1) > 1e-15 * np.abs(before).max(

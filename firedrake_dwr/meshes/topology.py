@@ -53,7 +53,8 @@ def build_topology(
     if comm.size > 1 and parameters["overlap_type"][1]:
         with PETSc.Log.Event("DWROverlap"):
             origins = _migrate(origins, grow_overlap(plex, *parameters["overlap_type"]), plex)
-    plex.setName(first.topology_dm.getName())
+    # A checkpoint file takes two topologies of one name to be the same.
+    plex.setName(f"{first.name}_topology_of_{comm.allreduce(len(vertices))}_cells")
     with PETSc.Log.Event("DWRNumbering"):
         classes, closure = number_points(plex, reference_cell(first.ufl_cell()), comm)
         return numbered_topology(plex, comm, parameters, classes, closure), origins

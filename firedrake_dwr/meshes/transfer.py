@@ -17,6 +17,7 @@ from finat.element_factory import create_element
 from finat.physically_mapped import NeedsCoordinateMappingElement
 from firedrake.petsc import PETSc
 
+from firedrake_dwr.diagnostics import collectively
 from firedrake_dwr.meshes.basis import Basis, basis_of, without_copies
 from firedrake_dwr.meshes.cells import Descent, cell_nodes, cell_values
 from firedrake_dwr.meshes.nesting import exact_element
@@ -111,11 +112,17 @@ def combine(basis: Basis, coefficients: np.ndarray, points: np.ndarray) -> np.nd
 
 
 def fill(target: fd.Function, descent: Descent, field: Field) -> None:
-    """Interpolate a field on the coarser mesh into `target`. Nothing is communicated."""
-    basis, space = basis_of(target.ufl_element()), target.function_space()
+    """Interpolate a field on the coarser mesh into `target`. If it raises, every rank does."""
+    space, data = target.function_space(), target.dat.data_wo
+    values = collectively(lambda: _owned_values(space, descent, field), target.comm)
+    data[...] = values.reshape(data.shape)
+
+
+def _owned_values(space: fd.FunctionSpace, descent: Descent, field: Field) -> np.ndarray:
+    basis = basis_of(space.ufl_element())
     points, matrix = basis.interpolation
     weights, nodes = basis.cell.weights(points), cell_nodes(space)
-    values = np.zeros((space.node_set.total_size, space.block_size), dtype=target.dat.dtype)
+    values = np.zeros((space.node_set.total_size, space.block_size), dtype=PETSc.ScalarType)
     owned = space.node_set.size
     if matrix is None:
         # A node has one value, so any one of its cells will do.
@@ -143,5 +150,4 @@ def fill(target: fd.Function, descent: Descent, field: Field) -> None:
             found = found.reshape(len(cells), len(points), *found.shape[1:])
             found = basis.pull_back(found, corners, points)
             values[nodes[cells]] = matrix @ found.reshape(len(cells), -1, space.block_size)
-    data = target.dat.data_wo
-    data[...] = values[:owned].reshape(data.shape)
+    return values[:owned]

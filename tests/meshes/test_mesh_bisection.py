@@ -135,6 +135,33 @@ def test_labels_of_faces_edges_and_vertices_survive():
     assert len(fd.DirichletBC(fd.FunctionSpace(fine, "CG", 2), 0, 6).nodes) == 81
 
 
+GMSH = """$MeshFormat
+2.2 0 8
+$EndMeshFormat
+$Nodes
+4
+1 0 0 0
+2 2 0 0
+3 2 1 0
+4 0 3 0
+$EndNodes
+$Elements
+4
+1 1 2 11 1 1 2
+2 1 2 12 2 1 3
+3 2 2 21 1 1 2 3
+4 2 2 22 2 1 3 4
+$EndElements
+"""
+
+
+def test_gmsh_labels_survive(tmp_path):
+    (tmp_path / "two.msh").write_text(GMSH)
+    mesh = refined(refined(AdaptedMesh(fd.Mesh(tmp_path / "two.msh")), 2)).mesh
+    measures = [fd.ds(11), fd.dS(12), fd.dx(21), fd.dx(22)]
+    assert [size(measure(domain=mesh)) for measure in measures] == pytest.approx([2, 5**0.5, 1, 3])
+
+
 def test_slit_stays_open():
     points = [(0, 0), (1, 0), (0, 1), (-1, 0), (0, -1), (1, 0)]
     cells = [(0, k, k + 1) for k in range(1, 5)]

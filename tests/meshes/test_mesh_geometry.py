@@ -161,6 +161,7 @@ def test_bad_snap_is_refused(snap, error, message):
         refined(AdaptedMesh(fd.UnitSquareMesh(2, 2), snap=snap), 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "kind, exact", [("disc", np.pi), ("hole", 16 - np.pi), ("ball", 4 / 3 * np.pi)]
 )

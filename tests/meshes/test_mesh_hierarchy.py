@@ -42,6 +42,23 @@ def test_two_refinements_of_one_mesh_have_a_hierarchy_each():
         np.testing.assert_allclose(fine.dat.data_ro, expected.dat.data_ro, atol=1e-11)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "make, exact",
+    [
+        (lambda: fd.UnitSquareMesh(4, 4, quadrilateral=True), POISSON),
+        # "on_boundary" leaves an extruded mesh's top and bottom free.
+        (lambda: fd.ExtrudedMesh(fd.UnitIntervalMesh(4), 4), 1 / 12),
+    ],
+)
+def test_multigrid_on_other_cells(make, exact):
+    adapted = refined(refined(AdaptedMesh(make(), hierarchy=True), 1), near_origin, times=3)
+    levels, iterations, integral = multigrid_iterations(adapted.mesh)
+    assert levels == 5 and iterations <= 12
+    assert integral == pytest.approx(exact, rel=0.03)
+
+
+@pytest.mark.slow
 def test_full_approximation_scheme_with_a_coefficient():
     mesh = fd.UnitSquareMesh(4, 4)
     k = random_function(fd.FunctionSpace(mesh, "DG", 0))

@@ -67,6 +67,7 @@ def test_refinement_does_not_depend_on_the_ranks():
     assert size(fd.ds(3, domain=cube)) == pytest.approx(1)
 
 
+@pytest.mark.slow
 @pytest.mark.parallel(3)
 def test_communicators_overlaps_multigrid_and_checkpoints(tmp_path):
     world = fd.COMM_WORLD
@@ -96,6 +97,7 @@ def test_communicators_overlaps_multigrid_and_checkpoints(tmp_path):
         check_labels(refined(AdaptedMesh(file.load_mesh())).mesh)
 
 
+@pytest.mark.slow
 @pytest.mark.parallel(2)
 def test_curved_boundaries_in_parallel():
     def areas(comm):

@@ -84,6 +84,26 @@ def test_a_function_that_no_element_holds_is_warned_of():
         refined(AdaptedMesh(mesh), 1).from_first_mesh(f, exact=True)
 
 
+def test_components_and_restricted_functions_are_carried():
+    first = AdaptedMesh(fd.UnitSquareMesh(3, 2))
+    space = fd.FunctionSpace(first.mesh, "CG", 2)
+    mixed = random_function(fd.VectorFunctionSpace(first.mesh, "CG", 2) * space)
+    restricted = random_function(fd.RestrictedFunctionSpace(space, boundary_set=[1]))
+    for adapted in (first, refined(first)):
+        for f in (mixed.sub(1), mixed.sub(0).sub(1), restricted):
+            assert fingerprint(adapted.from_first_mesh(f)) == pytest.approx(fingerprint(f))
+
+
+def test_a_richer_function_is_interpolated_into_another_s_element():
+    first = AdaptedMesh(fd.UnitSquareMesh(3, 2))
+    rich, plain = (random_function(V) for V in spaces(first.mesh, ("CG", 2), ("CG", 1)))
+    adapted = refined(first)
+    result = adapted.from_parent(rich, like=plain)
+    expected = fd.Function(result.function_space()).interpolate(adapted.from_parent(rich))
+    assert result.ufl_element() == plain.ufl_element()
+    np.testing.assert_allclose(result.dat.data_ro, expected.dat.data_ro, atol=1e-13)
+
+
 def test_present_values_are_copied():
     first = AdaptedMesh(fd.UnitSquareMesh(2, 2))
     f = fd.Function(fd.FunctionSpace(first.mesh, "CG", 1), name="load")
