@@ -201,7 +201,8 @@ def draw_history(example: str, runs: dict[str, History], directory: Path) -> Non
 
     errors.set(xlabel="unknowns", ylabel="error")
     indices.set(xlabel="level", ylabel="effectivity; dotted: of $η_h$ alone")
-    shares.set(xlabel="level", ylabel="enriched solves so far / level", ylim=(-0.05, None))
+    shares.set(xlabel="level", ylabel="enriched solves so far / level")
+    shares.set_ylim(-0.05, max(1.05, shares.get_ylim()[1]))
     if indices.get_ylim()[1] > 3:
         indices.set_yscale("log")
     for axes in (errors, indices, shares):

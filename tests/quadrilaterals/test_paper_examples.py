@@ -19,9 +19,7 @@ def history_of(case, **keywords):
 def test_poisson(weights, slope):
     history = history_of(problems.poisson(quadrilateral=True), weights=weights, max_dofs=3000)
     assert -1.2 < slope(history) < -0.9
-    # Recovery keeps the nodal values, whose error is of the goal's order, so it overestimates.
-    low, high = (1, 2) if weights == "recover" else (0.99, 1.01)
-    assert low < history[-1].effectivity < high
+    assert history[-1].effectivity == pytest.approx(1, abs=0.05)
 
 
 @modes

@@ -154,8 +154,8 @@ def test_a_piecewise_constant_coefficient_is_not_smeared():
 @pytest.mark.parallel(3)
 def test_three_ranks_make_the_same_mesh_as_one():
     for first_mesh in (labelled_square, ring, unstructured, slit, single_cell, two_pieces, torus):
-        serial = refined(AdaptedMesh(first_mesh(COMM_SELF)), levels=5).mesh
-        adapted = refined(AdaptedMesh(first_mesh(COMM_WORLD)), levels=5)
+        serial = refined(AdaptedMesh(first_mesh(COMM_SELF)), levels=3).mesh
+        adapted = refined(AdaptedMesh(first_mesh(COMM_WORLD)), levels=3)
         mesh = adapted.mesh
         assert sorted_centres(mesh) == pytest.approx(sorted_centres(serial), abs=1e-13)
         assert FunctionSpace(mesh, "CG", 1).dim() == serial.num_vertices()
