@@ -2,8 +2,8 @@
 
     /usr/bin/python3 benchmarks/legacy_dolfin.py poisson 1e-6
 
-Its estimate can stop it early, so a first run finds the level that reaches the true error, and
-the timed run ends exactly there. The last line of the output is JSON.
+Its estimate is not its true error, so its tolerance is searched for: the run that counts is the
+shortest one that reaches the true error. The last line of the output is JSON.
 """
 
 import json
@@ -43,11 +43,12 @@ def slit_mesh() -> df.Mesh:
 
 def p_laplace() -> tuple:
     mesh = slit_mesh()
-    mesh.init()
+    mesh.init(1)
+    mesh.init(1, 2)
     labels = df.MeshFunction("size_t", mesh, 1, 0)
     for facet in df.facets(mesh):
         if facet.exterior():
-            is_left = next(df.cells(facet)).midpoint().x() < 0
+            is_left = df.Cell(mesh, facet.entities(2)[0]).midpoint().x() < 0
             labels[facet] = 2 if abs(facet.midpoint().x()) < 1e-9 and is_left else 1
     V = df.FunctionSpace(mesh, "CG", 1)
     u, v = df.Function(V), df.TestFunction(V)
@@ -57,32 +58,27 @@ def p_laplace() -> tuple:
     return F, u, bc, 0.717552
 
 
-def run(make: Callable[[], tuple], tolerance: float) -> tuple[float, list]:
-    """The seconds, and each level's true error, estimate and unknowns."""
+def run(make: Callable[[], tuple], tolerance: float) -> dict[str, float]:
     F, u, bc, exact = make()
     started = time.perf_counter()
     problem = df.NonlinearVariationalProblem(F, u, [bc], df.derivative(F, u))
-    solver = df.AdaptiveNonlinearVariationalSolver(problem, u * dx)
-    solver.solve(tolerance)
+    df.AdaptiveNonlinearVariationalSolver(problem, u * dx).solve(tolerance)
     seconds = time.perf_counter() - started
-    levels = [
-        (exact - data["functional_value"], abs(data["error_estimate"]), data["num_dofs"])
-        for data in solver.adaptive_data()
-    ]
-    return seconds, levels
+    last = u.leaf_node()
+    error = abs(exact - df.assemble(last * dx))
+    return {"seconds": seconds, "error": error, "dofs": last.function_space().dim()}
 
 
 def main() -> None:
     make, error = {"poisson": poisson, "p_laplace": p_laplace}[sys.argv[1]], float(sys.argv[2])
     df.set_log_level(df.LogLevel.ERROR)
     df.parameters["refinement_algorithm"] = "plaza_with_parent_facets"
-    tolerance, reached = error, []
-    while not reached:
-        levels = run(make, tolerance)[1]
-        reached = [level for level in levels if abs(level[0]) <= error]
-        tolerance = 0.99 * levels[-1][1]
-    seconds, levels = run(make, 1.001 * reached[0][1])
-    print(json.dumps({"seconds": seconds, "error": levels[-1][0], "dofs": levels[-1][2]}))
+    # A short run warms the caches. A level gains about a third, so steps of a quarter skip none.
+    run(make, 100 * error)
+    tolerance = 1.2 * error
+    while (result := run(make, tolerance))["error"] > error:
+        tolerance *= 0.75
+    print(json.dumps(result))
 
 
 if __name__ == "__main__":

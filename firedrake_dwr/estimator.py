@@ -69,6 +69,8 @@ class ErrorEstimator:
             estimate = LevelEstimate(level, values_of(self._problem.u), stage)
             try:
                 estimate.compute(adjoint_tolerance=1e-10)
+                if self._options.is_wary and estimate.recovery_needs_evidence:
+                    estimate.confirm()
                 self._indicators = estimate.indicators.function()
             finally:
                 estimate.release()

@@ -101,6 +101,8 @@ class Options:
         if not isinstance(self.weights, str) or self.weights not in _CONSTANTS:
             raise ValueError(f"weights must be one of {list(_CONSTANTS)}, not {self.weights!r}.")
         self.c_u, self.c_z = (self._constant(keywords, name) for name in ("c_u", "c_z"))
+        #: Whether to solve for doubts that the paper's two constants do not raise.
+        self.is_wary = self.weights == "smart" and keywords["c_u"] is keywords["c_z"] is None
         self.confirm, self.monitor = (_flag(keywords, name) for name in ("confirm", "monitor"))
         self.snap = keywords["snap"] or None
         self.reference_embeddings = reference_embeddings(problem.space, problem.enriched_space)

@@ -225,6 +225,10 @@ class AdaptiveSolver:
         with self._levels.solved(plan, stage) as estimate:
             while True:
                 verdict = judge.assess(estimate)
+                if self._options.is_wary and not estimate.is_confirmed:
+                    if judge.distrusts_recovery(estimate, verdict):
+                        estimate.confirm()
+                        continue
                 record = self._levels.finish(estimate, verdict, index, started)
                 self.history = History([*self.history[:index], record])
                 stage("marking cells")

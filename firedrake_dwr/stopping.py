@@ -16,6 +16,10 @@ _EPSILON = float(np.finfo(float).eps)
 # A level is a fair yardstick if the error has fallen by this factor since.
 _SEPARATION = 0.55
 _SLOWEST = 0.8
+# The share of the error that recovered weights may miss: before they are doubted, and if they
+# have yet to earn trust.
+_DOUBTFUL_MISS = 2 / 3
+_TRUSTED_MISS = 1 / 4
 
 
 @dataclass(frozen=True)
@@ -27,6 +31,8 @@ class Verdict:
     activity: float
     values: np.ndarray
     corrected: np.ndarray
+    #: The errors as recovered weights estimated them.
+    recovered: np.ndarray
     #: The part of each bar that stands for what the enriched space misses.
     allowances: np.ndarray
     bars: np.ndarray
@@ -81,7 +87,31 @@ class Judge:
         bars = np.maximum(bars, noise)
         tolerances = options.tolerances.at(corrected, bars, estimate.magnitudes)
         is_at_noise = activity <= weights @ noise or activity <= 0.1 * abs(parts.iteration)
-        return Verdict(dofs, activity, values, corrected, allowances, bars, tolerances, is_at_noise)
+        return Verdict(
+            dofs,
+            activity,
+            values,
+            corrected,
+            estimate.recovered_errors,
+            allowances,
+            bars,
+            tolerances,
+            is_at_noise,
+        )
+
+    def distrusts_recovery(self, estimate: LevelEstimate, verdict: Verdict) -> bool:
+        """Whether this level shows that the recovered weights of the one before misled.
+
+        η_u and η_z cannot tell: they are small too when recovery adds far too little.
+        """
+        if not self.verdicts:
+            return estimate.recovery_needs_evidence
+        before, weights = self.verdicts[-1], np.abs(estimate.weights)
+        errors = verdict.corrected - before.values
+        allowed = _TRUSTED_MISS if estimate.recovery_needs_evidence else _DOUBTFUL_MISS
+        return bool(
+            weights @ np.abs(errors - before.recovered) > allowed * weights @ np.abs(errors)
+        )
 
     def doubts(self, labels: list[str]) -> list[str]:
         """Warnings that the last levels call for."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 from typing import Any
 
 import firedrake as fd
@@ -82,8 +82,12 @@ class Discretisation:
     def diagonal(self, u: Vector) -> Vector:
         """The diagonal of F′(u), with ones on Dirichlet nodes."""
         self._load(u)
-        options = {"form_compiler_parameters": self.compiler_parameters, "diagonal": True}
-        diagonal = values_of(fd.assemble(self.jacobian, **options))
+        assemble = partial(fd.assemble, form_compiler_parameters=self.compiler_parameters)
+        if any(each.integral_type().startswith("interior") for each in self.jacobian.integrals()):
+            # TSFC has no diagonal kernel for interior facets.
+            diagonal = assemble(self.jacobian, mat_type="aij").petscmat.getDiagonal().array_r
+        else:
+            diagonal = values_of(assemble(self.jacobian, diagonal=True))
         return np.where(self.free, diagonal, 1.0)
 
     @cached_property

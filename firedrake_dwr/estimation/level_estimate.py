@@ -85,6 +85,17 @@ class LevelEstimate:
         return len(self._tried) == 2
 
     @property
+    def recovery_needs_evidence(self) -> bool:
+        """Whether the elements are of a kind whose recovery fails unnoticed in singularities."""
+        return self._recovery.needs_nodal_errors
+
+    @property
+    def recovered_errors(self) -> np.ndarray:
+        """Each goal's error as it was estimated before any enriched solve."""
+        first = self._steps[0]
+        return np.array([goal.total for goal in first.goals.values() or [first]])
+
+    @property
     def estimate(self) -> ErrorEstimate:
         return replace(self._steps[-1], steps=tuple(self._steps))
 

@@ -17,6 +17,7 @@ from firedrake_dwr.algebra.krylov import minimise_residual
 from firedrake_dwr.algebra.level import LevelProblem
 from firedrake_dwr.algebra.state import State
 from firedrake_dwr.algebra.vectors import LinearMap, Vector, dot, norm
+from firedrake_dwr.symbolic.enrichment import is_real
 
 # The share of the error that an unfinished solve may hide.
 _SHARE = 0.02
@@ -100,6 +101,8 @@ class IterativeSolver:
         if self._fine_inverse:
             self._scale = fine.free
             return
+        if any(map(is_real, fine.space)):
+            raise Stalled("Jacobi's method cannot treat a constraint.")
         diagonal = fine.diagonal(u)
         if self._comm.allreduce(not (diagonal != 0).all(), MPI.LOR):
             raise Stalled("Jacobi's method needs a diagonal without zeros.")
