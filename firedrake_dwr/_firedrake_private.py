@@ -5,7 +5,9 @@ from __future__ import annotations
 from typing import Any
 
 import firedrake as fd
+import numpy as np
 import ufl
+from firedrake.petsc import PETSc
 
 
 def subspace_indices(bc: fd.DirichletBC) -> tuple[int, ...]:
@@ -108,9 +110,6 @@ def numbered_topology(
     `classes` holds the core, owned and ghost points, each in their new order. `closure` is the
     ``cell_closure`` that follows from it, or None to leave that to Firedrake.
     """
-    import numpy as np
-    from firedrake.petsc import PETSc
-
     names = ("pyop2_core", "pyop2_owned", "pyop2_ghost")
     # Firedrake neither fills these labels if they exist, nor takes long to count empty ones.
     for name in names:
@@ -140,10 +139,10 @@ def numbered_topology(
 
 def set_cell_coordinates(mesh: fd.MeshGeometry) -> None:
     """Copy a periodic mesh's discontinuous coordinates to its DMPlex."""
-    from firedrake.petsc import PETSc
-
     space, values = mesh.coordinates.function_space(), mesh.coordinates.dat.data_ro_with_halos
-    vector = PETSc.Vec().createWithArray(values.copy(), bsize=space.block_size, comm=PETSc.COMM_SELF)
+    vector = PETSc.Vec().createWithArray(
+        values.copy(), bsize=space.block_size, comm=PETSc.COMM_SELF
+    )
     fd.cython.dmcommon._set_dg_coordinates(
         mesh.topology_dm, space.finat_element, space.dm.getLocalSection(), vector
     )

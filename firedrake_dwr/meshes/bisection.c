@@ -48,6 +48,8 @@ static uint64_t scramble(uint64_t x)
   return x ^ x >> 31;
 }
 
+/* Only names on the borders between ranks are compared. Among n of them, two coincide with a
+ * probability of about n^2 / 2^65. */
 static uint64_t midpoint_name(const Forest *f, int32_t a, int32_t b)
 {
   uint64_t x = f->vertex[a].name, y = f->vertex[b].name;
