@@ -18,8 +18,8 @@ from mpi4py import MPI
 
 from firedrake_dwr.algebra.level import LevelProblem, carrier
 from firedrake_dwr.algebra.state import State
-from firedrake_dwr.algebra.vectors import Vector, load, values_of
-from firedrake_dwr.diagnostics import notice
+from firedrake_dwr.algebra.vectors import Vector, largest, load, values_of
+from firedrake_dwr.diagnostics import notice, warn
 from firedrake_dwr.estimation.indicators import Indicators
 from firedrake_dwr.estimation.level_estimate import LevelEstimate
 from firedrake_dwr.history import Level
@@ -76,6 +76,8 @@ class LevelSequence:
             notice("The first mesh has moved, so adaptation starts from it again.", self._comm)
             self.reset()
         self._coordinates = coordinates
+        if self.last and self.last.adapted.mesh is not self._problem.mesh:
+            self._check_for_time_steps()
         rate = self._problem.order / self._problem.mesh.topological_dimension
         return Judge(rate, self.last.verdict if self.last else None)
 
@@ -148,6 +150,17 @@ class LevelSequence:
         PETSc.garbage_cleanup(self._comm)
         self._uncollected_cells = 0
 
+    def _check_for_time_steps(self) -> None:
+        u = self._problem.u
+        for function in self._problem.coefficients() if largest(values_of(u), self._comm) else ():
+            if self._comm.allreduce(checksum(function) == checksum(u), MPI.LAND):
+                warn(
+                    f"The coefficient {function.name()!r} is a copy of u, which holds the first "
+                    "mesh's solution and does not follow a second solve(). To step in time, call "
+                    "reset() before each solve(); the error of earlier steps is not estimated.",
+                    self._comm,
+                )
+
     def _first_mesh(self) -> AdaptedMesh:
         options = self._options
         return AdaptedMesh(self._problem.mesh, snap=options.snap, hierarchy=options.needs_hierarchy)
@@ -207,16 +220,34 @@ class LevelSequence:
         problem, sensitivity = self._problem, None
         if target and self.last and not problem.forms.is_linear:
             sensitivity = State(level.low, problem.goals, guess).goal_derivative(self.last.weights)
-        watched = problem.coefficients() if self._options.primal.callbacks else []
-        before = [checksum(function) for function in watched]
-        u = level.solver.solve(guess, sensitivity, target, is_close)
-        if self._comm.allreduce(before != [checksum(function) for function in watched], MPI.LOR):
+        with (
+            self._watching_callbacks()
+            if self._options.primal.callbacks
+            else contextlib.nullcontext()
+        ):
+            return level.solver.solve(guess, sensitivity, target, is_close)
+
+    @contextlib.contextmanager
+    def _watching_callbacks(self) -> Iterator[None]:
+        watched = self._problem.coefficients(), self._problem.constants()
+        before = [list(map(checksum, group)) for group in watched]
+        yield
+        functions_changed, constants_changed = (
+            self._comm.allreduce(sums != list(map(checksum, group)), MPI.LOR)
+            for sums, group in zip(before, watched, strict=True)
+        )
+        if functions_changed:
             raise ValueError(
                 "A solver callback changed a Function in the form. That is not supported, as "
                 "other meshes and the enriched problem would not follow. Write that Function as "
                 "an expression of u, and pass J to keep it out of the Jacobian."
             )
-        return u
+        if constants_changed:
+            warn(
+                "A solver callback changed a Constant in the form. The estimate takes it as fixed. "
+                "If it depends on u, make it an unknown in a Real space.",
+                self._comm,
+            )
 
     def _record(
         self, estimate: LevelEstimate, verdict: Verdict, index: int, started: float

@@ -18,8 +18,11 @@ from firedrake_dwr.symbolic.problem import GoalProblem
 
 # The share of the tolerance to aim at. A near miss costs a whole level more.
 _AIM = 0.9
+_REDUCTION_WITHOUT_BAR = 0.3
 # With less room than this under max_dofs, another level would change next to nothing.
 _LEAST_GROWTH = 1.15
+# How far to refine uniformly in search of a goal that no quadrature point has met.
+_MOST_BLIND_DOFS = 20_000
 
 
 class Planner:
@@ -41,6 +44,8 @@ class Planner:
             return "round-off", None
         if index + 1 >= options.max_levels:
             return "max_levels", None
+        if estimate.is_blind and not verdict.activity and verdict.dofs > _MOST_BLIND_DOFS:
+            return "nothing marked", None
         room = options.max_dofs / verdict.dofs
         if self._marking is None and room < _LEAST_GROWTH and not 1 < verdict.excess < room:
             return "max_dofs", None
@@ -55,10 +60,10 @@ class Planner:
     def _plan(self, estimate: LevelEstimate, verdict: Verdict) -> Plan:
         options, level, indicators = self._options, estimate.level, estimate.indicators
         adapted = level.adapted
-        if not adapted.is_local:
-            if not self._has_noticed:
-                notice("Hexahedral and extruded meshes are refined uniformly.", level.comm)
+        if not adapted.is_local and not self._has_noticed:
+            notice("Hexahedral and extruded meshes are refined uniformly.", level.comm)
             self._has_noticed = True
+        if not adapted.is_local or not verdict.activity:
             return adapted.plan(indicators.function().assign(1))
         if (marking := self._marking) is not None:
             function = indicators.function()
@@ -73,9 +78,11 @@ class Planner:
         """The factor q by which the error must fall, if there is a tolerance to aim at."""
         if not (self._options.tolerances.are_given and verdict.excess):
             return None
+        if np.isinf(verdict.bars).any():
+            return _REDUCTION_WITHOUT_BAR
         q = _AIM / verdict.excess
         will_be_confirmed = self._options.confirm and self._options.weights == "smart"
-        if estimate.is_confirmed or not will_be_confirmed:
+        if not q or estimate.is_confirmed or not will_be_confirmed:
             return q
         # Solved weights will find what this level's allowance stands for, and the next allowance
         # will count it again: the bar falls by q (1 + share / (1 − q)) only. Solve that for q.

@@ -12,7 +12,7 @@ import ufl
 from firedrake.petsc import PETSc
 from pyadjoint import stop_annotating
 
-from firedrake_dwr.diagnostics import Stages, collectively, warn
+from firedrake_dwr.diagnostics import Stages, collectively, notice, warn
 from firedrake_dwr.history import ErrorEstimate, History
 from firedrake_dwr.levels import FinishedLevel, LevelSequence
 from firedrake_dwr.meshes.adapted import Plan
@@ -27,7 +27,7 @@ _REMEDIES = {
     "max_dofs": "Raise max_dofs, or the degree of the elements.",
     "max_levels": "Raise max_levels.",
     "round-off": "Round-off or the solver's own tolerances allow no more. Relax the tolerance.",
-    "nothing marked": "The marking chose no cell that can be refined.",
+    "nothing marked": "No cell was marked. Check the marking, and that the goal's region is not empty.",
 }
 
 
@@ -144,7 +144,7 @@ class AdaptiveSolver:
                 judge = self._levels.start()
                 self.reason = self._run(judge, progress)
         except BaseException:
-            self.reason = "error"
+            self.converged, self.reason = False, "error"
             progress.finish()
             raise
         progress.finish(f"Stopped by: {self.reason}.")
@@ -261,5 +261,12 @@ class AdaptiveSolver:
                 f"reason {self.reason!r}: {missed or 'an enriched solve failed'}. "
                 f"{_REMEDIES[self.reason]}"
             )
+        for i in np.flatnonzero(verdict.are_zero & verdict.met & self.converged):
+            if verdict.bars[i] > self._options.tolerances.at(verdict.corrected)[i]:
+                notice(
+                    f"{labels[i]} is zero to within {verdict.bars[i]:.1e}, which has to stand in "
+                    "for its relative tolerance. Give an absolute tolerance to ask for more.",
+                    self._comm,
+                )
         for message in messages:
             warn(message, self._comm)

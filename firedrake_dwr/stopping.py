@@ -7,6 +7,7 @@ level by some factor q, so the change Δ of the corrected goal puts it at Δ q /
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +17,7 @@ _EPSILON = float(np.finfo(float).eps)
 # A level is a fair yardstick if the error has fallen by this factor since.
 _SEPARATION = 0.55
 _SLOWEST = 0.8
+_GROWTH_TO_SHOW_ZERO = 16
 # The share of the error that recovered weights may miss: before they are doubted, and if they
 # have yet to earn trust.
 _DOUBTFUL_MISS = 2 / 3
@@ -37,6 +39,9 @@ class Verdict:
     allowances: np.ndarray
     bars: np.ndarray
     tolerances: np.ndarray
+    #: The goals that cannot be told from zero.
+    are_zero: np.ndarray
+    is_confirmed: bool
     #: Whether refinement can gain nothing, as round-off or an inexact solver dominates.
     is_at_noise: bool
 
@@ -71,32 +76,39 @@ class Judge:
         errors = np.abs(corrected - values)
         noise = 8 * _EPSILON * dofs**0.5 * (estimate.magnitudes + np.abs(values))
 
-        if self.verdicts:
-            allowances = self._extrapolated(dofs, activity, values, corrected)
-        elif options.weights == "recover" and activity > weights @ noise:
-            allowances = np.full(len(values), np.inf)
-        else:
-            # With nothing to compare with, the bar takes in the estimate's every cancellation.
-            allowances = np.maximum(errors, activity / weights)
-        if not self.verdicts and (before := self._inherited) and before.activity:
-            allowances = np.minimum(allowances, before.allowances * activity / before.activity)
-        bars = np.maximum(errors + allowances, np.abs(parts.enriched.state.values - values))
-        if is_single and not options.confirm:
-            # The paper's step 6.
-            bars[:] = abs(parts.eta) + abs(parts.primal_weight) + abs(parts.adjoint_weight)
-        bars = np.maximum(bars, noise)
-        tolerances = options.tolerances.at(corrected, bars, estimate.magnitudes)
         is_at_noise = activity <= weights @ noise or activity <= 0.1 * abs(parts.iteration)
+        if estimate.is_blind:
+            allowances, is_at_noise = np.full(len(values), np.inf), False
+        elif self.verdicts:
+            allowances = self._extrapolated(dofs, activity, values, corrected)
+        else:
+            allowances = self._first_allowances(estimate, errors, is_at_noise)
+        bars = np.maximum(errors + allowances, np.abs(parts.enriched.state.values - values))
+        weight_parts = abs(parts.primal_weight) + abs(parts.adjoint_weight)
+        if is_single and not options.confirm and not estimate.is_blind:
+            # The paper's step 6.
+            bars[:] = abs(parts.eta) + weight_parts
+        elif is_single and estimate.is_confirmed:
+            # What an inexact enriched solver has left.
+            bars += weight_parts
+        bars = np.maximum(bars, noise)
+        # On a coarse mesh many a goal is below its error bar, without being zero.
+        first = self.verdicts[0] if self.verdicts else None
+        has_settled: Any = first is not None and dofs >= _GROWTH_TO_SHOW_ZERO * first.dofs
+        has_settled |= self._inherited.are_zero if self._inherited else False
+        are_zero = (np.abs(corrected) <= bars) & (has_settled | (bars <= 2 * noise))
         return Verdict(
-            dofs,
-            activity,
-            values,
-            corrected,
-            estimate.recovered_errors,
-            allowances,
-            bars,
-            tolerances,
-            is_at_noise,
+            dofs=dofs,
+            activity=activity,
+            values=values,
+            corrected=corrected,
+            recovered=estimate.recovered_errors,
+            allowances=allowances,
+            bars=bars,
+            tolerances=options.tolerances.at(corrected, are_zero, estimate.magnitudes),
+            are_zero=are_zero,
+            is_confirmed=estimate.is_confirmed,
+            is_at_noise=is_at_noise,
         )
 
     def distrusts_recovery(self, estimate: LevelEstimate, verdict: Verdict) -> bool:
@@ -144,6 +156,19 @@ class Judge:
                 )
         return messages
 
+    def _first_allowances(
+        self, estimate: LevelEstimate, errors: np.ndarray, is_at_noise: bool
+    ) -> np.ndarray:
+        level, activity = estimate.level, estimate.indicators.activity
+        # With nothing to compare with, the bar takes in the estimate's every cancellation.
+        allowances = np.maximum(errors, activity / np.abs(estimate.weights))
+        # Only a second mesh shows what recovery misses, or a term in h that both spaces share.
+        if not is_at_noise and (level.options.weights == "recover" or level.problem.cell_sizes()):
+            allowances[:] = np.inf
+        if (before := self._inherited) and before.activity and activity:
+            return np.minimum(allowances, before.allowances * activity / before.activity)
+        return allowances
+
     def _extrapolated(
         self, dofs: int, activity: float, values: np.ndarray, corrected: np.ndarray
     ) -> np.ndarray:
@@ -157,7 +182,13 @@ class Judge:
                 observed = np.fmin(hindsight, np.float64(activity) / before.activity)
             q = np.minimum(np.fmax(observed, (before.dofs / dofs) ** self._rate), _SLOWEST)
             if q.max() <= _SEPARATION or before is self.verdicts[0]:
-                missed = np.abs(corrected - before.corrected) * q / (1 - q)
+                change = np.abs(corrected - before.corrected)
+                # If solved weights missed more than they saw, that term has a lower order.
+                is_slower = before.is_confirmed & (
+                    change > np.abs(before.corrected - before.values)
+                )
+                q = np.where(is_slower, np.minimum(q**0.5, _SLOWEST), q)
+                missed = change * q / (1 - q)
                 # Two yardsticks, lest one agree by luck.
                 allowances = np.maximum(allowances, missed)
                 yardsticks += 1

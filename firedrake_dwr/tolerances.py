@@ -60,15 +60,16 @@ class Tolerances:
         # In a run to a limit, several goals count by their relative errors.
         self._relative[unset] = DEFAULT_RELATIVE_TOLERANCE
 
-    def at(self, values: np.ndarray, bars: np.ndarray, magnitudes: np.ndarray) -> np.ndarray:
-        """The absolute tolerances for goals of these `values`, known to within `bars`."""
-        # No error is small beside zero, so a goal that may be zero is measured by its terms.
+    def at(self, values: np.ndarray, are_zero: Any = False, magnitudes: Any = 0) -> np.ndarray:
+        """The absolute tolerances for goals of these `values`."""
+        # No error is small beside zero, so a goal that seems zero is measured by its terms.
         floor = _ZERO * np.minimum(self._relative / DEFAULT_RELATIVE_TOLERANCE, 1) * magnitudes
-        relative = np.maximum(self._relative * np.abs(values), floor * (np.abs(values) <= bars))
+        relative = np.maximum(self._relative * np.abs(values), floor * are_zero)
         return np.maximum(self._absolute, relative)
 
     def scales(self, values: np.ndarray, errors: np.ndarray, magnitudes: np.ndarray) -> np.ndarray:
         """Positive numbers to measure the goals' estimated `errors` in."""
         noise = 1e-12 * magnitudes
-        tolerances = self.at(values + errors, np.abs(errors) + noise, magnitudes)
+        corrected = values + errors
+        tolerances = self.at(corrected, np.abs(corrected) <= np.abs(errors) + noise, magnitudes)
         return np.where(tolerances > 0, np.maximum(tolerances, noise), 1.0)

@@ -50,6 +50,9 @@ class AutomaticSolver:
     def update(self, matrix: PETSc.Mat) -> None:
         """Take a new matrix, or new values in the same one."""
         self._matrix = _monolithic(matrix) if matrix.getType() == "nest" else matrix
+        if self._ksp is None:
+            # If everything failed, the last matrix was to blame.
+            self._failed = []
         self._x, self._b = self._matrix.createVecs()
         self._symmetric = _looks_symmetric_positive(self._matrix)
         self._select()

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse
 from firedrake.petsc import PETSc
 
-from firedrake_dwr.algebra.vectors import Vector, through
+from firedrake_dwr.algebra.vectors import Vector, fields_of, through
 from firedrake_dwr.meshes.basis import basis_of
 from firedrake_dwr.meshes.cells import cell_nodes
 from firedrake_dwr.meshes.transfer import check_transferable
@@ -56,17 +56,14 @@ class Embedding:
             None if reference is None else NodalMap(reference, source, target)
             for reference, source, target in zip(references, V, enriched, strict=True)
         ]
-        self._ends, self._enriched_ends = (
-            np.cumsum([field.dof_dset.layout_vec.getLocalSize() for field in space])[:-1]
-            for space in (V, enriched)
-        )
+        self._V, self._enriched = V, enriched
 
     def __call__(self, values: Vector) -> Vector:
-        pieces = zip(self.fields, np.split(values, self._ends), strict=True)
+        pieces = zip(self.fields, fields_of(values, self._V), strict=True)
         return np.concatenate([field(piece) if field else piece for field, piece in pieces])
 
     def transposed(self, values: Vector) -> Vector:
-        pieces = zip(self.fields, np.split(values, self._enriched_ends), strict=True)
+        pieces = zip(self.fields, fields_of(values, self._enriched), strict=True)
         return np.concatenate([f.transposed(piece) if f else piece for f, piece in pieces])
 
 

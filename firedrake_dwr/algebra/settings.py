@@ -25,6 +25,8 @@ class SolverSettings:
     """How to solve one problem. `parameters` is flat, and holds the command line's options too."""
 
     parameters: dict[str, Any] = field(default_factory=dict)
+    #: Entries for the other problems, such as ``adjoint_ksp_rtol``.
+    nested: dict[str, Any] = field(default_factory=dict)
     prefix: str | None = None
     callbacks: dict[str, Callable] = field(default_factory=dict)
     pre_apply_bcs: bool = True
@@ -34,16 +36,27 @@ class SolverSettings:
     is_explicit: bool = False
 
     def with_parameters(self, given: Mapping[str, Any] | None) -> SolverSettings:
-        options = {**petsctools.flatten_parameters(given or {}), **petsc_options(self.prefix)}
-        return replace(self, parameters={k: options[k] for k in options if not k.startswith(_OURS)})
+        given = petsctools.flatten_parameters(given or {})
+        options = {**given, **petsc_options(self.prefix)}
+        return replace(
+            self,
+            parameters={k: v for k, v in options.items() if not k.startswith(_OURS)},
+            nested={k: v for k, v in given.items() if k.startswith(_OURS)},
+        )
 
     def derived(self, name: str, given: Mapping[str, Any] | None) -> SolverSettings:
         """Settings for the `name` problem: those `given`, or else these without their output."""
+        nested = {
+            k.removeprefix(f"{name}_"): v for k, v in self.nested.items() if k.startswith(name)
+        }
+        given = {**nested, **(given or {})} if nested else given
         prefix = None if self.prefix is None else f"{self.prefix}{name}_"
         own = SolverSettings(prefix=prefix, is_linear=self.is_linear).with_parameters(given)
         if given is not None or own.names_solver:
             return replace(own, is_explicit=True)
         quiet = {k: v for k, v in self.parameters.items() if not any(w in k for w in _PRINTS)}
+        # Tolerances for the user's equations could leave others unsolved.
+        quiet = {k: v for k, v in quiet.items() if k not in _SNES_TOLERANCES}
         return replace(own, parameters={**quiet, **own.parameters})
 
     def automatic(self) -> SolverSettings:

@@ -7,6 +7,7 @@ from typing import Any
 
 import firedrake as fd
 from firedrake.petsc import PETSc
+from mpi4py import MPI
 
 from firedrake_dwr._firedrake_private import set_constant_jacobian
 from firedrake_dwr.algebra.automatic import AutomaticSolver
@@ -23,6 +24,7 @@ from firedrake_dwr.algebra.inverses import (
 from firedrake_dwr.algebra.krylov import minimise_residual
 from firedrake_dwr.algebra.settings import SolverSettings
 from firedrake_dwr.algebra.vectors import Vector, dot, load, norm, values_of
+from firedrake_dwr.diagnostics import collectively
 
 # Past this many iterations with an old factorisation, a new one is cheaper.
 _REUSE_ITERATIONS = 30
@@ -181,6 +183,7 @@ class DiscreteSolver:
         callbacks = dict(settings.callbacks)
         if "post_function_callback" in callbacks:
             callbacks["post_function_callback"] = _read_only(callbacks["post_function_callback"])
+        callbacks = {name: _shared(each, discretisation.comm) for name, each in callbacks.items()}
         kind = fd.LinearVariationalSolver if settings.is_linear else fd.NonlinearVariationalSolver
         solver = kind(
             problem,
@@ -215,6 +218,10 @@ class DiscreteSolver:
                     snes.setConvergedReason(PETSc.SNES.ConvergedReason.CONVERGED_ITS)
 
         return monitor
+
+
+def _shared(callback: Callable, comm: MPI.Comm) -> Callable:
+    return lambda *arguments: collectively(lambda: callback(*arguments), comm)
 
 
 def _read_only(callback: Callable) -> Callable:

@@ -48,3 +48,9 @@ def through(method: Callable, values: Vector, source: PETSc.Vec, target: PETSc.V
     source.array_w[:] = values
     method(source, target)
     return target.array_r.copy()
+
+
+def fields_of(values: Vector, V: fd.FunctionSpace) -> list[Vector]:
+    """The pieces of a vector on `V` that belong to its fields."""
+    sizes = [field.dof_dset.layout_vec.getLocalSize() for field in V]
+    return np.split(values, np.cumsum(sizes)[:-1])

@@ -14,7 +14,7 @@ from immutabledict import immutabledict
 
 from firedrake_dwr.algebra.level import LevelProblem
 from firedrake_dwr.algebra.state import State
-from firedrake_dwr.algebra.vectors import Vector, absolute_sum, dot, largest, values_of
+from firedrake_dwr.algebra.vectors import Vector, absolute_sum, dot, fields_of, largest, values_of
 from firedrake_dwr.diagnostics import warn
 from firedrake_dwr.estimation.indicators import Indicators
 from firedrake_dwr.estimation.parts import Pair, Parts
@@ -50,8 +50,7 @@ class LevelEstimate:
         u1, u2 = self._recovered(self.low.u)
         embedded = State(fine, goals, u1)
         enriched = embedded.moved_to(fine.constrained(u2))
-        if not (self._is_linear or np.isfinite(self._checksum(enriched))):
-            # Recovery overshot, into values at which a root or a logarithm is undefined.
+        if not self._is_defined(enriched):
             u2, enriched = u1, embedded.moved_to(fine.constrained(u1))
         self.weights = np.ones(len(goals))
         will_solve = options.c_u < 0 or (options.c_u < math.inf and self._is_bare(u1, u2))
@@ -61,7 +60,8 @@ class LevelEstimate:
         elif not will_solve and (
             options.corrects_nodal_values or self._recovery.needs_nodal_errors
         ):
-            enriched = self._with_nodal_errors(enriched, embedded)
+            corrected = self._with_nodal_errors(enriched, embedded)
+            enriched = corrected if self._is_defined(corrected) else enriched
         if goals.names:
             # Each goal's own error, and so its sign, can only be read off u₂.
             self.weights = self._combination(enriched.values - self.low.values)
@@ -106,10 +106,23 @@ class LevelEstimate:
 
     @cached_property
     def magnitudes(self) -> np.ndarray:
-        """‖J′‖₁ ‖u‖∞ for each goal: its size, were nothing in it to cancel."""
-        comm, units = self.level.comm, np.eye(len(self.low.values))
-        sums = [absolute_sum(self.low.goal_derivative(unit), comm) for unit in units]
-        return np.array(sums) * largest(self.low.u, comm)
+        """‖J′‖₁ ‖u‖∞, field by field, for each goal: its size, were nothing in it to cancel."""
+        comm, V = self.level.comm, self.level.low.space
+        sizes = [largest(field, comm) for field in fields_of(self.low.u, V)]
+        derivatives = map(self.low.goal_derivative, np.eye(len(self.low.values)))
+        sums = [[absolute_sum(field, comm) for field in fields_of(d, V)] for d in derivatives]
+        return np.array(sums) @ sizes
+
+    @cached_property
+    def is_blind(self) -> bool:
+        """Whether the mesh is too coarse for its nodes or quadrature points to see the problem."""
+        level, comm = self.level, self.level.comm
+        if not absolute_sum(level.low.free, comm):
+            return True
+        if not absolute_sum(self.parts.embedded.state.goal_derivative(self.weights), comm):
+            # A goal such as ∫u² is rightly flat where u vanishes.
+            return level.low.forms.atoms_are_linear or bool(largest(self.low.u, comm))
+        return bool(abs(self.parts.consistency) > 0.1 * np.abs(self.weights) @ self.magnitudes)
 
     def release(self) -> None:
         if self._solver is not None:
@@ -139,8 +152,11 @@ class LevelEstimate:
             else:
                 return
 
-    def _checksum(self, state: State) -> float:
-        return absolute_sum(state.residual, self.level.comm) + state.values.sum()
+    def _is_defined(self, state: State) -> bool:
+        """Recovery may overshoot, into values at which a root or a logarithm is undefined."""
+        if self._is_linear:
+            return True
+        return math.isfinite(absolute_sum(state.residual, self.level.comm) + state.values.sum())
 
     def _is_bare(self, embedded: Vector, recovered: Vector) -> bool:
         """Whether recovery left out a field, or added nothing, so that a weight is no guide."""

@@ -89,6 +89,9 @@ class GoalProblem:
         found = [node for node in self._terminals if isinstance(node, fd.Function)]
         return sorted((f for f in found if f is not self.u), key=lambda f: f.count())
 
+    def constants(self) -> list[fd.Constant]:
+        return [node for node in self._terminals if isinstance(node, fd.Constant)]
+
     def cell_sizes(self) -> list[Any]:
         """The measures of a cell's size that the forms use."""
         return sorted((node for node in self._terminals if isinstance(node, _CELL_SIZES)), key=str)

@@ -105,6 +105,9 @@ def test_stops_errors_and_output_are_collective(capfd):
             solver.solve()
         assert len(solver.history) == 1
 
+    with pytest.raises((OSError, RuntimeError), match="disk full"):
+        problems.poisson().solver(pre_function_callback=fail).solve()
+
     problem = problems.poisson().problem
     with pytest.raises(ValueError, match="outside the domain"):
         AdaptiveSolver(problem, PointValue(problem.u, (1.01, 1)))

@@ -81,6 +81,46 @@ def test_zero_goals_and_zero_errors_end_cleanly():
     assert solver.estimate.goal == pytest.approx(1.5)
 
 
+def test_a_small_goal_is_not_taken_for_zero():
+    problem, u, _ = loaded(fd.Constant(0.01))
+    problem.bcs[0].set_value(300.0)
+    goal = PointValue(u, (0.5, 0.5)) - PointValue(u, (0.45, 0.5))
+    solver = AdaptiveSolver(problem, goal, relative_tolerance=0.05)
+    solver.solve()
+    assert solver.converged and solver.error_bar < 0.05 * solver.estimate.corrected_goal
+
+
+def test_a_region_that_the_first_mesh_cannot_see():
+    problem, u, _ = loaded(fd.Constant(1.0))
+    x, y = fd.SpatialCoordinate(u.function_space().mesh())
+    spot = fd.conditional((x - 0.5) ** 2 + (y - 0.5) ** 2 < 0.05**2, 1 / (fd.pi * 0.05**2), 0)
+    solver = AdaptiveSolver(problem, spot * u * dx, tolerance=2e-3)
+    solver.solve()
+    # The mean over a disc is the centre's value less f r² / 8.
+    assert solver.estimate.goal == pytest.approx(0.0736713533 - 0.05**2 / 8, abs=2e-3)
+
+
+def test_the_error_bar_covers_an_inconsistent_stabilisation():
+    _, u, _ = loaded(fd.Constant(1.0))
+    V = u.function_space()
+    v = fd.TestFunction(V)
+    F = ((1 + fd.CellDiameter(V.mesh()) / 2) * inner(grad(u), grad(v)) - v) * dx
+    problem = fd.NonlinearVariationalProblem(F, u, fd.DirichletBC(V, 0, "on_boundary"))
+    solver = AdaptiveSolver(problem, u * dx, tolerance=3e-4, exact_goal=problems.POISSON)
+    with pytest.warns(AccuracyWarning, match="Saturation is failing"):
+        solver.solve()
+    assert abs(solver.estimate.error) < 3e-4
+
+
+def test_time_stepping_from_a_stale_u_warns():
+    problem, u, old = loaded(lambda mesh: fd.Function(fd.FunctionSpace(mesh, "CG", 1)).assign(1))
+    solver = AdaptiveSolver(problem, u * dx, relative_tolerance=0.05)
+    solver.solve()
+    old.assign(u)
+    with pytest.warns(AccuracyWarning, match="is a copy of u"):
+        solver.solve()
+
+
 def test_a_goal_that_does_not_converge_warns():
     solver = AdaptiveSolver(
         (problem := problems.frame().problem), PointValue(problem.u.dx(0), (0.5, 0.5)), max_levels=6
