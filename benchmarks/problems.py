@@ -261,8 +261,8 @@ def boundary_layer(comm: MPI.Comm = COMM_WORLD) -> Case:
     u, v = fd.Function(V, name="u"), fd.TestFunction(V)
     F = (inner(grad(u), grad(v)) / 50 + u.dx(0) * v - v) * dx
     problem = fd.NonlinearVariationalProblem(F, u, fd.DirichletBC(V, 0, (1, 2)))
-    # u = x − (exp(50 x) − 1) / (exp(50) − 1).
-    return Case(problem, u * dx, 1 / 2 - 1 / 50 + 1 / math.expm1(50))
+    # u = x − (exp(50 x) − 1) / (exp(50) − 1), and exp(−50) is below round-off.
+    return Case(problem, u**2 * dx, 1 / 3 - 2 * (1 / 50 - 1 / 50**2) + 1 / 100)
 
 
 def reaction(dimension: int = 2, degree: int = 1, comm: MPI.Comm = COMM_WORLD) -> Case:

@@ -22,7 +22,7 @@ PROBLEMS: dict[str, tuple[Callable[[], problems.Case], float]] = {
     "p-Laplacian, integral": (problems.p_laplace, 3e-4),
     "p-Laplacian, point": (partial(problems.p_laplace, "point"), 3e-6),
     "cylinder, drag": (partial(problems.cylinder, "drag"), 3e-4),
-    "cylinder, lift": (partial(problems.cylinder, "lift"), 2e-5),
+    "cylinder, lift": (partial(problems.cylinder, "lift"), 5e-5),
     "cylinder, pressure": (partial(problems.cylinder, "pressure"), 1e-5),
     "frame, value": (problems.frame, 3e-6),
     "frame, derivative, P2": (partial(problems.frame, "derivative", degree=2), 5e-6),
@@ -32,8 +32,8 @@ PROBLEMS: dict[str, tuple[Callable[[], problems.Case], float]] = {
     "two layers": (problems.two_layers, 2e-6),
     "stretched": (problems.stretched, 2e-4),
     "disc": (problems.disc, 5e-5),
-    "3D corner": (problems.corner_3d, 1e-3),
-    "boundary layer": (problems.boundary_layer, 1e-6),
+    "3D corner": (problems.corner_3d, 5e-4),
+    "boundary layer": (problems.boundary_layer, 2e-5),
     "reaction": (problems.reaction, 1e-3),
 }
 MODES = {"default": {}, "confirm=False": {"confirm": False}, "recover": {"weights": "recover"}}

@@ -27,7 +27,7 @@ _REMEDIES = {
     "max_dofs": "Raise max_dofs, or the degree of the elements.",
     "max_levels": "Raise max_levels.",
     "round-off": "Round-off or the solver's own tolerances allow no more. Relax the tolerance.",
-    "nothing marked": "No cell was marked. Check the marking, and that the goal's region is not empty.",
+    "nothing marked": "No cell was marked. Check the marking, and the goal's region.",
 }
 
 

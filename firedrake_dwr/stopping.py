@@ -7,7 +7,6 @@ level by some factor q, so the change Δ of the corrected goal puts it at Δ q /
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -49,6 +48,14 @@ class Verdict:
     def met(self) -> np.ndarray:
         return self.bars <= self.tolerances
 
+    def solved_errors(self, later: np.ndarray, later_recovered: np.ndarray) -> np.ndarray:
+        """The errors that solved weights would have shown, going by a later level's two estimates."""
+        errors = np.abs(self.corrected - self.values)
+        if self.is_confirmed:
+            return errors
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return errors * np.fmax(np.abs(later / later_recovered), 1.0)
+
     @property
     def excess(self) -> float:
         """The largest ratio of an error bar to its tolerance."""
@@ -80,7 +87,7 @@ class Judge:
         if estimate.is_blind:
             allowances, is_at_noise = np.full(len(values), np.inf), False
         elif self.verdicts:
-            allowances = self._extrapolated(dofs, activity, values, corrected)
+            allowances = self._extrapolated(estimate, corrected)
         else:
             allowances = self._first_allowances(estimate, errors, is_at_noise)
         bars = np.maximum(errors + allowances, np.abs(parts.enriched.state.values - values))
@@ -92,11 +99,9 @@ class Judge:
             # What an inexact enriched solver has left.
             bars += weight_parts
         bars = np.maximum(bars, noise)
-        # On a coarse mesh many a goal is below its error bar, without being zero.
-        first = self.verdicts[0] if self.verdicts else None
-        has_settled: Any = first is not None and dofs >= _GROWTH_TO_SHOW_ZERO * first.dofs
-        has_settled |= self._inherited.are_zero if self._inherited else False
-        are_zero = (np.abs(corrected) <= bars) & (has_settled | (bars <= 2 * noise))
+        are_zero = (np.abs(corrected) <= bars) & (
+            self._have_vanished(dofs, bars) | (bars <= 2 * noise)
+        )
         return Verdict(
             dofs=dofs,
             activity=activity,
@@ -135,6 +140,9 @@ class Judge:
             errors = np.array([abs(v.corrected[i] - v.values[i]) for v in (*earlier, last)])
             # How far each earlier corrected goal was off, as the last one shows.
             missed = np.array([abs(last.corrected[i] - v.corrected[i]) for v in earlier])
+            seen = [
+                v.solved_errors(last.corrected - last.values, last.recovered)[i] for v in earlier
+            ]
             if last.is_at_noise or last.bars[i] < 0.1 * last.tolerances[i]:
                 continue
             if (
@@ -147,7 +155,7 @@ class Judge:
                     "levels. It may be infinite, as a derivative is in a singularity. Use a mean "
                     "over a small region, or move the point."
                 )
-            elif (missed > errors[:3]).all() and last.allowances[i] > errors[3]:
+            elif (missed > seen).all() and last.allowances[i] > errors[3]:
                 messages.append(
                     f"Saturation is failing for {label}: on the last levels the enriched solution "
                     "missed more than half of the error, so the estimate is too small. The error "
@@ -155,6 +163,14 @@ class Judge:
                     "or a smoother goal."
                 )
         return messages
+
+    def _have_vanished(self, dofs: int, bars: np.ndarray) -> np.ndarray:
+        """On a coarse mesh many a goal is below its error bar. A zero one stays so as that falls."""
+        known = self._inherited.are_zero if self._inherited else np.zeros(len(bars), dtype=bool)
+        if not self.verdicts or dofs < _GROWTH_TO_SHOW_ZERO * self.verdicts[0].dofs:
+            return known
+        earlier = np.array([verdict.bars for verdict in self.verdicts])
+        return known | (4 * bars <= np.where(np.isfinite(earlier), earlier, 0.0).max(axis=0))
 
     def _first_allowances(
         self, estimate: LevelEstimate, errors: np.ndarray, is_at_noise: bool
@@ -169,9 +185,9 @@ class Judge:
             return np.minimum(allowances, before.allowances * activity / before.activity)
         return allowances
 
-    def _extrapolated(
-        self, dofs: int, activity: float, values: np.ndarray, corrected: np.ndarray
-    ) -> np.ndarray:
+    def _extrapolated(self, estimate: LevelEstimate, corrected: np.ndarray) -> np.ndarray:
+        dofs, activity = estimate.level.low.space.dim(), estimate.indicators.activity
+        values = estimate.low.values
         allowances = np.zeros(len(corrected))
         yardsticks = 0
         for before in reversed(self.verdicts):
@@ -183,9 +199,10 @@ class Judge:
             q = np.minimum(np.fmax(observed, (before.dofs / dofs) ** self._rate), _SLOWEST)
             if q.max() <= _SEPARATION or before is self.verdicts[0]:
                 change = np.abs(corrected - before.corrected)
-                # If solved weights missed more than they saw, that term has a lower order.
-                is_slower = before.is_confirmed & (
-                    change > np.abs(before.corrected - before.values)
+                # If even solved weights would have missed more than they saw, the term that they
+                # miss has a lower order.
+                is_slower = change > before.solved_errors(
+                    corrected - values, estimate.recovered_errors
                 )
                 q = np.where(is_slower, np.minimum(q**0.5, _SLOWEST), q)
                 missed = change * q / (1 - q)

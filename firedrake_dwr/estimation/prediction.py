@@ -2,7 +2,8 @@
 
 Halving a cell's diameter n times makes 2ᵈⁿ cells, and divides its indicator η by 2ᵅⁿ, where α is
 the order of the goal's error. The error is least for its cost when all new cells have the same
-indicator τ, so n = log₂(η / τ) / (α + d). One histogram gives the error and size for every τ.
+indicator τ, so n = log₂(η / τ) / (α + d). But the cells that stand out are mostly those that
+converge slowly, so n is taken for α / 2. One histogram gives the error and size for every τ.
 """
 
 from __future__ import annotations
@@ -40,7 +41,7 @@ class Prediction:
         self, adapted: AdaptedMesh, indicators: Indicators, suspects: Vector | bool, order: int
     ) -> None:
         self._adapted, self._indicators, self._suspects = adapted, indicators, suspects
-        self._smooth_order = order + adapted.mesh.topological_dimension
+        self._exponent = order / 2 + adapted.mesh.topological_dimension
         comm, sizes = indicators.comm, np.abs(indicators.cells)
         dimension = adapted.mesh.topological_dimension
         self._peak = largest(sizes, comm)
@@ -50,7 +51,7 @@ class Prediction:
         )
         # The halvings of a cell that lies 0, 1, 2, ... bins above the threshold's.
         octaves = (1 + np.arange(_BINS)) / _BINS_PER_OCTAVE
-        self._halvings = adapted.step * np.ceil(octaves / (self._smooth_order * adapted.step))
+        self._halvings = adapted.step * np.ceil(octaves / (self._exponent * adapted.step))
         # For each threshold: the new cells and the new error, as multiples of the present.
         added = np.convolve(counts, 2 ** (dimension * self._halvings) - 1)[:_BINS]
         removed = np.convolve(sums, 1 - 2 ** (-order * self._halvings))[:_BINS]
@@ -109,6 +110,6 @@ class Prediction:
         octaves = (threshold - np.floor(self._depth(shares))) / _BINS_PER_OCTAVE
         # A peak may be an accident of cancellation. Then it will be gone on the next level.
         halvings = np.where(
-            self._suspects, octaves, np.minimum(octaves, 1 + octaves / self._smooth_order)
+            self._suspects, octaves, np.minimum(octaves, 1 + octaves / self._exponent)
         )
         return np.where(indicators.peaks & (octaves > 0), np.floor(halvings), 0.0)
