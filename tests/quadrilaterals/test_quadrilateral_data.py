@@ -19,6 +19,8 @@ from firedrake import (
     dx,
     jump,
 )
+from firedrake.mesh import MeshTopology, make_mesh_from_mesh_topology
+from firedrake.petsc import PETSc
 from quadrilateral_meshes import (
     angle_range,
     areas,
@@ -37,6 +39,7 @@ from quadrilateral_meshes import (
 )
 
 from firedrake_dwr.meshes.adapted import AdaptedMesh
+from firedrake_dwr.meshes.quadrilaterals.orientation import REFLECTIONS, orient, point_names
 
 
 def refined(adapted, levels=4):
@@ -79,6 +82,33 @@ def test_labels_are_kept():
 @pytest.mark.parametrize("first_mesh", [ring, unstructured, slit])
 def test_firedrake_orients_the_mesh(first_mesh):
     check_linear_solution(refined(AdaptedMesh(first_mesh())).mesh)
+
+
+def misoriented(comm, repair):
+    """A square whose cells are reflected at random, as Firedrake leaves a few under MPI."""
+    plex = PETSc.DMPlex().createBoxMesh((6, 5), simplex=False, comm=comm)
+    topology = MeshTopology(plex, "box", True, {}, comm=comm)
+    closure, names = topology.cell_closure, point_names(topology)
+    for columns, seed in zip(REFLECTIONS, (1e3, 2e3), strict=True):
+        chosen = np.sin(seed * names[closure[:, -1]]) > 0
+        closure[chosen] = closure[chosen][:, columns]
+    if repair:
+        orient(topology)
+    return make_mesh_from_mesh_topology(topology, "box")
+
+
+def check_misoriented_meshes(comm):
+    check_linear_solution(misoriented(comm, repair=True))
+    first = misoriented(comm, repair=False)
+    with pytest.raises(AssertionError):
+        check_linear_solution(first)
+    mesh = refined(AdaptedMesh(first)).mesh
+    assert boundary_length(mesh) == pytest.approx(4)
+    check_linear_solution(mesh)
+
+
+def test_cells_that_disagree_on_an_edge_are_reflected_and_can_be_refined():
+    check_misoriented_meshes(COMM_WORLD)
 
 
 def test_a_function_keeps_its_jump_across_a_slit():
@@ -153,6 +183,7 @@ def test_a_piecewise_constant_coefficient_is_not_smeared():
 
 @pytest.mark.parallel(3)
 def test_three_ranks_make_the_same_mesh_as_one():
+    check_misoriented_meshes(COMM_WORLD)
     for first_mesh in (labelled_square, ring, unstructured, slit, single_cell, two_pieces, torus):
         serial = refined(AdaptedMesh(first_mesh(COMM_SELF)), levels=3).mesh
         adapted = refined(AdaptedMesh(first_mesh(COMM_WORLD)), levels=3)

@@ -17,7 +17,8 @@ from firedrake_dwr.meshes.quadrilaterals.leaves import (
     transition_corners,
 )
 from firedrake_dwr.meshes.quadrilaterals.marks import Marks
-from firedrake_dwr.meshes.quadrilaterals.roots import CORNERS, Roots
+from firedrake_dwr.meshes.quadrilaterals.orientation import OrientedRefinement
+from firedrake_dwr.meshes.quadrilaterals.roots import CORNERS, Roots, from_lower_end
 from firedrake_dwr.meshes.quadrilaterals.rows import unique_rows
 from firedrake_dwr.meshes.refinement import (
     MOST_HALVINGS,
@@ -81,7 +82,7 @@ class QuadrilateralRefiner:
         parent, corners = self._descendants(marks)
         ancestry = Descent(self._ancestry.rank[parent], self._ancestry.index[parent], corners)
         names, vertices = self._name_vertices(ancestry, marks.depth)
-        refinement = Refinement(
+        refinement = OrientedRefinement(
             mesh=self._mesh,
             vertices=vertices,
             names=names,
@@ -143,8 +144,11 @@ class QuadrilateralRefiner:
         )
         entities, which = ancestry.fetch(self._roots.entities, comm)
         x, y = x % size, y % size
-        on_side = x_fixed | y_fixed
-        names = [entities[which[:, None], entity], np.where(on_side, x + y, x), y * ~on_side]
+        on_side = np.nonzero(x_fixed != y_fixed)
+        root, side = which[on_side[0]], entity[on_side] - 4
+        x[on_side] = from_lower_end(entities, root, side, x[on_side] + y[on_side], size)
+        y[on_side] = 0
+        names = [entities[which[:, None], entity], x, y]
         distinct, vertices = unique_rows(np.stack(names, axis=-1).reshape(-1, 3))
         return distinct, vertices.reshape(-1, 4)
 

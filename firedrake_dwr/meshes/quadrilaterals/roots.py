@@ -1,8 +1,8 @@
 """The cells of the user's mesh, as the roots of trees: who borders whom, and their colours.
 
 A root's corners are (0, 0), (0, 1), (1, 0), (1, 1) and its sides x = 0, x = 1, y = 0, y = 1, as
-in FIAT. Firedrake orients quadrilaterals so that two neighbours run along their common side in
-the same direction, so a position on a side means the same to both.
+in FIAT. Two neighbours may run along their common side in opposite directions (`orientation`
+says when), so they measure positions on it from its lower-numbered end.
 """
 
 from __future__ import annotations
@@ -13,10 +13,19 @@ from mpi4py import MPI
 
 from firedrake_dwr.meshes.cells import Descent, corner_coordinates
 from firedrake_dwr.meshes.exchange import send
+from firedrake_dwr.meshes.quadrilaterals.orientation import ENDS, STARTS
 from firedrake_dwr.meshes.quadrilaterals.rows import unique_rows
 from firedrake_dwr.meshes.quadrilaterals.uniform import entity_names
 
 CORNERS = np.array([[0, 0], [0, 1], [1, 0], [1, 1]])
+
+
+def from_lower_end(
+    entities: np.ndarray, row: np.ndarray, side: np.ndarray, along: np.ndarray, size: int
+) -> np.ndarray:
+    """Turn positions along roots' sides into distances from the lower-numbered ends, or back."""
+    backwards = entities[row, np.take(STARTS, side)] > entities[row, np.take(ENDS, side)]
+    return np.where(backwards, size - along, along)
 
 
 class Roots:
@@ -45,7 +54,7 @@ class Roots:
         """The rank that owns each root."""
         return np.searchsorted(self._starts, roots, side="right") - 1
 
-    def anywhere(self, condition: bool) -> bool:
+    def anywhere(self, condition: bool | np.bool_) -> bool:
         """Whether the condition holds on any rank."""
         return self.comm.allreduce(bool(condition), op=MPI.LOR)
 
@@ -63,7 +72,7 @@ class Roots:
         _, x, y = marks.T
         index, side = np.nonzero(np.column_stack([x == 0, x == size, y == 0, y == size]))
         along = np.where(side < 2, y[index], x[index])
-        row, side, along = self._cross(marks[index, 0] - self._start, side, along)
+        row, side, along = self._cross(marks[index, 0] - self._start, side, along, size)
         if level == 0:
             # The neighbour's active corner may be at the other end of the side.
             along = (side + self._parity[row]) % 2
@@ -71,12 +80,17 @@ class Roots:
         x, y = np.where(side < 2, [fixed, along], [along, fixed])
         return np.column_stack([self._start + row, x, y])
 
-    def _cross(self, row: np.ndarray, side: np.ndarray, along: np.ndarray) -> np.ndarray:
+    def _cross(
+        self, row: np.ndarray, side: np.ndarray, along: np.ndarray, size: int
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Carry positions along sides of owned roots over to the neighbouring roots."""
+        along = from_lower_end(self.entities, row, side, along, size)
         root, side = np.divmod(self._neighbours[4 * row + side], 4)
         inner = root >= 0
         rows = np.column_stack([root, side, along])[inner]
-        return (send(rows, self.owners(root[inner]), self.comm)[0] - [self._start, 0, 0]).T
+        root, side, along = send(rows, self.owners(root[inner]), self.comm)[0].T
+        row = root - self._start
+        return row, side, from_lower_end(self.entities, row, side, along, size)
 
     def _pair_sides(self) -> np.ndarray:
         """For each side, 4 root + side as its neighbour sees it, or -1 on the boundary."""
@@ -110,7 +124,7 @@ class Roots:
             parity[front] = lowest_corner_active[front]
             while self.anywhere(len(front) > 0):
                 row, side = np.repeat(front, 4), np.tile(np.arange(4), len(front))
-                row, side, active_end = self._cross(row, side, (side + parity[row]) % 2)
+                row, side, active_end = self._cross(row, side, (side + parity[row]) % 2, 1)
                 offers = np.column_stack([row, (side + active_end) % 2])[parity[row] < 0]
                 row, offered = unique_rows(offers)[0].T
                 parity[row] = offered

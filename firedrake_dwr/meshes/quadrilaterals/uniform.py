@@ -6,14 +6,13 @@ import firedrake as fd
 import numpy as np
 
 from firedrake_dwr.meshes.cells import Cells
+from firedrake_dwr.meshes.quadrilaterals.orientation import OrientedRefinement, point_names
 from firedrake_dwr.meshes.reference import reference_cell
-from firedrake_dwr.meshes.refinement import Refinement
 
 
 def entity_names(mesh: fd.MeshGeometry) -> np.ndarray:
     """The global numbers of each owned cell's vertices, edges and so on, in FIAT's order."""
-    numbers = mesh.topology_dm.createPointNumbering().indices.astype(np.int64)
-    return np.where(numbers < 0, -numbers - 1, numbers)[mesh.cell_closure[: mesh.cell_set.size]]
+    return point_names(mesh)[mesh.cell_closure[: mesh.cell_set.size]]
 
 
 class UniformRefiner:
@@ -26,7 +25,7 @@ class UniformRefiner:
         self._mesh = mesh
         self._cells = cells
 
-    def refine(self, halvings: np.ndarray, corner_halvings: np.ndarray) -> Refinement:
+    def refine(self, halvings: np.ndarray, corner_halvings: np.ndarray) -> OrientedRefinement:
         """Give each cell a child at each corner."""
         cell = reference_cell(self._mesh.ufl_cell())
         # The children's corners are the centres of the cell's entities, and take their names.
@@ -40,7 +39,7 @@ class UniformRefiner:
         count = self._mesh.cell_set.size
         parent = np.repeat(np.arange(count), len(children))
         in_parent = np.tile(children, (count, 1, 1))
-        return Refinement(
+        return OrientedRefinement(
             mesh=self._mesh,
             vertices=vertices.reshape(-1, len(cell.corners)),
             names=names,
