@@ -3,8 +3,9 @@ WITH := bash "$(CURDIR)/scripts/with-firedrake.sh"
 WORKERS ?= 2
 DEMO ?= p_laplacian
 DEMOS ?= $(basename $(notdir $(wildcard demos/*.py)))
-# PETSc would otherwise take pytest's options for misspelt ones of its own.
-PYTEST := FIREDRAKE_DISABLE_OPTIONS_LEFT=1 $(WITH) test,plot,netgen,vtk python3 -m pytest -n $(WORKERS)
+# PETSc would otherwise take the options of pytest and Sphinx for misspelt ones of its own.
+QUIET := FIREDRAKE_DISABLE_OPTIONS_LEFT=1
+PYTEST := $(QUIET) $(WITH) test,plot,netgen,vtk python3 -m pytest -n $(WORKERS)
 
 .PHONY: help demo test quick lint docs pictures
 
@@ -32,7 +33,7 @@ lint:
 		python3 -m mypy firedrake_dwr'
 
 docs:
-	@$(WITH) docs,plot python3 -m sphinx -q -E -W --keep-going docs build/docs
+	@$(QUIET) $(WITH) docs,plot python3 -m sphinx -q -E -W --keep-going docs build/docs
 	@echo "The manual is build/docs/index.html."
 
 pictures:

@@ -18,7 +18,7 @@ from firedrake import *
 from firedrake_dwr import AdaptiveSolver, CheckpointWriter, PointValue
 from firedrake_dwr.pyplot import plot_convergence, plot_indicators
 
-tolerance = PETSc.Options().getReal("tolerance", 2e-4)
+tolerance = PETSc.Options().getReal("tolerance", 5e-4)
 
 mesh = UnitCubeMesh(4, 4, 4)
 V = FunctionSpace(mesh, "CG", 1)
@@ -52,7 +52,7 @@ solver = AdaptiveSolver(
 solver.solve()
 
 # %% [markdown]
-# Refinement gathers at one corner, and would leave one rank with most of the work. The solver
+# Refinement is deepest at one corner, and would leave one rank with most of the work. The solver
 # redistributes the mesh when that happens.
 
 # %%

@@ -52,8 +52,8 @@ uniform = AdaptiveSolver(
 uniform.solve()
 
 # %% [markdown]
-# The adapted mesh is fine at the point and at the nearest corner, less so at the next two, and
-# coarse at the far one. Uniform refinement is held back by the corners, to an error like
+# The adapted mesh is fine at the point and at the nearest corner, and coarse on the far side of
+# the frame. Uniform refinement is held back by the corners, to an error like
 # unknowns$^{-2/3}$.
 
 # %%

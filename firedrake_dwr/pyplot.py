@@ -21,7 +21,7 @@ try:
     from matplotlib.axes import Axes
     from matplotlib.cbook import normalize_kwargs
     from matplotlib.collections import Collection, LineCollection, PolyCollection
-    from matplotlib.colors import LogNorm
+    from matplotlib.colors import ListedColormap, LogNorm
     from matplotlib.container import BarContainer
     from matplotlib.lines import Line2D
     from matplotlib.ticker import LogFormatter, MaxNLocator
@@ -35,6 +35,8 @@ __all__ = ["plot_convergence", "plot_effectivity", "plot_indicators", "plot_part
 
 # Indicators this far below the largest are round-off or symmetry, and share the lowest colour.
 _INDICATOR_RANGE = 1e-6
+# Viridis without its dark end, on which the mesh's edges would not show.
+_COLOURS = ListedColormap(plt.get_cmap("viridis")(np.linspace(0.3, 1, 256)))
 
 
 def plot_convergence(
@@ -110,7 +112,9 @@ def plot_parts(history: Sequence[Level], axes: Axes | None = None, **kwargs: Any
     _finish(axes, logarithmic=True)
     largest = np.fmax.reduce(sizes, axis=0)
     if np.isfinite(largest).any():
-        axes.set_ylim(1e-4 * np.nanmin(largest), 3 * np.nanmax(largest))
+        # The top leaves room for the legend.
+        axes.set_ylim(1e-4 * np.nanmin(largest), 100 * np.nanmax(largest))
+    axes.legend(ncols=2, fontsize="small", loc="upper right")
     return lines
 
 
@@ -149,10 +153,11 @@ def plot_indicators(indicators: fd.Function, axes: Axes | None = None, **kwargs:
         raise ValueError("An extruded solid cannot be drawn. Use VTKWriter and ParaView.")
     sizes = np.abs(indicators.dat.data_ro)
     largest = sizes.max() or 1.0
-    smallest = np.clip(np.quantile(sizes, 0.01), _INDICATOR_RANGE * largest, largest / 10)
+    smallest = np.clip(np.quantile(sizes, 0.01), _INDICATOR_RANGE * largest, largest / 100)
     if "norm" not in kwargs:
         kwargs["norm"] = LogNorm(kwargs.pop("vmin", smallest), kwargs.pop("vmax", largest))
         sizes = np.maximum(sizes, kwargs["norm"].vmin)
+    kwargs.setdefault("cmap", _COLOURS)
     corners, cells = _visible_faces(V)
     return _draw_faces(corners, sizes[cells], axes, kwargs)
 
