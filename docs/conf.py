@@ -14,6 +14,7 @@ autodoc_member_order = "bysource"
 autodoc_typehints = "none"
 default_role = "py:obj"
 napoleon_use_ivar = True
+napoleon_use_param = False
 
 
 def write_gallery(app):
