@@ -184,7 +184,7 @@ class AdaptiveSolver:
 
     @property
     def error_bar(self) -> float | dict[str, float]:
-        """What was compared with the tolerance: an estimate, not a bound. By name, for several."""
+        """What was compared with the tolerance, an estimate and no bound. By name, for several."""
         bars, names = self._last.verdict.bars.tolist(), self._problem.goals.names
         return dict(zip(names, bars, strict=True)) if names else bars[0]
 

@@ -49,7 +49,7 @@ class Verdict:
         return self.bars <= self.tolerances
 
     def solved_errors(self, later: np.ndarray, later_recovered: np.ndarray) -> np.ndarray:
-        """The errors that solved weights would have shown, going by a later level's two estimates."""
+        """The errors that solved weights would have shown, going by a later level's."""
         errors = np.abs(self.corrected - self.values)
         if self.is_confirmed:
             return errors
@@ -165,7 +165,7 @@ class Judge:
         return messages
 
     def _have_vanished(self, dofs: int, bars: np.ndarray) -> np.ndarray:
-        """On a coarse mesh many a goal is below its error bar. A zero one stays so as that falls."""
+        """On a coarse mesh many a goal is below its bar. A zero one stays so as that falls."""
         known = self._inherited.are_zero if self._inherited else np.zeros(len(bars), dtype=bool)
         if not self.verdicts or dofs < _GROWTH_TO_SHOW_ZERO * self.verdicts[0].dofs:
             return known

@@ -78,6 +78,7 @@ def _vertex_values(level: LevelProblem, parts: Parts) -> Vector:
     if largest(parts.e_boundary, level.comm):
         zero = np.zeros_like(parts.e)
         values += fine.discretisation_density(two.u, two.z, parts.e_boundary, zero, two.factors)
+    # The same factors at both ends, or their change would weigh each goal's whole density.
     for pair, sign in () if parts.is_linear else ((two, 1), (one, -1)):
-        values += fine.remainder_density(pair.u, pair.z, parts.e, parts.e_star, pair.factors, sign)
+        values += fine.remainder_density(pair.u, pair.z, parts.e, parts.e_star, one.factors, sign)
     return values

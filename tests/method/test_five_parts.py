@@ -161,6 +161,17 @@ def test_goal_arithmetic_follows_the_chain_rule():
     assert estimator.indicators().dat.data_ro.sum() == pytest.approx(expected)
 
 
+def test_dividing_by_a_constant_goal_only_scales_the_indicators():
+    cubic = Cubic()
+    u = cubic.solve(cubic.u)
+    area = Goal(2 * dx(cubic.V.mesh()))
+    plain, divided = (
+        ErrorEstimator(cubic.problem, goal, weights="solve").indicators().dat.data_ro
+        for goal in (u**3 * dx, Goal(u**3 * dx) / area)
+    )
+    assert 2 * divided == pytest.approx(plain, abs=1e-9)
+
+
 def test_dirichlet_error_belongs_to_the_discretisation_part():
     estimator = problems.sine_data().solved().estimator(weights="solve")
     estimate = estimator.estimate()

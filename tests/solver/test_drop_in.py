@@ -146,16 +146,20 @@ def test_adjoint_takes_the_true_derivative_whatever_the_users_jacobian():
     F, u, bcs = case.problem.F, case.problem.u, case.problem.bcs
     trial, v = fd.TrialFunction(u.function_space()), fd.TestFunction(u.function_space())
     rough = (inner(grad(trial), grad(v)) + 4 * u**2 * trial * v) * dx
-    reference = check(case, 1e-2)
+    adjoints = []
+
+    def keep_first_adjoint(solver):
+        if len(solver.history) == 1:
+            adjoints.append(solver.adjoint_solution.dat.data_ro.copy())
+
     for forms, parameters in (
+        ({}, None),
         ({"J": rough}, None),
         ({"Jp": rough}, {"ksp_type": "gmres", "pc_type": "lu"}),
     ):
-        case.problem = fd.NonlinearVariationalProblem(F, u, bcs, **forms)
-        solver = check(case, 1e-2, solver_parameters=parameters)
-        first, expected = solver.history[0].estimate, reference.history[0].estimate
-        assert first.adjoint_weight == pytest.approx(expected.adjoint_weight, abs=1e-5)
-        assert first.discretisation == pytest.approx(expected.discretisation, rel=1e-4)
+        case.problem = fd.NonlinearVariationalProblem(F, u.zero(), bcs, **forms)
+        check(case, 1e-2, solver_parameters=parameters, callback=keep_first_adjoint)
+        assert adjoints[-1] == pytest.approx(adjoints[0], rel=1e-5)
 
 
 def test_quadrature_that_the_user_chose_counts_in_the_error():
