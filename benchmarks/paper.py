@@ -87,9 +87,12 @@ EXAMPLES = {
 
 def run(example: str, mode: str, max_dofs: int) -> AdaptiveSolver:
     """One of the paper's modes, in small steps like the paper's; or the solver's "default"."""
-    keywords = {}
+    keywords: dict[str, object] = {}
     if mode != "default":
         keywords = {"weights": MODES[mode], "confirm": False, "marking": BulkMarking(0.3)}
+    if mode == "new":
+        # With its constants given, "smart" solves only when the paper's algorithm does.
+        keywords.update(c_u=0.5, c_z=0.5)
     solver = EXAMPLES[example].make().solver(max_dofs=max_dofs, **keywords)
     solver.solve()
     return solver

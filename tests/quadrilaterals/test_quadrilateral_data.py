@@ -85,7 +85,7 @@ def test_firedrake_orients_the_mesh(first_mesh):
 
 
 def misoriented(comm, repair):
-    """A square whose cells are reflected at random, as Firedrake leaves a few under MPI."""
+    """A square whose cells are reflected at random."""
     plex = PETSc.DMPlex().createBoxMesh((6, 5), simplex=False, comm=comm)
     topology = MeshTopology(plex, "box", True, {}, comm=comm)
     closure, names = topology.cell_closure, point_names(topology)

@@ -1,8 +1,8 @@
 """Directions for the edges of a distributed mesh of quadrilaterals, on which all cells agree.
 
 Opposite edges of a cell must run the same way, so the direction of one edge fixes that of a whole
-ribbon of cells. Firedrake's exchange of directions between ranks can end a round too soon, when a
-ribbon crosses several borders. Facet integrals and elements of degree 3 or more are then wrong.
+ribbon of cells. On rare refined meshes, Firedrake's own orientation leaves two cells on different
+ranks in disagreement. Facet integrals and elements of degree 3 or more are then wrong.
 """
 
 from __future__ import annotations
