@@ -68,7 +68,8 @@ class ErrorEstimator:
             level = LevelProblem(self._problem, self._adapted, self._options)
             estimate = LevelEstimate(level, values_of(self._problem.u), stage)
             try:
-                estimate.compute(adjoint_tolerance=1e-10)
+                estimate.recover(adjoint_tolerance=1e-10)
+                estimate.improve_weights()
                 if self._options.is_wary and estimate.recovery_needs_evidence:
                     estimate.confirm()
                 self._indicators = estimate.indicators.function()

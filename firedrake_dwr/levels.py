@@ -98,12 +98,15 @@ class LevelSequence:
                 u = self._solve_from_any(level, guesses, _ITERATION_SHARE * target)
                 estimate = LevelEstimate(level, u, stage)
                 cleanup.callback(estimate.release)
-                estimate.compute(adjoint_tolerance=1e-6 if plan else 1e-10)
-                allowed = _TOLERATED_ITERATION_SHARE * abs(estimate.parts.discretisation)
+                estimate.recover(adjoint_tolerance=1e-6 if plan else 1e-10)
+                allowed = _TOLERATED_ITERATION_SHARE * max(
+                    abs(estimate.parts.discretisation), target / 2
+                )
                 if not level.solver.stopped_early or abs(estimate.parts.iteration) <= allowed:
                     break
                 estimate.release()
                 guesses, target = iter([u]), 0.0
+            estimate.improve_weights()
             yield estimate
 
     def finish(

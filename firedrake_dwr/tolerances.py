@@ -11,7 +11,7 @@ import numpy as np
 
 DEFAULT_RELATIVE_TOLERANCE = 1e-3
 # A goal counts as zero once it is this small beside its terms, and below its own error bar.
-_ZERO = 1e-5
+_ZERO = 1e-4
 
 
 def number(value: Any, name: str, allowed: str) -> float:

@@ -42,7 +42,8 @@ class LevelEstimate:
         self._tried: set[str] = set()
         self._solver: EnrichedSolver | None = None
 
-    def compute(self, adjoint_tolerance: float) -> None:
+    def recover(self, adjoint_tolerance: float) -> None:
+        """Solve the adjoint problem, and estimate with recovered weights."""
         level, options, goals = self.level, self._options, self.level.problem.goals
         self._stage("recovering the primal weight")
         self._check_goals()
@@ -74,6 +75,9 @@ class LevelEstimate:
         z1, z2 = self._recovered(z)
         self._fixed = Pair(self.low, z, self.weights), Pair(embedded, z1, self.weights)
         self._evaluate(enriched, fine.free * z2)
+
+    def improve_weights(self) -> None:
+        """Solve the enriched problems that the parts call for."""
         self._improve_weights(force=False)
 
     def confirm(self) -> None:
