@@ -71,9 +71,12 @@ def test_p_laplacian(demo, slope):
     assert_met(variables["integral"], 0.717552, 1e-3)
     assert_met(variables["point"], 0.04501097, 1e-5)
     levels = beyond(100, variables["integral"])
-    error_rate = slope(levels)
-    assert -1.2 < error_rate < -0.85
-    assert slope(levels, lambda level: level.estimate.remainder) < error_rate
+    assert -1.2 < slope(levels) < -0.85
+    # Recovered weights give only a rough remainder.
+    solved = [
+        level for level in variables["integral"].history if level.estimate.enriched_primal_solves
+    ]
+    assert slope(solved, lambda level: level.estimate.remainder) < slope(solved) - 0.1
     assert levels[-1].error * levels[-1].dofs < 8
 
 
