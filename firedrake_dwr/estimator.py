@@ -69,9 +69,8 @@ class ErrorEstimator:
             estimate = LevelEstimate(level, values_of(self._problem.u), stage)
             try:
                 estimate.recover(adjoint_tolerance=1e-10)
-                estimate.improve_weights()
-                if self._options.is_wary and estimate.recovery_needs_evidence:
-                    estimate.confirm()
+                is_wary = self._options.is_wary and estimate.recovery_needs_evidence
+                estimate.improve_weights(["primal"] if is_wary else [])
                 self._indicators = estimate.indicators.function()
             finally:
                 estimate.release()

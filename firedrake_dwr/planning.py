@@ -68,13 +68,13 @@ class Planner:
         if (marking := self._marking) is not None:
             function = indicators.function()
             return adapted.plan(collectively(lambda: marking(function), level.comm))
-        reduction = self._reduction(estimate, verdict)
+        reduction = self._reduction(verdict)
         prediction = Prediction(adapted, indicators, level.suspects, self._problem.order)
         return prediction.plan(
             reduction, level.low.space, options.max_dofs, options.has_size_in_view
         )
 
-    def _reduction(self, estimate: LevelEstimate, verdict: Verdict) -> float | None:
+    def _reduction(self, verdict: Verdict) -> float | None:
         """The factor q by which the error must fall, if there is a tolerance to aim at."""
         if not (self._options.tolerances.are_given and verdict.excess):
             return None
@@ -82,7 +82,7 @@ class Planner:
             return _REDUCTION_WITHOUT_BAR
         q = _AIM / verdict.excess
         will_be_confirmed = self._options.confirm and self._options.weights == "smart"
-        if not q or estimate.is_confirmed or not will_be_confirmed:
+        if not q or verdict.is_confirmed or not will_be_confirmed:
             return q
         # Solved weights will find what this level's allowance stands for, and the next allowance
         # will count it again: the bar falls by q (1 + share / (1 − q)) only. Solve that for q.

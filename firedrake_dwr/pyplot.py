@@ -24,7 +24,7 @@ try:
     from matplotlib.colors import ListedColormap, LogNorm
     from matplotlib.container import BarContainer
     from matplotlib.lines import Line2D
-    from matplotlib.ticker import LogFormatter, MaxNLocator
+    from matplotlib.ticker import MaxNLocator
     from mpl_toolkits.mplot3d.art3d import Line3DCollection, Poly3DCollection
 except ImportError as error:
     raise ImportError(
@@ -267,7 +267,12 @@ def _labelled(curve: str, users: dict[str, Any]) -> str:
 
 def _finish(axes: Axes, logarithmic: bool) -> None:
     axes.set(xscale="log", yscale="log" if logarithmic else "linear")
-    # Within one decade the minor labels would run into each other.
-    axes.xaxis.set_minor_formatter(LogFormatter(minor_thresholds=(1, 0.4)))
+    axes.xaxis.set_minor_formatter(lambda tick, _: _minor_label(tick, *axes.get_xlim()))
     axes.grid(alpha=0.3)
     axes.legend(fontsize="small")
+
+
+def _minor_label(tick: float, low: float, high: float) -> str:
+    """Fewer labels on a longer axis; matplotlib's own run into each other."""
+    digits = "23456789" if high < 3 * low else "25" if high < 20 * low else ""
+    return f"{tick:.0f}" if f"{tick:e}"[0] in digits else ""

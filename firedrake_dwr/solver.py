@@ -225,18 +225,19 @@ class AdaptiveSolver:
         with self._levels.solved(plan, stage) as estimate:
             while True:
                 verdict = judge.assess(estimate)
-                if self._options.is_wary and not estimate.is_confirmed:
+                if self._options.is_wary and not estimate.has_solved("primal"):
                     if judge.distrusts_recovery(estimate, verdict):
-                        estimate.confirm()
+                        estimate.improve_weights(["primal"])
                         continue
                 record = self._levels.finish(estimate, verdict, index, started)
                 self.history = History([*self.history[:index], record])
                 stage("marking cells")
                 reason, plan = self._planner.next_step(estimate, verdict, index)
                 # The figure that a run ends with gets quoted, whatever ended it.
-                if not (reason and confirms) or estimate.is_confirmed:
+                required = ["primal", "adjoint"] if reason == "tolerance" else ["primal"]
+                if not (reason and confirms) or estimate.has_solved(*required):
                     break
-                estimate.confirm()
+                estimate.improve_weights(required)
         judge.verdicts.append(verdict)
         return reason, plan
 

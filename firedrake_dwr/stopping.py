@@ -40,6 +40,7 @@ class Verdict:
     tolerances: np.ndarray
     #: The goals that cannot be told from zero.
     are_zero: np.ndarray
+    #: Whether the enriched primal problem was solved.
     is_confirmed: bool
     #: Whether refinement can gain nothing, as round-off or an inexact solver dominates.
     is_at_noise: bool
@@ -95,7 +96,7 @@ class Judge:
         if is_single and not options.confirm and not estimate.is_blind:
             # The paper's step 6.
             bars[:] = abs(parts.eta) + weight_parts
-        elif is_single and estimate.is_confirmed:
+        elif is_single and estimate.has_solved("primal", "adjoint"):
             # What an inexact enriched solver has left.
             bars += weight_parts
         bars = np.maximum(bars, noise)
@@ -112,7 +113,7 @@ class Judge:
             bars=bars,
             tolerances=options.tolerances.at(corrected, are_zero, estimate.magnitudes),
             are_zero=are_zero,
-            is_confirmed=estimate.is_confirmed,
+            is_confirmed=estimate.has_solved("primal"),
             is_at_noise=is_at_noise,
         )
 

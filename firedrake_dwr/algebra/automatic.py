@@ -12,7 +12,7 @@ import ufl
 from firedrake.petsc import DEFAULT_DIRECT_SOLVER, PETSc
 
 from firedrake_dwr.algebra.vectors import Vector, through
-from firedrake_dwr.symbolic.enrichment import Space
+from firedrake_dwr.symbolic.enrichment import Space, is_real
 
 # In 3D a factorisation costs the square of the size, and multigrid wins from about here.
 _MULTIGRID_SIZE = 10_000
@@ -34,6 +34,8 @@ class AutomaticSolver:
         self._is_elliptic_3d = (
             len(V) == 1 and V.ufl_element() in ufl.H1 and V.mesh().topological_dimension == 3
         )
+        # Nested dissection pays in 3D alone, and not with the dense row of a Real component.
+        self._suits_minimum_degree = V[0].mesh().topological_dimension < 3 or any(map(is_real, V))
         self._ksp: PETSc.KSP | None = None
         self._parameters: dict[str, Any] = {}
         self._options: Any = None
@@ -117,15 +119,14 @@ class AutomaticSolver:
         large = matrix.getSize()[0] > _MULTIGRID_SIZE
         if self._symmetric and self._is_elliptic_3d and knows_kernel and large:
             yield _MULTIGRID
-        if (
-            matrix.comm.size == 1
-            and PETSc.Sys.hasExternalPackage("suitesparse")
-            and not self._singular
-        ):
+        has_suitesparse = {"cholmod", "umfpack"} <= set(petsctools.get_external_packages())
+        if matrix.comm.size == 1 and has_suitesparse and not self._singular:
             if self._symmetric:
                 yield _direct("cholesky", "cholmod")
             yield {**_direct("lu", "umfpack"), "mat_umfpack_irstep": 0}
         mumps = {"mat_mumps_icntl_14": 200, "mat_mumps_icntl_24": int(self._singular)}
+        if self._suits_minimum_degree:
+            mumps["mat_mumps_icntl_7"] = 6
         if DEFAULT_DIRECT_SOLVER == "mumps":
             if self._symmetric:
                 yield {**_direct("cholesky", "mumps"), **mumps}

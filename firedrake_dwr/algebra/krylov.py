@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
+import petsctools
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
@@ -47,7 +48,9 @@ def minimise_residual(
 
     try:
         ksp.setOperators(matrix)
-        ksp.setType("gcr")
+        # GCR allocates two vectors for each step up to the restart, used or not.
+        options = {"ksp_type": "gcr", "ksp_gcr_restart": 10, "pc_type": "none"}
+        petsctools.OptionsManager(options, "firedrake_dwr_krylov_").set_from_options(ksp)
         ksp.pc.setType("python")
         ksp.pc.setPythonContext(_Shell(preconditioner))
         ksp.setTolerances(max_it=max_iterations)

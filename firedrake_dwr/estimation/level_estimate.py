@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import replace
 from functools import cached_property
 
@@ -54,7 +54,7 @@ class LevelEstimate:
         if not self._is_defined(enriched):
             u2, enriched = u1, embedded.moved_to(fine.constrained(u1))
         self.weights = np.ones(len(goals))
-        will_solve = options.c_u < 0 or (options.c_u < math.inf and self._is_bare(u1, u2))
+        will_solve = self._must_solve(options.c_u, u1, u2)
         if will_solve and goals.names:
             self.weights = self._combination(enriched.values - self.low.values)
             enriched = self._solved_primal(enriched, embedded, None, 0.0)
@@ -76,17 +76,19 @@ class LevelEstimate:
         self._fixed = Pair(self.low, z, self.weights), Pair(embedded, z1, self.weights)
         self._evaluate(enriched, fine.free * z2)
 
-    def improve_weights(self) -> None:
-        """Solve the enriched problems that the parts call for."""
-        self._improve_weights(force=False)
+    def improve_weights(self, required: Collection[str] = ()) -> None:
+        """Solve the enriched problems that the parts call for, and the `required` ones."""
+        while name := self._next_solve(required):
+            parts = self.parts
+            one, two = parts.embedded, parts.enriched
+            if name == "primal":
+                self._evaluate(self._solved_primal(two.state, one.state, two.z, parts.eta), two.z)
+            else:
+                self._evaluate(two.state, self._solved_adjoint(parts))
 
-    def confirm(self) -> None:
-        """Solve whichever enriched problems have not been solved."""
-        self._improve_weights(force=True)
-
-    @property
-    def is_confirmed(self) -> bool:
-        return len(self._tried) == 2
+    def has_solved(self, *names: str) -> bool:
+        """Whether those enriched problems, "primal" or "adjoint", need no further attempt."""
+        return self._tried.issuperset(names)
 
     @property
     def recovery_needs_evidence(self) -> bool:
@@ -132,29 +134,24 @@ class LevelEstimate:
         if self._solver is not None:
             self._solver.release()
 
-    def _improve_weights(self, force: bool) -> None:
-        c_u, c_z = self._options.c_u, self._options.c_z
-        while True:
-            parts = self.parts
-            one, two = parts.embedded, parts.enriched
-            must_solve_primal = force or c_u < 0 or (c_u < math.inf and self._is_bare(one.u, two.u))
-            must_solve_adjoint = (
-                force or c_z < 0 or (c_z < math.inf and self._is_bare(one.z, two.z))
-            )
-            primal, adjoint = (
-                name not in self._tried and (must or abs(part) > constant * abs(parts.eta))
-                for name, must, part, constant in (
-                    ("primal", must_solve_primal, parts.primal_weight, c_u),
-                    ("adjoint", must_solve_adjoint, parts.adjoint_weight, c_z),
-                )
-            )
-            # The adjoint is linearised at u₂, so it waits for a primal solve that is certain.
-            if primal and (must_solve_primal or not adjoint):
-                self._evaluate(self._solved_primal(two.state, one.state, two.z, parts.eta), two.z)
-            elif adjoint:
-                self._evaluate(two.state, self._solved_adjoint(parts))
-            else:
-                return
+    def _next_solve(self, required: Collection[str]) -> str | None:
+        parts, options = self.parts, self._options
+        one, two = parts.embedded, parts.enriched
+        # The adjoint is linearised at u₂, so solving it first would mean solving it twice.
+        for name, part, constant, embedded, enriched in (
+            ("primal", parts.primal_weight, options.c_u, one.u, two.u),
+            ("adjoint", parts.adjoint_weight, options.c_z, one.z, two.z),
+        ):
+            if name not in self._tried and (
+                name in required
+                or self._must_solve(constant, embedded, enriched)
+                or abs(part) > constant * abs(parts.eta)
+            ):
+                return name
+        return None
+
+    def _must_solve(self, constant: float, embedded: Vector, recovered: Vector) -> bool:
+        return constant < 0 or (constant < math.inf and self._is_bare(embedded, recovered))
 
     def _is_defined(self, state: State) -> bool:
         """Recovery may overshoot, into values at which a root or a logarithm is undefined."""

@@ -1,0 +1,29 @@
+import firedrake as fd
+import numpy as np
+import pytest
+from firedrake import dx, grad, inner
+
+from firedrake_dwr.algebra.automatic import AutomaticSolver
+
+
+@pytest.mark.parametrize(
+    "wind, shift, package", [(0, 1, "cholmod"), (5, 1, "umfpack"), (0, -2000, "umfpack")]
+)
+def test_the_matrix_picks_the_package(wind, shift, package):
+    V = fd.FunctionSpace(fd.UnitSquareMesh(6, 6), "CG", 1)
+    u, v = fd.TrialFunction(V), fd.TestFunction(V)
+    a = (inner(grad(u), grad(v)) + (fd.Constant(wind) * u.dx(0) + fd.Constant(shift) * u) * v) * dx
+    matrix = fd.assemble(a)
+    solver = AutomaticSolver(V, singular=False)
+    solver.update(matrix.petscmat)
+    b = np.arange(V.dim(), dtype=float)
+    assert matrix.M.values.T @ solver.solve(b, transposed=True) == pytest.approx(b, abs=1e-8)
+    assert solver._ksp.pc.getFactorSolverType() == package
+
+    # A singular matrix fails, without harm to the next.
+    singular = matrix.petscmat.copy()
+    singular.zeroRows([0], 0.0)
+    solver.update(singular)
+    assert not np.isfinite(solver.solve(b + 1, transposed=False)).any()
+    solver.update(matrix.petscmat)
+    assert matrix.M.values @ solver.solve(b, transposed=False) == pytest.approx(b, abs=1e-8)
