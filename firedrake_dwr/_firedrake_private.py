@@ -146,3 +146,8 @@ def set_cell_coordinates(mesh: fd.MeshGeometry) -> None:
     fd.cython.dmcommon._set_dg_coordinates(
         mesh.topology_dm, space.finat_element, space.dm.getLocalSection(), vector
     )
+
+
+def dense_row(block: PETSc.Mat) -> np.ndarray:
+    """This rank's entries of the block that a ``Real`` test function assembles into."""
+    return block.getPythonContext().dat.data_ro.ravel()

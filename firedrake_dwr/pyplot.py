@@ -274,5 +274,6 @@ def _finish(axes: Axes, logarithmic: bool) -> None:
 
 def _minor_label(tick: float, low: float, high: float) -> str:
     """Fewer labels on a longer axis; matplotlib's own run into each other."""
-    digits = "23456789" if high < 3 * low else "25" if high < 20 * low else ""
+    shows_two_decades = np.floor(np.log10(high)) > np.ceil(np.log10(low))
+    digits = "" if shows_two_decades else "25" if high > 3 * low else "23456789"
     return f"{tick:.0f}" if f"{tick:e}"[0] in digits else ""

@@ -11,6 +11,7 @@ import scipy.sparse
 import ufl
 from firedrake.petsc import DEFAULT_DIRECT_SOLVER, PETSc
 
+from firedrake_dwr._firedrake_private import dense_row
 from firedrake_dwr.algebra.vectors import Vector, through
 from firedrake_dwr.symbolic.enrichment import Space, is_real
 
@@ -168,12 +169,13 @@ def _sparse(block: PETSc.Mat) -> PETSc.Mat | None:
     is_column = block.getSize()[1] <= block.getSize()[0]
     right, left = block.createVecs()
     unit, image = (right, left) if is_column else (left, right)
-    columns = []
-    for index in range(unit.getSize()):
-        unit.array_w[:] = np.arange(*unit.getOwnershipRange()) == index
-        (block.mult if is_column else block.multTranspose)(unit, image)
-        columns.append(image.array_r.copy())
-    local = scipy.sparse.csr_array(np.transpose(columns))
+    if is_column:
+        unit.set(1.0)
+        block.mult(unit, image)
+    else:
+        # PyOP2's transposed product with such a row is wrong on all ranks but the first.
+        image.array_w[:] = dense_row(block)
+    local = scipy.sparse.csr_array(image.array_r[:, None])
     csr = (local.indptr.astype(PETSc.IntType), local.indices.astype(PETSc.IntType), local.data)
     matrix = PETSc.Mat().createAIJ([image.getSizes(), unit.getSizes()], csr=csr, comm=block.comm)
     return matrix if is_column else matrix.transpose(PETSc.Mat())

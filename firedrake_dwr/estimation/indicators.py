@@ -13,8 +13,9 @@ from firedrake_dwr.algebra.nodal import NodalMap
 from firedrake_dwr.algebra.vectors import Vector, absolute_sum, largest, load
 from firedrake_dwr.estimation.parts import Parts
 
-# A term below this share of the rest cannot change which cells are refined.
-_NEGLIGIBLE = 1e-2
+# A term below this share of the rest hardly changes which cells are refined, so it is spread in
+# proportion to them.
+_NEGLIGIBLE = 5e-3
 _PEAK = 3.0
 
 
@@ -30,17 +31,22 @@ class Indicators:
         #: Sums a cell's corners; its transpose sums the cells round a vertex.
         self.incidence = NodalMap(np.ones((1, self.corners)), self.vertex_space, self.cell_space)
         self.valence = self.incidence.transposed(np.ones(self.cell_space.node_set.size))
-        self.vertices = _vertex_values(level, parts)
+        self.vertices, unplaced = _discretisation_part(level, parts), 0.0
+        negligible = _NEGLIGIBLE * absolute_sum(self.vertices, comm)
+        if abs(parts.remainder) > negligible:
+            self.vertices += _remainder(level, parts)
+        else:
+            unplaced += parts.remainder
         self.cells = self.incidence(self.vertices / self.valence)
 
-        unplaced = parts.consistency
-        if abs(unplaced) > _NEGLIGIBLE * absolute_sum(self.cells, comm):
+        if abs(parts.consistency) > negligible:
             for discretisation, pair, sign in (
                 (level.fine, parts.embedded, 1),
                 (level.low, parts.low, -1),
             ):
                 self.cells += sign * discretisation.cell_lagrangian(pair.u, pair.z, pair.factors)
-            unplaced = 0.0
+        else:
+            unplaced += parts.consistency
         if not level.problem.goals.is_affine:
             # The curvature of arithmetic on goals belongs to no place.
             unplaced = parts.discretisation + parts.remainder - comm.allreduce(self.cells.sum())
@@ -72,13 +78,20 @@ class Indicators:
         return bool(self.comm.allreduce(int(is_tiny)))
 
 
-def _vertex_values(level: LevelProblem, parts: Parts) -> Vector:
+def _discretisation_part(level: LevelProblem, parts: Parts) -> Vector:
     fine, one, two = level.fine, parts.embedded, parts.enriched
     values = fine.discretisation_density(one.u, one.z, parts.e, parts.e_star, one.factors)
     if largest(parts.e_boundary, level.comm):
         zero = np.zeros_like(parts.e)
         values += fine.discretisation_density(two.u, two.z, parts.e_boundary, zero, two.factors)
-    # The same factors at both ends, or their change would weigh each goal's whole density.
-    for pair, sign in () if parts.is_linear else ((two, 1), (one, -1)):
-        values += fine.remainder_density(pair.u, pair.z, parts.e, parts.e_star, one.factors, sign)
     return values
+
+
+def _remainder(level: LevelProblem, parts: Parts) -> Vector:
+    # The same factors at both ends, or their change would weigh each goal's whole density.
+    factors = parts.embedded.factors
+    start, end = (
+        level.fine.remainder_density(pair.u, pair.z, parts.e, parts.e_star, factors, sign)
+        for pair, sign in ((parts.embedded, -1), (parts.enriched, 1))
+    )
+    return start + end

@@ -50,7 +50,6 @@ class Parts:
             return dot(a, b, fine.comm)
 
         self.low, self.embedded, self.enriched = low, embedded, enriched
-        self.is_linear = is_linear
         r, s, z = embedded.state.residual, embedded.adjoint_residual, embedded.z
         r2, s2, z2 = enriched.state.residual, enriched.adjoint_residual, enriched.z
         self.e, self.e_star = e, e_star = enriched.u - embedded.u, z2 - z
