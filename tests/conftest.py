@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 
-def pytest_collection_finish():
+def pytest_configure():
     """Open MPI's start-up leaves variables in the C environment that make a child mpiexec fail."""
     entries = subprocess.run(["env", "-0"], capture_output=True, check=True).stdout.split(b"\0")
     for name in {entry.partition(b"=")[0] for entry in entries if entry} - set(os.environb):
