@@ -42,8 +42,11 @@ _SCALARS = {
 }
 
 
-def gathered(own: dict[str, Any], extra: Mapping[str, Any]) -> dict[str, Any]:
-    """A constructor's `own` keywords and Firedrake's `extra` ones, with PETSc's options on top."""
+def gathered(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """The keywords among a constructor's `arguments`, with PETSc's options on top."""
+    extra = arguments["solver_keywords"]
+    others = ("self", "problem", "goal", "solver_keywords")
+    own = {name: value for name, value in arguments.items() if name not in others}
     for name, value in extra.items():
         if name == "marking_callback" and value is not None:
             raise TypeError(

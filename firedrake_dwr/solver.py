@@ -111,10 +111,7 @@ class AdaptiveSolver:
         callback: Callable[[AdaptiveSolver], Any] | None = None,
         **solver_keywords: Any,
     ) -> None:
-        own = dict(locals())
-        for name in ("self", "problem", "goal", "solver_keywords"):
-            del own[name]
-        keywords = gathered(own, solver_keywords)
+        keywords = gathered(locals())
         with stop_annotating():
             self._problem = GoalProblem(problem, goal, keywords["enrichment"])
             self._options = Options(self._problem, keywords)

@@ -125,9 +125,13 @@ class LevelEstimate:
         level, comm = self.level, self.level.comm
         if not absolute_sum(level.low.free, comm):
             return True
-        if not absolute_sum(self.parts.embedded.state.goal_derivative(self.weights), comm):
-            # A goal such as ∫u² is rightly flat where u vanishes.
-            return level.low.forms.atoms_are_linear or bool(largest(self.low.u, comm))
+        forms, state = level.problem.forms, self.parts.embedded.state
+        for terms, vectors in (
+            (forms.goal, [state.goal_derivative(self.weights)]),
+            (forms.residual, [state.residual, state.u]),
+        ):
+            if terms.selects_a_region() and not any(largest(each, comm) for each in vectors):
+                return True
         return bool(abs(self.parts.consistency) > 0.1 * np.abs(self.weights) @ self.magnitudes)
 
     def release(self) -> None:
@@ -225,6 +229,7 @@ class LevelEstimate:
         self._recovery.add_surplus(self.level.low.function(low), function)
         return embedded, values_of(function)
 
+    @PETSc.Log.EventDecorator("DWRWeights")
     def _with_nodal_errors(self, recovered: State, embedded: State) -> State:
         """u₂ − P A⁻¹ Pᵀ (F(u₂) − F(u)): recovery keeps the nodal values, which goals depend on."""
         solver, embedding = self.level.solver, self.level.embedding

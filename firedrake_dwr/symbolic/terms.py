@@ -69,10 +69,18 @@ class Terms:
     def is_affine_in(self, coefficient: ufl.Coefficient, derivative: Terms) -> bool:
         """Whether the terms are affine, given their `derivative`."""
         # A switch such as sign(u) has a zero derivative, yet is not affine.
-        switches = (node for node in self.nodes() if isinstance(node, ufl.classes.Condition))
         return not derivative.holds(coefficient) and not any(
-            node is coefficient for switch in switches for node in unique_pre_traversal(switch)
+            node is coefficient for node in self._nodes_of_conditions()
         )
+
+    def selects_a_region(self) -> bool:
+        """Whether a condition on the coordinates picks out a part of the domain."""
+        return any(isinstance(n, ufl.SpatialCoordinate) for n in self._nodes_of_conditions())
+
+    def _nodes_of_conditions(self) -> Iterator[Expr]:
+        for node in self.nodes():
+            if isinstance(node, ufl.classes.Condition):
+                yield from unique_pre_traversal(node)
 
 
 def _is_zero(expression: Expr) -> bool:

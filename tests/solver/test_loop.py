@@ -73,6 +73,11 @@ def test_zero_goals_and_zero_errors_end_cleanly():
     solver.solve()
     assert solver.converged and len(solver.history) == 1 and solver.estimate.total == 0
 
+    other, w, _ = loaded(fd.Constant(1.0))
+    solver = AdaptiveSolver(other, fd.Constant(0.0) * w * dx)
+    solver.solve()
+    assert solver.converged and len(solver.history) == 1
+
     problem.bcs[0].set_value(1 + fd.SpatialCoordinate(u.function_space().mesh())[0])
     solver = AdaptiveSolver(problem, u * dx, tolerance=1e-30)
     with pytest.warns(AccuracyWarning, match="Round-off"):
