@@ -6,6 +6,8 @@ direct solver, marks half of the indicators' sum, and refines through Firedrake.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import firedrake as fd
 import numpy as np
 import ufl
@@ -17,20 +19,18 @@ from firedrake_dwr.symbolic.rewriting import Rewriter, space_on
 from firedrake_dwr.symbolic.terms import Expr
 
 
-def solve_to(case: Case, error: float) -> tuple[float, int]:
-    """Refine until the true error is that small, and return it with the number of unknowns."""
+def levels(case: Case) -> Iterator[tuple[float, int]]:
+    """Each level's true error and unknowns, as soon as its four problems are solved."""
     guess = case.problem.u
     hierarchy = fd.MeshHierarchy(guess.function_space().mesh().unique(), 0)
     while True:
         V = guess.function_space()
         u, F, goal, bcs = _posed(case, V, guess)
         fd.solve(F == 0, u, bcs)
-        reached = case.exact - fd.assemble(goal)
-        if abs(reached) <= error:
-            return reached, V.dim()
         u2, F2, goal2, bcs2 = _posed(case, enrich(V), u)
         fd.solve(F2 == 0, u2, bcs2)
         z, z2 = _adjoint(u, F, goal, bcs), _adjoint(u2, F2, goal2, bcs2)
+        yield case.exact - fd.assemble(goal), V.dim()
         mesh = V.mesh().unique()
         refined = mesh.refine_marked_elements(_marker(mesh, F, goal, u, z, u2 - u, z2 - z))
         guess = _prolonged(u, hierarchy.add_mesh(refined))

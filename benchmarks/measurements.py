@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import json
 import resource
 import sys
@@ -49,12 +50,20 @@ def to_size(name: str, arguments: list, dofs: int) -> dict[str, float]:
 
 
 def hand_written(name: str, arguments: list, error: float) -> dict[str, float]:
+    """The time to the first level that has that true error, and keeps it on the next."""
     make = getattr(problems, name)
-    by_hand.solve_to(make(*arguments), 30 * error)
-    case = make(*arguments)
+    list(itertools.islice(by_hand.levels(make(*arguments)), 3))
+    case, candidate = make(*arguments), None
     started = time.perf_counter()
-    reached, dofs = by_hand.solve_to(case, error)
-    return {"seconds": time.perf_counter() - started, "error": reached, "dofs": dofs}
+    for reached, dofs in by_hand.levels(case):
+        # An error that changes its sign passes through any target.
+        if abs(reached) > error:
+            candidate = None
+        elif candidate:
+            break
+        else:
+            candidate = {"seconds": time.perf_counter() - started, "error": reached, "dofs": dofs}
+    return candidate
 
 
 def stage_times(name: str, arguments: list, dofs: int) -> list[tuple[int, float, float]]:

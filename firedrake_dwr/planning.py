@@ -68,19 +68,21 @@ class Planner:
         if (marking := self._marking) is not None:
             function = indicators.function()
             return adapted.plan(collectively(lambda: marking(function), level.comm))
-        reduction = self._reduction(verdict)
+        reduction = self._reduction(estimate, verdict)
         prediction = Prediction(adapted, indicators, level.suspects, self._problem.order)
         return prediction.plan(
             reduction, level.low.space, options.max_dofs, options.has_size_in_view
         )
 
-    def _reduction(self, verdict: Verdict) -> float | None:
+    def _reduction(self, estimate: LevelEstimate, verdict: Verdict) -> float | None:
         """The factor q by which the error must fall, if there is a tolerance to aim at."""
         if not (self._options.tolerances.are_given and verdict.excess):
             return None
         if np.isinf(verdict.bars).any():
             return _REDUCTION_WITHOUT_BAR
-        q = _AIM / verdict.excess
+        # The more of the indicators cancels, the less can be foreseen of what is left.
+        surviving = min(np.abs(estimate.weights) @ verdict.bars / verdict.activity, 1.0)
+        q = _AIM * max(surviving, 0.03) ** 0.25 / verdict.excess
         will_be_confirmed = self._options.confirm and self._options.weights == "smart"
         if not q or verdict.is_confirmed or not will_be_confirmed:
             return q

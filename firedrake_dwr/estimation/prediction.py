@@ -25,7 +25,9 @@ _OFFSET = 0.5**0.5
 
 # Larger steps save levels; smaller ones follow the error more closely.
 _GROWTH = 4.0
-_LAST_GROWTH = 6.0
+_LAST_STRETCH = 1.4
+# High degrees gain fast, and indicators foresee no more than this.
+_MOST_GAIN = 8.0
 _GROWTH_WITHOUT_AIM = 2.0
 # A level that promises less is not worth its solve.
 _LEAST_REDUCTION = 0.7
@@ -44,6 +46,7 @@ class Prediction:
         self._exponent = order / 2 + adapted.mesh.topological_dimension
         comm, sizes = indicators.comm, np.abs(indicators.cells)
         dimension = adapted.mesh.topological_dimension
+        self._usual_growth = max(min(_GROWTH, _MOST_GAIN ** (dimension / order)), 2.0)
         self._peak = largest(sizes, comm)
         self._bins = np.minimum(self._depth(sizes), _BINS - 1).astype(int)
         counts, sums = (
@@ -70,9 +73,9 @@ class Prediction:
         growth = min(self._growth[threshold], max_dofs / V.dim())
         if not has_aim:
             growth = min(growth, _GROWTH_WITHOUT_AIM)
-        if growth > _LAST_GROWTH:
+        if growth > _LAST_STRETCH * self._usual_growth:
             # Equal steps, as few as will do.
-            growth **= 1 / math.ceil(math.log(growth, _GROWTH))
+            growth **= 1 / math.ceil(math.log(growth, self._usual_growth))
         return self._plan_within(min(threshold, self._threshold_for(growth)), V, max_dofs)
 
     def _plan_within(self, threshold: int, V: Space, max_dofs: int) -> Plan:
