@@ -35,7 +35,7 @@ Stage = Callable[[str], None]
 _ITERATION_SHARE = 0.01
 _TOLERATED_ITERATION_SHARE = 0.05
 # A collection costs as much as a level of about this size, so smaller meshes wait for the next.
-_CELLS_WORTH_COLLECTING = 200_000
+_CELLS_WORTH_COLLECTING = 100_000
 
 
 @dataclass(frozen=True)
@@ -60,6 +60,8 @@ class LevelSequence:
         self._problem, self._options = problem, options
         self._comm = problem.mesh.comm
         self.last: FinishedLevel | None = None
+        #: The refinement that leads to the next level.
+        self.plan: Plan | None = None
         self._uncollected_cells = 0
         self._coordinates: list[int] = []
         self._first_mesh()
@@ -67,7 +69,7 @@ class LevelSequence:
             check_transferable(function)
 
     def reset(self) -> None:
-        self.last = None
+        self.last = self.plan = None
 
     def start(self) -> Judge:
         """Prepare for a ``solve()``, and return the judge of its levels."""
@@ -75,30 +77,28 @@ class LevelSequence:
         if self.last and self._comm.allreduce(coordinates != self._coordinates, MPI.LOR):
             notice("The first mesh has moved, so adaptation starts from it again.", self._comm)
             self.reset()
-        self._coordinates = coordinates
+        self._coordinates, self.plan = coordinates, None
         if self.last and self.last.adapted.mesh is not self._problem.mesh:
             self._check_for_time_steps()
         rate = self._problem.order / self._problem.mesh.topological_dimension
         return Judge(rate, self.last.verdict if self.last else None)
 
     @contextlib.contextmanager
-    def solved(self, plan: Plan | None, stage: Stage) -> Iterator[LevelEstimate]:
+    def solved(self, stage: Stage) -> Iterator[LevelEstimate]:
         """Solve and estimate on the planned mesh, or without a plan on the present one."""
-        level = LevelProblem(self._problem, self._mesh(plan, stage), self._options)
-        if self.last:
-            before = self.last.indicators
-            peaks = load(fd.Function(before.vertex_space), before.peaks)
-            level.suspects = values_of(level.adapted.from_parent(peaks) if plan else peaks) > 0.9
+        is_refined = self.plan is not None
+        level = LevelProblem(self._problem, self._mesh(stage), self._options)
+        level.suspects = self._suspects(level, is_refined)
         with contextlib.ExitStack() as cleanup:
             cleanup.callback(level.solver.release)
-            guesses = self._guesses(level, is_refined=plan is not None)
-            target = self._expected_error(level) if plan else 0.0
+            guesses = self._guesses(level, is_refined)
+            target = self._expected_error(level) if is_refined else 0.0
             while True:
                 stage("solving the primal problem")
                 u = self._solve_from_any(level, guesses, _ITERATION_SHARE * target)
                 estimate = LevelEstimate(level, u, stage)
                 cleanup.callback(estimate.release)
-                estimate.recover(adjoint_tolerance=1e-6 if plan else 1e-10)
+                estimate.recover(adjoint_tolerance=1e-6 if is_refined else 1e-10)
                 allowed = _TOLERATED_ITERATION_SHARE * max(
                     abs(estimate.parts.discretisation), target / 2
                 )
@@ -106,6 +106,8 @@ class LevelSequence:
                     break
                 estimate.release()
                 guesses, target = iter([u]), 0.0
+            # They hold the mesh before, which may go once this level is finished.
+            del guesses
             estimate.improve_weights()
             yield estimate
 
@@ -134,6 +136,8 @@ class LevelSequence:
         )
         if level.mesh is problem.mesh:
             load(problem.u, estimate.low.u)
+        if self._uncollected_cells > _CELLS_WORTH_COLLECTING:
+            self.free_old_meshes()
         return record
 
     def transfer(self, x: Any) -> Any:
@@ -168,16 +172,21 @@ class LevelSequence:
         options = self._options
         return AdaptedMesh(self._problem.mesh, snap=options.snap, hierarchy=options.needs_hierarchy)
 
-    def _mesh(self, plan: Plan | None, stage: Stage) -> AdaptedMesh:
+    def _mesh(self, stage: Stage) -> AdaptedMesh:
+        plan, self.plan = self.plan, None
         if self.last is None:
             return self._first_mesh()
         if plan is None:
             return self.last.adapted
         stage("refining the mesh")
         self._uncollected_cells += self.last.record.cells
-        if self._uncollected_cells > _CELLS_WORTH_COLLECTING:
-            self.free_old_meshes()
         return plan.build()
+
+    def _suspects(self, level: LevelProblem, is_refined: bool) -> Vector | bool:
+        if self.last is None:
+            return False
+        peaks = load(fd.Function(self.last.indicators.vertex_space), self.last.indicators.peaks)
+        return values_of(level.adapted.from_parent(peaks) if is_refined else peaks) > 0.9
 
     def _guesses(self, level: LevelProblem, is_refined: bool) -> Iterator[Vector]:
         """Where Newton's method may start, the best first."""

@@ -15,7 +15,6 @@ from pyadjoint import stop_annotating
 from firedrake_dwr.diagnostics import Stages, collectively, notice, warn
 from firedrake_dwr.history import ErrorEstimate, History
 from firedrake_dwr.levels import FinishedLevel, LevelSequence
-from firedrake_dwr.meshes.adapted import Plan
 from firedrake_dwr.meshes.marking import Marking
 from firedrake_dwr.options import Options, gathered
 from firedrake_dwr.output.progress import Progress
@@ -202,10 +201,10 @@ class AdaptiveSolver:
         return self._levels.last
 
     def _run(self, judge: Judge, progress: Progress) -> str:
-        reason = plan = None
+        reason = None
         while reason is None:
             with Stages(f"Level {len(judge.verdicts)}", progress.stage) as stage:
-                reason, plan = self._run_level(plan, judge, stage)
+                reason = self._run_level(judge, stage)
                 self.converged = reason == "tolerance"
                 progress.row(self.history[-1])
                 stage("running the callback")
@@ -214,12 +213,10 @@ class AdaptiveSolver:
         return reason
 
     @PETSc.Log.EventDecorator("DWRLevel")
-    def _run_level(
-        self, plan: Plan | None, judge: Judge, stage: Stages
-    ) -> tuple[str | None, Plan | None]:
+    def _run_level(self, judge: Judge, stage: Stages) -> str | None:
         index, started = len(judge.verdicts), time.perf_counter()
         confirms = self._options.confirm and self._options.weights == "smart"
-        with self._levels.solved(plan, stage) as estimate:
+        with self._levels.solved(stage) as estimate:
             while True:
                 verdict = judge.assess(estimate)
                 if self._options.is_wary and not estimate.has_solved("primal"):
@@ -229,14 +226,14 @@ class AdaptiveSolver:
                 record = self._levels.finish(estimate, verdict, index, started)
                 self.history = History([*self.history[:index], record])
                 stage("marking cells")
-                reason, plan = self._planner.next_step(estimate, verdict, index)
+                reason, self._levels.plan = self._planner.next_step(estimate, verdict, index)
                 # The figure that a run ends with gets quoted, whatever ended it.
                 required = ["primal", "adjoint"] if reason == "tolerance" else ["primal"]
                 if not (reason and confirms) or estimate.has_solved(*required):
                     break
                 estimate.improve_weights(required)
         judge.verdicts.append(verdict)
-        return reason, plan
+        return reason
 
     def _is_stopped_by_callback(self) -> bool:
         if (callback := self._callback) is None:

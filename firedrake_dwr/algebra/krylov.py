@@ -49,7 +49,7 @@ def minimise_residual(
     try:
         ksp.setOperators(matrix)
         # GCR allocates two vectors for each step up to the restart, used or not.
-        options = {"ksp_type": "gcr", "ksp_gcr_restart": 10, "pc_type": "none"}
+        options = {"ksp_type": "gcr", "ksp_gcr_restart": 8, "pc_type": "none"}
         petsctools.OptionsManager(options, "firedrake_dwr_krylov_").set_from_options(ksp)
         ksp.pc.setType("python")
         ksp.pc.setPythonContext(_Shell(preconditioner))

@@ -47,8 +47,11 @@ class LevelEstimate:
         level, options, goals = self.level, self._options, self.level.problem.goals
         self._stage("recovering the primal weight")
         self._check_goals()
-        fine = level.fine
-        u1, u2 = self._recovered(self.low.u)
+        fine, recovery = level.fine, self._recovery()
+        self._has_unrecovered_fields = bool(recovery.unsupported)
+        #: Whether the elements are of a kind whose recovery fails unnoticed in singularities.
+        self.recovery_needs_evidence = recovery.needs_nodal_errors
+        u1, u2 = self._recovered(recovery, self.low.u)
         embedded = State(fine, goals, u1)
         enriched = embedded.moved_to(fine.constrained(u2))
         if not self._is_defined(enriched):
@@ -58,9 +61,7 @@ class LevelEstimate:
         if will_solve and goals.names:
             self.weights = self._combination(enriched.values - self.low.values)
             enriched = self._solved_primal(enriched, embedded, None, 0.0)
-        elif not will_solve and (
-            options.corrects_nodal_values or self._recovery.needs_nodal_errors
-        ):
+        elif not will_solve and (options.corrects_nodal_values or recovery.needs_nodal_errors):
             corrected = self._with_nodal_errors(enriched, embedded)
             enriched = corrected if self._is_defined(corrected) else enriched
         if goals.names:
@@ -72,7 +73,7 @@ class LevelEstimate:
             rhs = self.low.goal_derivative(self.weights)
             z = level.solver.solve_adjoint(self.low.u, rhs, adjoint_tolerance)
         self._stage("estimating the error")
-        z1, z2 = self._recovered(z)
+        z1, z2 = self._recovered(recovery, z)
         self._fixed = Pair(self.low, z, self.weights), Pair(embedded, z1, self.weights)
         self._evaluate(enriched, fine.free * z2)
 
@@ -89,11 +90,6 @@ class LevelEstimate:
     def has_solved(self, *names: str) -> bool:
         """Whether those enriched problems, "primal" or "adjoint", need no further attempt."""
         return self._tried.issuperset(names)
-
-    @property
-    def recovery_needs_evidence(self) -> bool:
-        """Whether the elements are of a kind whose recovery fails unnoticed in singularities."""
-        return self._recovery.needs_nodal_errors
 
     @property
     def recovered_errors(self) -> np.ndarray:
@@ -167,7 +163,7 @@ class LevelEstimate:
         """Whether recovery left out a field, or added nothing, so that a weight is no guide."""
         comm = self.level.comm
         surplus = largest(self.level.fine.free * (recovered - embedded), comm)
-        return bool(self._recovery.unsupported) or surplus <= 1e-12 * largest(embedded, comm)
+        return self._has_unrecovered_fields or surplus <= 1e-12 * largest(embedded, comm)
 
     def _solved_primal(self, start: State, embedded: State, z: Vector | None, eta: float) -> State:
         try:
@@ -213,7 +209,7 @@ class LevelEstimate:
         forms = self.level.problem.forms
         return forms.is_linear and forms.atoms_are_linear and self.level.problem.goals.is_affine
 
-    @cached_property
+    @PETSc.Log.EventDecorator("DWRWeights")
     def _recovery(self) -> Recovery:
         low, fine = self.level.low, self.level.fine
         form = low.rewrite(low.forms.residual.form)
@@ -222,11 +218,11 @@ class LevelEstimate:
         return recovery
 
     @PETSc.Log.EventDecorator("DWRWeights")
-    def _recovered(self, low: Vector) -> tuple[Vector, Vector]:
+    def _recovered(self, recovery: Recovery, low: Vector) -> tuple[Vector, Vector]:
         """A vector of the user's space in the enriched one: as it is, and with its surplus."""
         embedded = self.level.embedding(low)
         function = self.level.fine.function(embedded)
-        self._recovery.add_surplus(self.level.low.function(low), function)
+        recovery.add_surplus(self.level.low.function(low), function)
         return embedded, values_of(function)
 
     @PETSc.Log.EventDecorator("DWRWeights")
