@@ -16,6 +16,7 @@ from mpi4py import MPI
 from firedrake_dwr.meshes.basis import basis_of
 from firedrake_dwr.meshes.bisection import Bisector
 from firedrake_dwr.meshes.cells import Cells, Descent, cell_values
+from firedrake_dwr.meshes.exchange import pin_communicator
 from firedrake_dwr.meshes.geometry import Geometry
 from firedrake_dwr.meshes.hierarchy import extend_hierarchy
 from firedrake_dwr.meshes.refinement import Draft, Refiner
@@ -43,6 +44,7 @@ class AdaptedMesh:
     ) -> None:
         if mesh.variable_layers:
             raise ValueError("Extruded meshes with variable layers are not supported.")
+        pin_communicator(mesh.comm)
         self.mesh = self._first = mesh
         self._geometry = Geometry(mesh, snap)
         self._keeps_hierarchy = hierarchy

@@ -116,3 +116,17 @@ def share_maximum(plex: PETSc.DMPlex, values: np.ndarray) -> None:
     forest.reduceBegin(unit, copies, values, MPI.MAX)
     forest.reduceEnd(unit, copies, values, MPI.MAX)
     broadcast(forest, values.copy(), values)
+
+
+_pinned: set[int] = set()
+
+
+def pin_communicator(comm: MPI.Comm) -> None:
+    """Keep PETSc's copy of `comm` for good, by one empty vector that is never freed.
+
+    Python collects garbage at different times on different ranks, which can strand an object on
+    some. PETSc then frees its copy on the others alone, and its last clean-up waits for ever.
+    """
+    if comm.size > 1 and comm.py2f() not in _pinned:
+        _pinned.add(comm.py2f())
+        PETSc.Vec().create(comm).incRef()

@@ -305,3 +305,11 @@ def test_estimator_on_other_cells(make):
     estimate = estimator.estimate()
     assert estimate.effectivity == pytest.approx(1, abs=0.2)
     assert estimator.indicators().dat.data_ro.sum() == pytest.approx(estimate.discretisation)
+
+
+@pytest.mark.parametrize("name", ["adjoint", "enriched"])
+def test_other_solves_take_their_own_parameters(name, capfd):
+    own = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-10, "ksp_converged_reason": None}
+    for keywords in ({f"{name}_solver_parameters": own}, {"solver_parameters": {name: own}}):
+        check(problems.poisson(), 1e-3, options_prefix="heat", **keywords)
+        assert f"heat_{name}_ solve converged due to CONVERGED_RTOL" in capfd.readouterr().out

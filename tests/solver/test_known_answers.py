@@ -3,6 +3,7 @@
 import numpy as np
 import problems
 import pytest
+from tsfc.ufl_utils import extract_firedrake_constants
 
 from firedrake_dwr import BulkMarking
 
@@ -136,3 +137,18 @@ def test_tolerances_hold_without_waste():
             ratios.append(abs(solver.estimate.error) / tolerance)
     assert np.mean(np.array(ratios) <= 1) >= 0.95 and max(ratios) < 2
     assert np.median(ratios) >= 0.2
+
+
+@pytest.mark.slow
+def test_continuation_in_the_reynolds_number():
+    case = problems.cylinder("drag")
+    (viscosity,) = extract_firedrake_constants(case.problem.F)
+    solver = case.solver(tolerance=5e-3)
+    viscosity.assign(4e-3)
+    solver.solve()
+    assert solver.estimate.goal > 2 * case.exact
+    dofs = solver.history[-1].dofs
+    viscosity.assign(1e-3)
+    solver.solve()
+    assert solver.history[0].dofs == dofs
+    assert solver.converged and abs(solver.estimate.error) < 5e-3

@@ -127,3 +127,9 @@ def test_bounds_and_early_questions(problem):
         _ = solver.estimate
     with pytest.raises(TypeError, match="equation must be F == 0 or a == L"):
         solve(problem.F, problem.u, goal=problem.u * dx)
+
+
+def test_complex_builds_are_refused(problem, monkeypatch):
+    monkeypatch.setattr("firedrake_dwr.symbolic.checks.complex_mode", True)
+    with pytest.raises(ValueError, match="Complex builds"):
+        AdaptiveSolver(problem, problem.u * dx)
