@@ -192,12 +192,12 @@ class Judge:
         allowances = np.zeros(len(corrected))
         yardsticks = 0
         for before in reversed(self.verdicts):
-            # Either measure of the error's fall can be too large: the first by a cancellation,
-            # the second as recovered weights give smaller indicators.
+            # The indicators' fall is immune to cancellation, but overstates q after a level of
+            # recovered weights. The error's own fall and the theory's may overrule it together.
             with np.errstate(divide="ignore", invalid="ignore"):
                 hindsight = np.abs((corrected - values) / (corrected - before.values))
-                observed = np.fmin(hindsight, np.float64(activity) / before.activity)
-            q = np.minimum(np.fmax(observed, (before.dofs / dofs) ** self._rate), _SLOWEST)
+                expected = np.fmax(hindsight, (before.dofs / dofs) ** self._rate)
+                q = np.fmin(expected, np.float64(activity) / before.activity).clip(max=_SLOWEST)
             if q.max() <= _SEPARATION or before is self.verdicts[0]:
                 change = np.abs(corrected - before.corrected)
                 # If even solved weights would have missed more than they saw, the term that they
