@@ -50,14 +50,14 @@ class Planner:
         if self._marking is None and room < _LEAST_GROWTH and not 1 < verdict.excess < room:
             return "max_dofs", None
         plan = self._plan(estimate, verdict)
-        if plan.dofs(level.low.space.ufl_element()) > options.max_dofs:
+        if plan is None or plan.dofs(level.low.space.ufl_element()) > options.max_dofs:
             return "max_dofs", None
         if plan.cells == estimate.indicators.cell_space.dim():
             return "nothing marked", None
         return None, plan
 
     @PETSc.Log.EventDecorator("DWRMark")
-    def _plan(self, estimate: LevelEstimate, verdict: Verdict) -> Plan:
+    def _plan(self, estimate: LevelEstimate, verdict: Verdict) -> Plan | None:
         options, level, indicators = self._options, estimate.level, estimate.indicators
         adapted = level.adapted
         if not adapted.is_local and not self._has_noticed:

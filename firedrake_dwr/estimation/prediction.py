@@ -31,6 +31,7 @@ _MOST_GAIN = 8.0
 _GROWTH_WITHOUT_AIM = 2.0
 # A level that promises less is not worth its solve.
 _LEAST_REDUCTION = 0.7
+_LEAST_GROWTH = 1.05
 
 
 class Prediction:
@@ -61,22 +62,29 @@ class Prediction:
         self._growth = 1 + added / counts.sum()
         self._reduction = 1 - removed / sums.sum()
 
-    def plan(self, reduction: float | None, V: Space, max_dofs: int, has_aim: bool) -> Plan:
+    def plan(self, reduction: float | None, V: Space, max_dofs: int, has_aim: bool) -> Plan | None:
         """The next step towards that `reduction` of the error, or towards `max_dofs` in `V`.
 
-        Without an aim, the run is one of so many levels, and takes modest steps.
+        Without an aim, the run is one of so many levels, and takes modest steps. ``None`` means
+        that no step worth taking fits under `max_dofs`.
         """
         threshold = _BINS - 1
         if reduction is not None:
             enough = np.searchsorted(-self._reduction, -min(reduction, _LEAST_REDUCTION))
             threshold = min(int(enough), threshold)
+        is_limited = self._growth[threshold] > max_dofs / V.dim()
         growth = min(self._growth[threshold], max_dofs / V.dim())
         if not has_aim:
             growth = min(growth, _GROWTH_WITHOUT_AIM)
         if growth > _LAST_STRETCH * self._usual_growth:
             # Equal steps, as few as will do.
             growth **= 1 / math.ceil(math.log(growth, self._usual_growth))
-        return self._plan_within(min(threshold, self._threshold_for(growth)), V, max_dofs)
+        step = self._threshold_for(growth)
+        # Equal indicators are refined all or none, and none would be no step.
+        step += bool(self._growth[step] < growth**0.5)
+        plan = self._plan_within(min(threshold, step), V, max_dofs)
+        is_futile = is_limited and plan.dofs(V.ufl_element()) < _LEAST_GROWTH * V.dim()
+        return None if is_futile else plan
 
     def _plan_within(self, threshold: int, V: Space, max_dofs: int) -> Plan:
         """The plan for `threshold`, or for the nearest that keeps within `max_dofs`, if any."""

@@ -102,6 +102,7 @@ def test_effectivity_and_rate(name, weights, low, high, slope):
     case = make()
     size = {1: 2000, 2: 15_000, 3: 6000}[case.problem.u.function_space().mesh().geometric_dimension]
     history = run(case, weights=weights, max_dofs=size).history
+    assert len(history) < 10
     assert all(low < level.effectivity < high for level in history[-2:])
     # On the first levels, errors of both signs can cancel.
     assert -1.5 * rate < slope(history[-3:]) < -0.75 * rate
