@@ -89,26 +89,32 @@ def stage_times(name: str, arguments: list, dofs: int) -> list[tuple[int, float,
     ]
 
 
+class _CountingComm(MPI.Intracomm):
+    """Counts the collective calls from Python, which PETSc's log does not see."""
+
+    calls = 0
+
+    def __getattribute__(self, name: str) -> Any:
+        if name.lower().startswith(("all", "bcast", "scan", "exscan")):
+            _CountingComm.calls += 1
+        return super().__getattribute__(name)
+
+
 def traffic() -> list[float]:
     """The communication of the busiest rank on one level of the Poisson problem."""
     PETSc.Log.begin()
-    reductions = 0
-
-    def count(frame: Any, event: str, function: Any) -> None:
-        nonlocal reductions
-        is_ours = "firedrake_dwr" in frame.f_globals.get("__name__", "")
-        reductions += is_ours and event == "c_call" and isinstance(function.__self__, MPI.Comm)
+    comm = _CountingComm(COMM_WORLD)
 
     def read() -> list[float]:
         level = PETSc.Log.Event("DWRLevel").getPerfInfo()
         size = level["messageLength"] / 1e3
-        return [level["numMessages"], size, level["numReductions"], reductions]
+        return [level["numMessages"], size, level["numReductions"], comm.calls]
 
     readings = []
-    solver = problems.poisson().solver(max_dofs=50_000, callback=lambda _: readings.append(read()))
-    sys.setprofile(count)
+    solver = problems.poisson(comm=comm).solver(
+        max_dofs=50_000, callback=lambda _: readings.append(read())
+    )
     solver.solve()
-    sys.setprofile(None)
     counts = np.max(COMM_WORLD.allgather(np.subtract(readings[-2], readings[-3])), axis=0)
     return [solver.history[-2].dofs, *counts]
 

@@ -98,7 +98,7 @@ def ranks() -> None:
 
 
 def messages() -> None:
-    print("| ranks | unknowns | PETSc's messages a rank | their kB | its reductions | ours |")
+    print("| ranks | unknowns | PETSc's messages a rank | their kB | its reductions | Python's |")
     print("|---|---|---|---|---|---|")
     for count in (2, 4, 8):
         print(f"| {count} |", " | ".join(f"{n:,.0f}" for n in apart("traffic", ranks=count)), "|")
