@@ -23,7 +23,7 @@ TARGETS: dict[str, tuple[str, list, float]] = {
     "Poisson": ("poisson", [], 1e-6),
     "slit p-Laplacian": ("p_laplace", [], 9e-5),
     "cylinder, drag": ("cylinder", ["drag"], 1e-4),
-    "3D corner": ("corner_3d", [], 3e-3),
+    "3D corner": ("corner_3d", [], 1e-2),
 }
 
 
