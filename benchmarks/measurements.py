@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import json
+import linecache
 import resource
 import sys
 import time
@@ -14,10 +15,10 @@ import numpy as np
 import problems
 from firedrake import COMM_WORLD
 from firedrake.petsc import PETSc
-from mpi4py import MPI
 
 # Large enough to meet every kernel, those of the rough enriched solves too.
 _WARM_UP_DOFS = 8000
+_COLLECTIVES = (".allreduce(", ".allgather(", ".alltoall", ".bcast(", "scan(")
 
 
 def _timed(name: str, arguments: list, warm: bool, **keywords: Any) -> dict[str, float]:
@@ -89,32 +90,30 @@ def stage_times(name: str, arguments: list, dofs: int) -> list[tuple[int, float,
     ]
 
 
-class _CountingComm(MPI.Intracomm):
-    """Counts the collective calls from Python, which PETSc's log does not see."""
-
-    calls = 0
-
-    def __getattribute__(self, name: str) -> Any:
-        if name.lower().startswith(("all", "bcast", "scan", "exscan")):
-            _CountingComm.calls += 1
-        return super().__getattribute__(name)
-
-
 def traffic() -> list[float]:
     """The communication of the busiest rank on one level of the Poisson problem."""
     PETSc.Log.begin()
-    comm = _CountingComm(COMM_WORLD)
+    calls = 0
+
+    def count(frame: Any, event: str, _: Any) -> Any:
+        """PETSc's log does not see mpi4py, so count the lines of the package that call it."""
+        nonlocal calls
+        if not frame.f_globals.get("__name__", "").startswith("firedrake_dwr"):
+            return None
+        line = linecache.getline(frame.f_code.co_filename, frame.f_lineno or 0)
+        calls += event == "line" and any(name in line.lower() for name in _COLLECTIVES)
+        return count
 
     def read() -> list[float]:
         level = PETSc.Log.Event("DWRLevel").getPerfInfo()
         size = level["messageLength"] / 1e3
-        return [level["numMessages"], size, level["numReductions"], comm.calls]
+        return [level["numMessages"], size, level["numReductions"], calls]
 
     readings = []
-    solver = problems.poisson(comm=comm).solver(
-        max_dofs=50_000, callback=lambda _: readings.append(read())
-    )
+    solver = problems.poisson().solver(max_dofs=50_000, callback=lambda _: readings.append(read()))
+    sys.settrace(count)
     solver.solve()
+    sys.settrace(None)
     counts = np.max(COMM_WORLD.allgather(np.subtract(readings[-2], readings[-3])), axis=0)
     return [solver.history[-2].dofs, *counts]
 
