@@ -1,16 +1,19 @@
-# Each target works alone: it finds or builds Firedrake, then installs the extras that it names.
+# Each target works alone: it finds or installs Firedrake, then installs the extras that it names.
 WITH := bash "$(CURDIR)/scripts/with-firedrake.sh"
 WORKERS ?= 2
 DEMO ?= p_laplacian
+RANKS ?= 1
 DEMOS ?= $(basename $(notdir $(wildcard demos/*.py)))
 # PETSc would otherwise take the options of pytest and Sphinx for misspelt ones of its own.
 QUIET := FIREDRAKE_DISABLE_OPTIONS_LEFT=1
 PYTEST := $(QUIET) $(WITH) test,plot,netgen,vtk python3 -m pytest -n $(WORKERS)
 
-.PHONY: help demo test quick lint docs pictures
+.PHONY: help demo run shell test quick lint docs pictures
 
 help:
 	@echo "make demo      run demos/$(DEMO).py in build/demos (DEMO=name picks another)"
+	@echo "make run       run SCRIPT=mine.py, on RANKS=1 processes"
+	@echo "make shell     start a shell that has Firedrake and this package"
 	@echo "make test      run every test"
 	@echo "make quick     run the tests that are not marked slow"
 	@echo "make lint      run ruff and mypy"
@@ -21,6 +24,13 @@ demo:
 	@mkdir -p build/demos
 	@cd build/demos && $(WITH) plot,netgen,vtk python3 ../../demos/$(DEMO).py
 	@echo "The pictures are in build/demos."
+
+run:
+	$(if $(SCRIPT),,$(error Name the script, as in: make run SCRIPT=mine.py RANKS=2))
+	@$(WITH) plot,netgen,vtk $(if $(filter-out 1,$(RANKS)),mpiexec -n $(RANKS)) python3 $(SCRIPT)
+
+shell:
+	@$(WITH) plot,netgen,vtk bash --rcfile scripts/shell.rc -i
 
 test:
 	@$(PYTEST)

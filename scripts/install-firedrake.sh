@@ -1,21 +1,25 @@
 #!/usr/bin/env bash
-# Build Firedrake into the virtual environment PREFIX, on Debian 12.
-# A step leaves a stamp only once it has succeeded, so an interrupted build resumes.
+# Install Firedrake into FOLDER: with a conda MANAGER, or else from source on Debian 12.
+# A step leaves a stamp only once it has succeeded, so an interrupted installation resumes.
 set -euo pipefail
 
-prefix=${1:?usage: install-firedrake.sh PREFIX}
+folder=${1:?usage: install-firedrake.sh FOLDER [MANAGER]}
+manager=${2:-}
+checkout=$(cd "$(dirname "$0")/.." && pwd)
 firedrake_version=2026.10.0
 petsc_version=3.26.0
-stamps=$prefix/stamps
+
+# A wheel in pip's cache may have been linked with another environment's libraries.
+pip_install() { "$prefix/bin/python" -m pip install --no-cache-dir "$@"; }
+
+conda_packages() {
+  rm -rf "$prefix"
+  "$manager" env create --yes --prefix "$prefix" --file "$checkout/environment.yml"
+}
 
 system_packages() {
   local as_root=()
   [ "$(id -u)" -eq 0 ] || as_root=(sudo)
-  if ! command -v apt-get >/dev/null; then
-    echo "This script needs Debian's apt-get. Install Firedrake as firedrakeproject.org" \
-      "describes, activate its environment and run make again." >&2
-    return 1
-  fi
   "${as_root[@]}" apt-get update -qq
   "${as_root[@]}" env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends \
     build-essential cmake gfortran git ninja-build pkg-config python3-dev python3-venv \
@@ -23,8 +27,6 @@ system_packages() {
     libopenblas-dev libscalapack-openmpi-dev libsuitesparse-dev \
     libmetis-dev libptscotch-dev libmumps-dev libmumps-ptscotch-dev
 }
-
-pip_install() { "$prefix/bin/python" -m pip install --quiet "$@"; }
 
 environment() {
   python3 -m venv "$prefix"
@@ -51,35 +53,78 @@ petsc() {
 
 petsc4py() { pip_install --no-build-isolation "petsc4py==$petsc_version"; }
 
-# h5py must link the same MPI and HDF5 as PETSc, which its wheels do not.
-h5py() {
-  pip_install firedrake-rtree libsupermesh mpi4py petsctools pkgconfig pybind11 rtree
-  CC=mpicc HDF5_MPI=ON HDF5_PKGCONFIG_NAME=hdf5-openmpi \
-    pip_install --no-build-isolation --no-binary h5py h5py
+slepc() {
+  pip_install --no-build-isolation "slepc==$petsc_version"
+  pip_install --no-build-isolation "slepc4py==$petsc_version"
 }
+
+build_tools() {
+  pip_install firedrake-rtree libsupermesh mpi4py petsctools pkgconfig pybind11 rtree
+}
+
+# h5py must link the same MPI and HDF5 as PETSc, which neither its wheels nor conda-forge's do.
+# It only wraps that library, so optimising it would buy nothing for the minute that it takes.
+h5py() (
+  export CC=mpicc CFLAGS=-O0 HDF5_MPI=ON "${hdf5_location?}"
+  pip_install --no-build-isolation --no-binary h5py h5py
+)
 
 firedrake() {
   pip_install --no-build-isolation --no-deps "firedrake==$firedrake_version"
   pip_install "firedrake[check,netgen,vtk]==$firedrake_version" matplotlib
 }
 
-complete() { "$prefix/bin/python" -c "import firedrake"; }
+complete() { "$prefix/bin/python" -c "import firedrake, slepc4py.SLEPc"; }
 
-mkdir -p "$stamps"
-# Two builds into one folder would corrupt it.
-exec 9>"$stamps/lock"
-flock 9
-[ -e "$stamps/complete" ] && exit 0
+advice() {
+  case $1 in
+    conda_packages) echo "Check that $manager is recent, and that it can reach conda-forge." ;;
+    system_packages) echo "Check that you may use sudo, and that apt-get can reach Debian." ;;
+    complete) echo "If the log names a missing library, delete $folder to start afresh." ;;
+    *) echo "Check that pip can reach PyPI, and that 6 GB of disk and 4 GB of memory are free." ;;
+  esac
+}
 
-echo "Installing Firedrake $firedrake_version into $prefix:"
-echo "compilers, MPI and solver libraries through apt-get, then PETSc $petsc_version from source."
-echo "This takes about 25 minutes on two cores, once. If it is interrupted, run it again to resume."
+report_failure() {
+  tail -n 15 "$log"
+  echo
+  echo "The step $step failed. Its log is $log"
+  echo "$(advice "$step") Then run the same command, which resumes at this step."
+}
 
-export PATH=$prefix/bin:$PATH OMP_NUM_THREADS=1
+mkdir -p "$folder/stamps" "$folder/logs"
+# Two installations into one folder would corrupt it.
+exec 9>"$folder/stamps/lock"
+flock --nonblock 9 || { echo "Waiting for another installation into $folder." && flock 9; }
+[ -e "$folder/stamps/complete" ] && exit 0
+
+unset PETSC_DIR PETSC_ARCH SLEPC_DIR PYTHONPATH
+if [ -n "$manager" ]; then
+  prefix=$folder/env
+  steps=(conda_packages build_tools h5py firedrake complete)
+  hdf5_location=HDF5_DIR=$prefix
+  export PETSC_DIR=$prefix
+  echo "Installing Firedrake $firedrake_version on conda-forge's PETSc, in about 5 minutes, once."
+elif command -v apt-get >/dev/null; then
+  prefix=$folder
+  steps=(system_packages environment petsc petsc4py slepc build_tools h5py firedrake complete)
+  hdf5_location=HDF5_PKGCONFIG_NAME=hdf5-openmpi
+  echo "With micromamba, mamba or conda on the path, this would take 5 minutes and need no root."
+  echo "Building PETSc and Firedrake $firedrake_version from source, in about 30 minutes, once."
+else
+  echo "There is no Firedrake here, and no way to install it. Put micromamba, mamba or conda on" \
+    "the path, or activate a Firedrake from firedrakeproject.org. Then run this again." >&2
+  exit 1
+fi
+echo "It goes into $folder. If it is interrupted, run it again to resume."
+
+export PATH=$prefix/bin:$PATH PYTHONNOUSERSITE=1 OMP_NUM_THREADS=1
 export OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1
-for step in system_packages environment petsc petsc4py h5py firedrake complete; do
-  [ -e "$stamps/$step" ] && continue
+trap 'report_failure >&2' ERR
+for step in "${steps[@]}"; do
+  [ -e "$folder/stamps/$step" ] && continue
+  log=$folder/logs/$step.log
   echo "[$((SECONDS / 60)) min] $step"
-  "$step"
-  touch "$stamps/$step"
+  ("$step") >"$log" 2>&1
+  touch "$folder/stamps/$step"
 done

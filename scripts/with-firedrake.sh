@@ -1,12 +1,13 @@
 #!/usr/bin/env bash
 # Run COMMAND with Firedrake, this checkout and the EXTRAS of setup.cfg (such as "test,plot").
-# The active Python serves if it has Firedrake. Otherwise Firedrake is built once, into a cache.
+# The active Python serves if it has Firedrake. Otherwise Firedrake is installed once, into a cache.
 set -euo pipefail
 
 extras=${1:?usage: with-firedrake.sh EXTRAS COMMAND...}
 shift
 checkout=$(cd "$(dirname "$0")/.." && pwd)
-prefix=${XDG_CACHE_HOME:-$HOME/.cache}/firedrake_dwr/firedrake-2026.10
+from_source=${XDG_CACHE_HOME:-$HOME/.cache}/firedrake_dwr/firedrake-2026.10
+from_conda=$from_source-conda
 
 export OMP_NUM_THREADS=${OMP_NUM_THREADS:-1}
 # Let Open MPI start as root, as in a container, and with more ranks than cores.
@@ -38,18 +39,37 @@ for extra in sys.argv[2].split(","):
 PYTHON
 }
 
+is_finished() { [ -e "$1/stamps/complete" ]; }
+
+install() {
+  local manager
+  for manager in micromamba mamba conda; do
+    if command -v "$manager" >/dev/null; then
+      bash "$checkout/scripts/install-firedrake.sh" "$from_conda" "$manager"
+      return
+    fi
+  done
+  bash "$checkout/scripts/install-firedrake.sh" "$from_source"
+}
+
 if ! has_firedrake; then
-  [ -e "$prefix/stamps/complete" ] || echo "The active Python has no Firedrake 2026.10 or later."
-  bash "$checkout/scripts/install-firedrake.sh" "$prefix"
+  is_finished "$from_conda" || is_finished "$from_source" || install
+  # These would point the cached Firedrake at another PETSc.
+  unset PETSC_DIR PETSC_ARCH SLEPC_DIR
+  prefix=$from_source
+  if is_finished "$from_conda"; then
+    prefix=$from_conda/env
+    # PyOP2 does not know conda's compilers by their long names, and would link without -shared.
+    export OMPI_CC=gcc OMPI_CXX=g++ PETSC_DIR=$prefix PYTHONNOUSERSITE=1
+  fi
+  # Firedrake keeps its kernels under VIRTUAL_ENV, apart from those of any other PETSc.
   export VIRTUAL_ENV=$prefix PATH=$prefix/bin:$PATH
-  # These would point the cached build at another PETSc.
-  unset PETSC_DIR PETSC_ARCH
 fi
 
 # pip leaves alone what is already there, and then needs no network.
 listed=$(requirements)
 mapfile -t packages <<<"$listed"
-echo "Using $(command -v python3), and installing any that it lacks of: ${packages[*]}"
+echo "Using $(command -v python3), and installing any that it lacks of: ${packages[*]}" >&2
 python3 -m pip install -qq --disable-pip-version-check "${packages[@]}"
 
 export PYTHONPATH=$checkout${PYTHONPATH:+:$PYTHONPATH}
