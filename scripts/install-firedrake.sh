@@ -63,16 +63,17 @@ build_tools() {
 }
 
 # h5py must link the same MPI and HDF5 as PETSc, which neither its wheels nor conda-forge's do.
-# It only wraps that library, so optimising it would buy nothing for the minute that it takes.
 h5py() (
-  export CC=mpicc CFLAGS=-O0 HDF5_MPI=ON "${hdf5_location?}"
+  export CC=mpicc HDF5_MPI=ON "${hdf5_location?}"
   pip_install --no-build-isolation --no-binary h5py h5py
 )
 
-firedrake() {
-  pip_install --no-build-isolation --no-deps "firedrake==$firedrake_version"
-  pip_install "firedrake[check,netgen,vtk]==$firedrake_version" matplotlib
+# Each of the two compiles on one core. A pipeline runs both at once, and Ctrl-C ends both.
+h5py_and_firedrake() {
+  h5py >&2 | pip_install --no-build-isolation --no-deps "firedrake==$firedrake_version"
 }
+
+extras() { pip_install "firedrake[check,netgen,vtk]==$firedrake_version" matplotlib; }
 
 complete() { "$prefix/bin/python" -c "import firedrake, slepc4py.SLEPc"; }
 
@@ -101,13 +102,13 @@ flock --nonblock 9 || { echo "Waiting for another installation into $folder." &&
 unset PETSC_DIR PETSC_ARCH SLEPC_DIR PYTHONPATH
 if [ -n "$manager" ]; then
   prefix=$folder/env
-  steps=(conda_packages build_tools h5py firedrake complete)
+  steps=(conda_packages)
   hdf5_location=HDF5_DIR=$prefix
   export PETSC_DIR=$prefix
   echo "Installing Firedrake $firedrake_version on conda-forge's PETSc, in about 5 minutes, once."
 elif command -v apt-get >/dev/null; then
   prefix=$folder
-  steps=(system_packages environment petsc petsc4py slepc build_tools h5py firedrake complete)
+  steps=(system_packages environment petsc petsc4py slepc)
   hdf5_location=HDF5_PKGCONFIG_NAME=hdf5-openmpi
   echo "With micromamba, mamba or conda on the path, this would take 5 minutes and need no root."
   echo "Building PETSc and Firedrake $firedrake_version from source, in about 30 minutes, once."
@@ -121,7 +122,7 @@ echo "It goes into $folder. If it is interrupted, run it again to resume."
 export PATH=$prefix/bin:$PATH PYTHONNOUSERSITE=1 OMP_NUM_THREADS=1
 export OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1
 trap 'report_failure >&2' ERR
-for step in "${steps[@]}"; do
+for step in "${steps[@]}" build_tools h5py_and_firedrake extras complete; do
   [ -e "$folder/stamps/$step" ] && continue
   log=$folder/logs/$step.log
   echo "[$((SECONDS / 60)) min] $step"

@@ -62,8 +62,7 @@ if ! has_firedrake; then
     # PyOP2 does not know conda's compilers by their long names, and would link without -shared.
     export OMPI_CC=gcc OMPI_CXX=g++ PETSC_DIR=$prefix PYTHONNOUSERSITE=1
   fi
-  # Firedrake keeps its kernels under VIRTUAL_ENV, apart from those of any other PETSc.
-  export VIRTUAL_ENV=$prefix PATH=$prefix/bin:$PATH
+  export PATH=$prefix/bin:$PATH
 fi
 
 # pip leaves alone what is already there, and then needs no network.
