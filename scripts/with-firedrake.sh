@@ -60,7 +60,9 @@ if ! has_firedrake; then
   if is_finished "$from_conda"; then
     prefix=$from_conda/env
     # PyOP2 does not know conda's compilers by their long names, and would link without -shared.
-    export OMPI_CC=gcc OMPI_CXX=g++ PETSC_DIR=$prefix PYTHONNOUSERSITE=1
+    export OMPI_CC=gcc OMPI_CXX=g++ PYTHONNOUSERSITE=1
+    # On one machine, Open MPI need not look for a network, and complain if it finds none.
+    export OMPI_MCA_btl=${OMPI_MCA_btl:-self,sm}
   fi
   export PATH=$prefix/bin:$PATH
 fi
