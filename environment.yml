@@ -2,7 +2,6 @@
 name: firedrake_dwr
 channels:
   - conda-forge
-  - nodefaults
 dependencies:
   - python=3.12
   - petsc=3.26.*=real*

@@ -14,6 +14,8 @@ pip_install() { "$prefix/bin/python" -m pip install --no-cache-dir "$@"; }
 
 conda_packages() {
   rm -rf "$prefix"
+  # The file's channel comes first, so no other supplies a package. Some condas refuse nodefaults.
+  export CONDA_CHANNEL_PRIORITY=strict
   "$manager" env create --yes --prefix "$prefix" --file "$checkout/environment.yml"
 }
 
