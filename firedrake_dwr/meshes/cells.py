@@ -102,6 +102,12 @@ def cell_points(mesh: fd.MeshGeometry, dimension: int) -> np.ndarray:
     return mesh.cell_closure[: mesh.cell_set.size, columns]
 
 
+def point_names(mesh: fd.MeshGeometry | fd.mesh.MeshTopology) -> np.ndarray:
+    """The global number of each DMPlex point."""
+    numbers = mesh.topology_dm.createPointNumbering().indices.astype(np.int64)
+    return np.where(numbers < 0, -numbers - 1, numbers)
+
+
 def named_vertices(mesh: fd.MeshGeometry) -> tuple[np.ndarray, np.ndarray]:
     """The owned cells' vertices, numbered from zero, and each one's global number."""
     plex = mesh.topology_dm

@@ -90,3 +90,19 @@ int64_t plex_sort_closures(DM plex, int64_t cells, int64_t corners, const PetscI
   }
   return 0;
 }
+
+/* In the support of each of these facets, put first the cell whose name is wanted[facet]. */
+int64_t plex_put_first(DM plex, int64_t count, const PetscInt *facets, const int64_t *wanted, const int64_t *names)
+{
+  for (int64_t i = 0; i < count; i++) {
+    const PetscInt *cells;
+    PetscInt        size;
+    PetscCall(DMPlexGetSupportSize(plex, facets[i], &size));
+    PetscCall(DMPlexGetSupport(plex, facets[i], &cells));
+    if (size == 2 && names[cells[1]] == wanted[facets[i]]) {
+      const PetscInt swapped[] = {cells[1], cells[0]};
+      PetscCall(DMPlexSetSupport(plex, facets[i], swapped));
+    }
+  }
+  return PETSC_SUCCESS;
+}

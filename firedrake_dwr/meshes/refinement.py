@@ -18,6 +18,7 @@ from firedrake_dwr.meshes.cells import Cells, Descent, cell_points
 from firedrake_dwr.meshes.exchange import address, fetch, highest_copies, rank_and_index
 from firedrake_dwr.meshes.labels import inherit_labels, labelled_points
 from firedrake_dwr.meshes.reference import reference_cell
+from firedrake_dwr.meshes.sides import inherit_sides
 from firedrake_dwr.meshes.topology import build_topology
 
 # The largest rank's share of the cells, over the mean, above which they are shared out again.
@@ -115,6 +116,7 @@ class Refinement:
         cells, descent = self._in_order_of(topology, origins)
         # The first function space makes Firedrake read the labels once and for all.
         inherit_labels(first, topology, cells.ancestry)
+        inherit_sides(first, topology, cells.ancestry)
         mesh = fd.mesh.make_mesh_from_mesh_topology(topology, first.name, first.tolerance)
         return mesh, cells, descent
 

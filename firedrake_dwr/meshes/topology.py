@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import uuid
 from typing import Any
 
 import firedrake as fd
@@ -54,7 +55,7 @@ def build_topology(
         with PETSc.Log.Event("DWROverlap"):
             origins = _migrate(origins, grow_overlap(plex, *parameters["overlap_type"]), plex)
     # A checkpoint file takes two topologies of one name to be the same.
-    plex.setName(f"{first.name}_topology_of_{comm.allreduce(len(vertices))}_cells")
+    plex.setName(f"{first.name}_topology_{comm.bcast(uuid.uuid4().hex)}")
     with PETSc.Log.Event("DWRNumbering"):
         classes, closure = number_points(plex, reference_cell(first.ufl_cell()), comm)
         return numbered_topology(plex, comm, parameters, classes, closure), origins

@@ -13,7 +13,7 @@ from mpi4py import MPI
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from firedrake_dwr.meshes.cells import Cells, Descent
+from firedrake_dwr.meshes.cells import Cells, Descent, point_names
 from firedrake_dwr.meshes.exchange import share_maximum
 from firedrake_dwr.meshes.refinement import Refinement
 
@@ -32,12 +32,6 @@ class OrientedRefinement(Refinement):
         if topology.comm.size > 1 and topology.ufl_cell().cellname == "quadrilateral":
             orient(topology)
         return super()._in_order_of(topology, origins)
-
-
-def point_names(mesh: fd.MeshGeometry | fd.mesh.MeshTopology) -> np.ndarray:
-    """The global number of each DMPlex point."""
-    numbers = mesh.topology_dm.createPointNumbering().indices.astype(np.int64)
-    return np.where(numbers < 0, -numbers - 1, numbers)
 
 
 def orient(topology: fd.mesh.MeshTopology) -> None:

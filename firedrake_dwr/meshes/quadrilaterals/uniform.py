@@ -5,8 +5,8 @@ from __future__ import annotations
 import firedrake as fd
 import numpy as np
 
-from firedrake_dwr.meshes.cells import Cells
-from firedrake_dwr.meshes.quadrilaterals.orientation import OrientedRefinement, point_names
+from firedrake_dwr.meshes.cells import Cells, point_names
+from firedrake_dwr.meshes.quadrilaterals.orientation import OrientedRefinement
 from firedrake_dwr.meshes.reference import reference_cell
 
 
