@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+from collections.abc import Iterator
 from typing import Any
 
 import firedrake as fd
@@ -61,6 +63,20 @@ def set_orientations(mesh: fd.MeshGeometry, flipped: Any) -> None:
     orientations = fd.Function(space, name="cell_orientations", dtype="int32")
     orientations.dat.data_wo[:] = flipped
     mesh._cell_orientations = orientations.topological
+
+
+@contextlib.contextmanager
+def oriented(mesh: fd.MeshGeometry) -> Iterator[None]:
+    """Orient an immersed mesh for a while, if it is not. Any orientation serves a form without."""
+    lacks = mesh.geometric_dimension > mesh.topological_dimension
+    lacks &= not hasattr(mesh, "_cell_orientations")
+    if lacks:
+        set_orientations(mesh, 0)
+    try:
+        yield
+    finally:
+        if lacks:
+            del mesh._cell_orientations
 
 
 def all_levels(hierarchy: fd.HierarchyBase) -> list[fd.MeshGeometry]:

@@ -5,9 +5,11 @@ from __future__ import annotations
 import contextlib
 import inspect
 import io
+import itertools
 import warnings
-from collections.abc import Callable
-from typing import TypeVar
+from collections.abc import Callable, Iterator, Sequence
+from types import FrameType
+from typing import Any, TypeVar
 
 import firedrake as fd
 from firedrake.petsc import PETSc
@@ -20,18 +22,35 @@ class AccuracyWarning(UserWarning):
     """The goal may be less accurate than was asked, or than its estimate says."""
 
 
-def warn(message: str, comm: MPI.Comm) -> None:
+def _users_frames() -> Iterator[tuple[int, FrameType]]:
+    """The calls in progress outside this package, innermost first, and how deep each lies."""
+    frame, depth = inspect.currentframe(), 0
+    while frame:
+        if frame.f_globals.get("__name__", "").split(".")[0] not in (__package__, "contextlib"):
+            yield depth, frame
+        frame, depth = frame.f_back, depth + 1
+
+
+def variable_names(objects: Sequence[Any]) -> dict[Any, str]:
+    """The names by which the calling script knows some of these `objects`."""
+    frames = [frame for _, frame in itertools.islice(_users_frames(), 3)] if objects else []
+    scopes = [scope for frame in frames for scope in (frame.f_locals, frame.f_globals)]
+    wanted = set(map(id, objects))
+    return {
+        value: name
+        for scope in reversed(scopes)
+        for name, value in reversed(list(scope.items()))
+        if id(value) in wanted and not name.startswith("_")
+    }
+
+
+def warn(message: str, comm: MPI.Comm, category: type[Warning] = AccuracyWarning) -> None:
     """Warn on every rank, so that a filter raises on all, but print on the first alone."""
     # Blame the user's line, not ours.
-    frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").split(".")[0] in (
-        __package__,
-        "contextlib",
-    ):
-        frame, level = frame.f_back, level + 1
+    level = next((depth for depth, _ in _users_frames()), 1)
     silenced = contextlib.redirect_stderr(io.StringIO())
     with silenced if comm.rank else contextlib.nullcontext():
-        warnings.warn(message, AccuracyWarning, stacklevel=level)
+        warnings.warn(message, category, stacklevel=level)
 
 
 def notice(message: str, comm: MPI.Comm) -> None:

@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import firedrake as fd
 from firedrake.petsc import PETSc
 from pyadjoint import stop_annotating
 
-from firedrake_dwr.algebra.level import LevelProblem
+from firedrake_dwr.algebra.level import FirstMesh, LevelProblem
 from firedrake_dwr.algebra.vectors import values_of
 from firedrake_dwr.diagnostics import Stages
 from firedrake_dwr.estimation.level_estimate import LevelEstimate
+from firedrake_dwr.estimation.modelling import ModellingErrors
 from firedrake_dwr.history import ErrorEstimate
-from firedrake_dwr.meshes.adapted import AdaptedMesh
+from firedrake_dwr.meshes.boundaries import Snap
 from firedrake_dwr.options import Options, gathered
 from firedrake_dwr.symbolic.problem import GoalProblem
 
@@ -23,7 +24,8 @@ class ErrorEstimator:
     """Estimates the error in a goal at the problem's ``u``, as it stands.
 
     It neither solves for ``u`` nor refines. The keywords are those of `AdaptiveSolver`, whose
-    tolerances here only weigh several goals against each other.
+    tolerances here only weigh several goals against each other, and say when to warn of the
+    errors of data and geometry.
 
     Parameters
     ----------
@@ -43,7 +45,8 @@ class ErrorEstimator:
         c_z: float | None = None,
         recovery: str = "least_squares",
         enrichment: int | Sequence[int] = 1,
-        snap: Mapping[int, Callable] | None = None,
+        snap: Snap | None = None,
+        data: Mapping[fd.Function | fd.Cofunction, Any] | None = None,
         tolerance: float | Mapping[str, float] | None = None,
         relative_tolerance: float | Mapping[str, float] | None = None,
         adjoint_solver_parameters: Mapping[str, Any] | None = None,
@@ -53,28 +56,33 @@ class ErrorEstimator:
     ) -> None:
         keywords = gathered(locals())
         with stop_annotating():
-            self._problem = GoalProblem(problem, goal, keywords["enrichment"])
+            self._problem = GoalProblem(problem, goal, keywords["enrichment"], data)
             self._options = Options(self._problem, keywords)
-            self._adapted = AdaptedMesh(self._problem.mesh, snap=self._options.snap)
-            self._options.check_points(self._problem)
+            self._first = FirstMesh(self._problem, self._options)
         self._estimated: Any = None
 
     def estimate(self) -> ErrorEstimate:
         """Estimate J(exact) − J(u) for the present values of ``u`` and of the problem's data."""
         with stop_annotating(), PETSc.Log.Event("DWREstimator"), Stages("The estimate") as stage:
-            level = LevelProblem(self._problem, self._adapted, self._options)
+            self._first.update()
+            modelling = ModellingErrors(self._problem, self._first.adapted)
+            level = LevelProblem(self._problem, self._first.adapted, self._options)
             estimate = LevelEstimate(level, values_of(self._problem.u), stage)
             try:
                 estimate.recover(adjoint_tolerance=1e-10)
                 is_wary = self._options.is_wary and estimate.recovery_needs_evidence
                 estimate.improve_weights(["primal"] if is_wary else [])
                 self._indicators = estimate.indicators.function()
+                tolerances = self._options.tolerances.at(estimate.low.values)
+                modelling.update(estimate, tolerances, is_last=True)
             finally:
                 estimate.release()
                 level.solver.release()
             self._adjoint = level.low.function(estimate.parts.low.z, "adjoint")
             self._estimated = self._problem.fingerprint()
-            return estimate.estimate
+        if self._options.has_own_tolerance:
+            modelling.warn(tolerances, is_last=True)
+        return modelling.added_to(estimate.estimate, estimate.weights)
 
     def indicators(self) -> fd.Function:
         """Each cell's signed share of the discretisation part and the remainder, in DG0."""

@@ -33,6 +33,8 @@ class GoalEstimate(tables.Printable):
         Its true error, if ``exact_goal`` was given.
     error_bar, tolerance, converged
         What `AdaptiveSolver` compared, and its verdict.
+    data, geometry
+        As in `ErrorEstimate`.
     """
 
     goal: float
@@ -42,6 +44,8 @@ class GoalEstimate(tables.Printable):
     error_bar: float | None = None
     tolerance: float | None = None
     converged: bool = False
+    data: float = 0.0
+    geometry: float = 0.0
 
     @property
     def effectivity(self) -> float | None:
@@ -76,6 +80,9 @@ class ErrorEstimate(tables.Printable):
         enriched solve.
     goals
         Each of several goals, by name.
+    data, geometry
+        Signed estimates of what the first mesh's functions and its polygon cost the goal. No
+        refinement removes them, so they are no part of `total` or of the error bar.
     """
 
     goal: float
@@ -91,6 +98,8 @@ class ErrorEstimate(tables.Printable):
     error: float | None = None
     steps: tuple[ErrorEstimate, ...] = ()
     goals: Mapping[str, GoalEstimate] = immutabledict()
+    data: float = 0.0
+    geometry: float = 0.0
 
     @property
     def effectivity(self) -> float | None:

@@ -16,12 +16,13 @@ from firedrake.petsc import PETSc
 from immutabledict import immutabledict
 from mpi4py import MPI
 
-from firedrake_dwr.algebra.level import LevelProblem, carrier
+from firedrake_dwr.algebra.level import FirstMesh, LevelProblem, carrier
 from firedrake_dwr.algebra.state import State
 from firedrake_dwr.algebra.vectors import Vector, largest, load, values_of
 from firedrake_dwr.diagnostics import notice, warn
 from firedrake_dwr.estimation.indicators import Indicators
 from firedrake_dwr.estimation.level_estimate import LevelEstimate
+from firedrake_dwr.estimation.modelling import ModellingErrors
 from firedrake_dwr.history import Level
 from firedrake_dwr.meshes.adapted import AdaptedMesh, Plan, check_transferable
 from firedrake_dwr.options import Options
@@ -36,6 +37,8 @@ _ITERATION_SHARE = 0.01
 _TOLERATED_ITERATION_SHARE = 0.05
 # A collection costs as much as a level of about this size, so smaller meshes wait for the next.
 _CELLS_WORTH_COLLECTING = 100_000
+# Once a finer rule changes the goal by less than this share of its tolerance, it is spared.
+_QUADRATURE_SHARE = 0.02
 
 
 @dataclass(frozen=True)
@@ -51,6 +54,8 @@ class FinishedLevel:
     weights: np.ndarray
     verdict: Verdict
     record: Level
+    #: Whether a finer rule has yet to show that the enriched quadrature is good enough.
+    doubts_quadrature: bool
 
 
 class LevelSequence:
@@ -63,8 +68,11 @@ class LevelSequence:
         #: The refinement that leads to the next level.
         self.plan: Plan | None = None
         self._uncollected_cells = 0
-        self._coordinates: list[int] = []
-        self._first_mesh()
+        self.first = FirstMesh(problem, options)
+        # What the user's u held when we last wrote to it, and when we last read it.
+        self._written: list[int] = []
+        self._read: tuple = ()
+        self._has_new_guess = False
         for function in (problem.u, *problem.coefficients()):
             check_transferable(function)
 
@@ -73,15 +81,16 @@ class LevelSequence:
 
     def start(self) -> Judge:
         """Prepare for a ``solve()``, and return the judge of its levels."""
-        coordinates = checksum(self._problem.mesh.coordinates)
-        if self.last and self._comm.allreduce(coordinates != self._coordinates, MPI.LOR):
+        problem = self._problem
+        if self.first.update() and self.last:
             notice("The first mesh has moved, so adaptation starts from it again.", self._comm)
             self.reset()
-        self._coordinates, self.plan = coordinates, None
-        if self.last and self.last.adapted.mesh is not self._problem.mesh:
+        self.plan, self.modelling = None, ModellingErrors(problem, self.first.adapted)
+        self._has_new_guess = self._finds_new_guess()
+        if self.last and self.last.adapted.mesh is not problem.mesh and not self._has_new_guess:
             self._check_for_time_steps()
-        rate = self._problem.order / self._problem.mesh.topological_dimension
-        return Judge(rate, self.last.verdict if self.last else None)
+        rate = problem.order / problem.mesh.topological_dimension
+        return Judge(rate, self.last.verdict if self.last and not self._has_new_guess else None)
 
     @contextlib.contextmanager
     def solved(self, stage: Stage) -> Iterator[LevelEstimate]:
@@ -89,6 +98,8 @@ class LevelSequence:
         is_refined = self.plan is not None
         level = LevelProblem(self._problem, self._mesh(stage), self._options)
         level.suspects = self._suspects(level, is_refined)
+        if self.last and is_refined:
+            level.doubts_quadrature = self.last.doubts_quadrature
         with contextlib.ExitStack() as cleanup:
             cleanup.callback(level.solver.release)
             guesses = self._guesses(level, is_refined)
@@ -133,12 +144,23 @@ class LevelSequence:
             estimate.weights,
             verdict,
             record,
+            estimate.is_blind
+            or estimate.quadrature_error.total
+            > _QUADRATURE_SHARE * (np.abs(estimate.weights) * verdict.tolerances).min(),
         )
         if level.mesh is problem.mesh:
-            load(problem.u, estimate.low.u)
+            self._written = checksum(load(problem.u, estimate.low.u))
         if self._uncollected_cells > _CELLS_WORTH_COLLECTING:
             self.free_old_meshes()
         return record
+
+    def assess_model(self, estimate: LevelEstimate, is_last: bool) -> Level:
+        """The last level's record, with what its data and geometry cost the goal."""
+        assert self.last is not None
+        self.modelling.update(estimate, self.last.verdict.tolerances, is_last)
+        numbers = self.modelling.added_to(self.last.record.estimate, estimate.weights)
+        self.last = replace(self.last, record=replace(self.last.record, estimate=numbers))
+        return self.last.record
 
     def transfer(self, x: Any) -> Any:
         problem = self._problem
@@ -148,7 +170,7 @@ class LevelSequence:
         rewrite = Rewriter(problem.mesh, adapted.mesh, carrier(adapted, problem))
         parts = zip(parts_as_expressions(problem.u), parts_as_expressions(solution), strict=True)
         rewrite.functions.update({problem.u: solution, **dict(parts)})
-        return rewrite(x)
+        return rewrite(problem.data.meaning_of(x))
 
     @PETSc.Log.EventDecorator("DWRFreeMeshes")
     def free_old_meshes(self) -> None:
@@ -168,14 +190,16 @@ class LevelSequence:
                     self._comm,
                 )
 
-    def _first_mesh(self) -> AdaptedMesh:
-        options = self._options
-        return AdaptedMesh(self._problem.mesh, snap=options.snap, hierarchy=options.needs_hierarchy)
+    def _finds_new_guess(self) -> bool:
+        """Whether the user has written to ``u`` since the last solve, if only the same again."""
+        u = self._problem.u
+        before, self._read = self._read, (checksum(u), [dat.dat_version for dat in u.dat])
+        return self._comm.allreduce(self._read != before and checksum(u) != self._written, MPI.LOR)
 
     def _mesh(self, stage: Stage) -> AdaptedMesh:
         plan, self.plan = self.plan, None
         if self.last is None:
-            return self._first_mesh()
+            return self.first.adapted
         if plan is None:
             return self.last.adapted
         stage("refining the mesh")
@@ -193,6 +217,8 @@ class LevelSequence:
         last = self.last
         if last is None or level.mesh is self._problem.mesh:
             yield values_of(self._problem.u)
+        elif self._has_new_guess and not is_refined:
+            yield values_of(level.adapted.from_first_mesh(self._problem.u))
         elif not is_refined:
             yield values_of(last.solution)
         else:

@@ -15,7 +15,6 @@ from mpi4py import MPI
 
 from firedrake_dwr.algebra.context import NULL_SPACES
 from firedrake_dwr.algebra.nodal import reference_embeddings
-from firedrake_dwr.algebra.points import Points
 from firedrake_dwr.algebra.settings import SolverSettings, petsc_options
 from firedrake_dwr.diagnostics import notice
 from firedrake_dwr.symbolic.problem import GoalProblem
@@ -87,6 +86,7 @@ class Options:
             names,
             limited=bool(self.max_dofs or self.max_levels),
         )
+        self.has_own_tolerance = bool(keywords["tolerance"] or keywords["relative_tolerance"])
         self.has_size_in_view = self.tolerances.are_given or bool(self.max_dofs)
         self.max_dofs = self.max_dofs or max(_DEFAULT_MAX_DOFS, 4 * problem.space.dim())
         self.max_levels = self.max_levels or _DEFAULT_MAX_LEVELS
@@ -107,7 +107,7 @@ class Options:
         #: Whether to solve for doubts that the paper's two constants do not raise.
         self.is_wary = self.weights == "smart" and keywords["c_u"] is keywords["c_z"] is None
         self.confirm, self.monitor = (_flag(keywords, name) for name in ("confirm", "monitor"))
-        self.snap = keywords["snap"] or None
+        self.snap = keywords["snap"]
         self.reference_embeddings = reference_embeddings(problem.space, problem.enriched_space)
         self.recovery = keywords["recovery"]
         check_recovery(problem.space, problem.enriched_space, self.recovery)
@@ -117,13 +117,6 @@ class Options:
         self.corrects_nodal_values = bool(names) or not (has_points or self.recovery == "siblings")
         self._has_reported = False
         self._read_solver_keywords(problem, keywords)
-
-    def check_points(self, problem: GoalProblem) -> None:
-        """Refuse a goal's point that lies outside the first mesh."""
-        points = Points(problem.mesh, boundary_moves=self.snap is not None)
-        for atom in problem.forms.atoms:
-            for _, point in atom.points:
-                points.locate(point)
 
     def report_unrecovered(self, families: Sequence[str], comm: MPI.Comm) -> None:
         """Say, once, that these element `families` have no recovery."""

@@ -10,14 +10,16 @@ import firedrake as fd
 import numpy as np
 import ufl
 from firedrake.petsc import PETSc
-from pyadjoint import stop_annotating
+from pyadjoint import annotate_tape, stop_annotating
 
 from firedrake_dwr.diagnostics import Stages, collectively, notice, warn
 from firedrake_dwr.history import ErrorEstimate, History
 from firedrake_dwr.levels import FinishedLevel, LevelSequence
+from firedrake_dwr.meshes.boundaries import Snap
 from firedrake_dwr.meshes.marking import Marking
 from firedrake_dwr.options import Options, gathered
 from firedrake_dwr.output.progress import Progress
+from firedrake_dwr.output.tables import modelling_notes
 from firedrake_dwr.planning import Planner
 from firedrake_dwr.stopping import Judge
 from firedrake_dwr.symbolic.problem import GoalProblem
@@ -65,7 +67,13 @@ class AdaptiveSolver:
         ``"predictive"``, ``"bulk"``, ``"fixed"``, ``"mean"``, or a callable from the signed
         indicators to a DG0 marker, which says how often to halve each cell's diameter.
     snap
-        For some boundary ids, a function that moves an array of points onto that boundary.
+        ``"auto"`` follows the circles, spheres and cylinders that the first mesh's vertices lie
+        on, and ``False`` says that its polygon is meant. A dictionary gives some boundary ids one
+        of these, or a function that moves an array of points onto that boundary.
+    data
+        What functions of the problem stand for, on every mesh: an expression, a callable from a
+        function space to a ``Function``, or ``None`` for one that is exact. A ``Cofunction``
+        stands for a 1-form, or for multiples and sums of `PointValue` of the test function.
     adjoint_solver_parameters, enriched_solver_parameters
         PETSc options for those solves, in place of ``solver_parameters``.
     exact_goal
@@ -102,7 +110,8 @@ class AdaptiveSolver:
         recovery: str = "least_squares",
         enrichment: int | Sequence[int] = 1,
         marking: str | Marking = "predictive",
-        snap: Mapping[int, Callable] | None = None,
+        snap: Snap | None = None,
+        data: Mapping[fd.Function | fd.Cofunction, Any] | None = None,
         adjoint_solver_parameters: Mapping[str, Any] | None = None,
         enriched_solver_parameters: Mapping[str, Any] | None = None,
         exact_goal: float | Mapping[str, float] | None = None,
@@ -112,11 +121,10 @@ class AdaptiveSolver:
     ) -> None:
         keywords = gathered(locals())
         with stop_annotating():
-            self._problem = GoalProblem(problem, goal, keywords["enrichment"])
+            self._problem = GoalProblem(problem, goal, keywords["enrichment"], data)
             self._options = Options(self._problem, keywords)
             self._levels = LevelSequence(self._problem, self._options)
             self._planner = Planner(self._problem, self._options, keywords["marking"])
-            self._options.check_points(self._problem)
         self._callback = callback
         self._comm = self._problem.mesh.comm
         self.reason: str | None
@@ -125,13 +133,22 @@ class AdaptiveSolver:
     def solve(self, bounds: None = None) -> fd.Function:
         """Adapt until the tolerance or a limit is met, and return the solution on the last mesh.
 
-        A second call starts from that mesh and solution, with the data's present values. After
-        an exception, the solver still holds the last finished level.
+        A second call starts from that mesh and solution, with the data's present values, or
+        from a new guess if ``u`` has been given one. After an exception,
+        the solver still holds the last finished level.
         """
         if bounds is not None:
             raise ValueError(
                 "bounds are not supported, as the estimate holds for equations only. Impose them "
                 "by a penalty in the form."
+            )
+        if annotate_tape():
+            warn(
+                "AdaptiveSolver.solve() is not recorded on pyadjoint's tape, so a gradient will "
+                "miss it. Solve again on solver.mesh with Firedrake's own solver to tape it, or "
+                "call it under stop_annotating().",
+                self._comm,
+                UserWarning,
             )
         progress = Progress(self._comm, self._options.monitor)
         self.converged, self.reason = False, None
@@ -143,7 +160,7 @@ class AdaptiveSolver:
             self.converged, self.reason = False, "error"
             progress.finish()
             raise
-        progress.finish(f"Stopped by: {self.reason}.")
+        progress.finish("\n".join([f"Stopped by: {self.reason}.", *modelling_notes(self.estimate)]))
         self._levels.free_old_meshes()
         self._warn(judge)
         return self.get_solution()
@@ -210,6 +227,7 @@ class AdaptiveSolver:
                 stage("running the callback")
                 if self._is_stopped_by_callback():
                     reason = reason or "callback"
+            self._warn_of_model(is_last=reason is not None)
         return reason
 
     @PETSc.Log.EventDecorator("DWRLevel")
@@ -232,8 +250,18 @@ class AdaptiveSolver:
                 if not (reason and confirms) or estimate.has_solved(*required):
                     break
                 estimate.improve_weights(required)
+            stage("estimating the errors of data and geometry")
+            record = self._levels.assess_model(estimate, is_last=reason is not None)
+            self.history = History([*self.history[:index], record])
         judge.verdicts.append(verdict)
         return reason
+
+    def _warn_of_model(self, is_last: bool) -> None:
+        verdict = self._last.verdict
+        # A run to a limit asks for all that the last mesh can give.
+        if self._options.tolerances.are_given or is_last:
+            allowed = verdict.tolerances if self._options.tolerances.are_given else verdict.bars
+            self._levels.modelling.warn(allowed, is_last)
 
     def _is_stopped_by_callback(self) -> bool:
         if (callback := self._callback) is None:

@@ -99,7 +99,7 @@ class Judge:
         elif is_single and estimate.has_solved("primal", "adjoint"):
             # What an inexact enriched solver has left.
             bars += weight_parts
-        bars = np.maximum(bars, noise)
+        bars = np.maximum(bars + estimate.roughness.total / weights, noise)
         are_zero = (np.abs(corrected) <= bars) & (
             self._have_vanished(dofs, bars) | (bars <= 2 * noise)
         )

@@ -43,7 +43,8 @@ class Discretisation:
         self.space = rewrite.space(forms.space)
         self._points = points
         self._assemblers: dict[Terms, list[Callable[[], Any]]] = {}
-        # The conditions come first: a value that holds u means the user's data, not the unknown.
+        # A condition's value that holds u means the user's data, not the unknown.
+        self._rewrite_data = rewrite.copy()
         self.bcs = [self._evaluated(condition) for condition in conditions]
         # A form's signature, and so its kernel, depends on the order in which these are made.
         self.u, self._z, self._e, self._e_star = (fd.Function(self.space) for _ in range(4))
@@ -54,9 +55,8 @@ class Discretisation:
         load(self._z, self._zeros + 1)
         for bc in self.bcs:
             bc.zero(self._z)
-            bc.apply(self._e)
         self.free = values_of(self._z)
-        self._boundary_values = values_of(self._e)
+        self._boundary_values = self._values_on(self.bcs)
 
     def constrained(self, u: Vector) -> Vector:
         """`u` with its Dirichlet values."""
@@ -122,6 +122,28 @@ class Discretisation:
         residual, *goals = self.forms.cell_lagrangian
         return sum(map(self._assemble, goals), self._assemble(residual, self.compiler_parameters))
 
+    def evaluate(self, template: Terms, u: Vector, z: Vector, factors: np.ndarray) -> Vector:
+        """Any 1-form that was derived from the Lagrangian."""
+        self._load(u, z, factors=factors)
+        return self._assemble(template, self.compiler_parameters)
+
+    def boundary_change(self, conditions: Sequence[Condition]) -> Vector:
+        """By how much other values in the same `conditions` differ from the present ones."""
+        return self._values_on(list(map(self._evaluated, conditions))) - self._boundary_values
+
+    def point_loads(self) -> fd.Cofunction | None:
+        """The part of the residual that is no integral."""
+        if not self.forms.residual.points:
+            return None
+        values = self._assemble(Terms(points=self.forms.residual.points))
+        return load(fd.Cofunction(self.space.dual()), values)
+
+    def _values_on(self, bcs: Sequence[fd.DirichletBC]) -> Vector:
+        load(self._e, self._zeros)
+        for bc in bcs:
+            bc.apply(self._e)
+        return values_of(self._e)
+
     def _load(
         self,
         u: Vector,
@@ -148,7 +170,7 @@ class Discretisation:
     def _evaluated(self, condition: Condition) -> fd.DirichletBC:
         """The condition with its value interpolated here, once."""
         V: Space = reduce(lambda space, index: space.sub(index), condition.indices, self.space)
-        value = self.rewrite(condition.value)
+        value = self._rewrite_data(condition.value)
         if isinstance(value, ufl.classes.Zero):
             return fd.DirichletBC(V, 0, condition.sub_domain)
         if isinstance(value, ufl.classes.ScalarValue):

@@ -9,26 +9,56 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
+from mpi4py import MPI
 
 from firedrake_dwr.algebra.context import SolverContext
 from firedrake_dwr.algebra.discretisation import Discretisation
 from firedrake_dwr.algebra.nodal import Embedding
-from firedrake_dwr.algebra.points import Points
+from firedrake_dwr.algebra.points import Points, check_inside
 from firedrake_dwr.algebra.settings import SolverSettings
 from firedrake_dwr.algebra.solvers import DiscreteSolver
 from firedrake_dwr.algebra.vectors import Vector, load, values_of
 from firedrake_dwr.meshes.adapted import AdaptedMesh
 from firedrake_dwr.options import Options
-from firedrake_dwr.symbolic.problem import GoalProblem
+from firedrake_dwr.symbolic.problem import GoalProblem, checksum
 from firedrake_dwr.symbolic.quadrature import highest_degree
 from firedrake_dwr.symbolic.rewriting import Rewriter, alias_on, space_on
 
 
 def carrier(adapted: AdaptedMesh, problem: GoalProblem) -> Callable[[fd.Function], fd.Function]:
     """A function that takes each of the user's functions to `adapted`, once."""
-    if adapted.mesh is problem.mesh:
-        return lambda function: function
-    return cache(lambda function: adapted.from_first_mesh(function, exact=True))
+
+    def carry(function: fd.Function) -> fd.Function:
+        if function in problem.data.samplers:
+            return problem.data.sample(function, adapted.mesh, finer=False)
+        if adapted.mesh is problem.mesh:
+            return function
+        return adapted.from_first_mesh(function, exact=True)
+
+    return cache(carry)
+
+
+class FirstMesh:
+    """The user's mesh as the start of an adaptation, with the problem's points checked on it."""
+
+    def __init__(self, problem: GoalProblem, options: Options) -> None:
+        self._problem, self._options = problem, options
+        self._read_mesh()
+
+    def update(self) -> bool:
+        """Take in what the user may have changed since, and say whether the mesh has moved."""
+        mesh = self._problem.mesh
+        has_moved = mesh.comm.allreduce(checksum(mesh.coordinates) != self._coordinates, MPI.LOR)
+        if has_moved:
+            self._read_mesh()
+        self._problem.read_loads()
+        return has_moved
+
+    def _read_mesh(self) -> None:
+        mesh, options = self._problem.mesh, self._options
+        self.adapted = AdaptedMesh(mesh, snap=options.snap, hierarchy=options.needs_hierarchy)
+        check_inside(self._problem.points(), self.adapted)
+        self._coordinates = checksum(mesh.coordinates)
 
 
 class LevelProblem:
@@ -43,9 +73,11 @@ class LevelProblem:
         self.comm = self.mesh.comm
         #: The vertices that looked singular on the level before.
         self.suspects: Vector | bool = False
+        #: Whether no earlier level has shown that the enriched quadrature is good enough.
+        self.doubts_quadrature = True
         self.carry = carrier(adapted, problem)
         self._conditions = problem.conditions()
-        self._points = Points(self.mesh, options.snap is not None)
+        self._points = Points(self.mesh)
         rewrite = self._rewriter(self.mesh, self.carry)
         self.low = Discretisation(
             problem.forms, self._conditions, rewrite, self._points, problem.compiler_parameters
@@ -57,15 +89,13 @@ class LevelProblem:
     @PETSc.Log.EventDecorator("DWREnrich")
     def fine(self) -> Discretisation:
         """On a curved domain its geometry is enriched too, or the estimate would miss that."""
-        problem, mesh, carry, points = self.problem, self.mesh, self.carry, self._points
+        problem, mesh = self.problem, self.mesh
         degree = highest_degree(problem.space)
         if highest_degree(mesh.coordinates.function_space()) <= degree:
             mesh = self.adapted.curved(degree + 1) or mesh
-        if mesh is not self.mesh:
-            points = Points(mesh, boundary_moves=True)
-            carry = partial(self._curved_alias, mesh)
+        points = self._points if mesh is self.mesh else Points(mesh)
         forms = problem.enriched_forms(highest_degree(mesh.coordinates.function_space()))
-        rewrite = self._rewriter(mesh, carry)
+        rewrite = self._rewriter(mesh, cache(partial(self._fine_carry, mesh)))
         # UFL knows the sizes of straight cells alone.
         for size in problem.cell_sizes() if mesh is not self.mesh else ():
             straight = fd.Function(fd.FunctionSpace(self.mesh, "DG", 0))
@@ -95,8 +125,10 @@ class LevelProblem:
             rewrite(coefficient)
         return rewrite
 
-    def _curved_alias(self, mesh: fd.MeshGeometry, function: fd.Function) -> fd.Function:
-        return alias_on(self.carry(function), mesh)
+    def _fine_carry(self, mesh: fd.MeshGeometry, function: fd.Function) -> fd.Function:
+        if function in self.problem.data.samplers:
+            return self.problem.data.sample(function, mesh, finer=True)
+        return self.carry(function) if mesh is self.mesh else alias_on(self.carry(function), mesh)
 
     def _null_vector(self, vector: fd.Function, field: int | None) -> fd.Function:
         return self.adapted.from_first_mesh(vector)

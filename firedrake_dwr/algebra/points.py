@@ -2,37 +2,39 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 import ufl
 from mpi4py import MPI
+from scipy.optimize import nnls
 
 from firedrake_dwr.algebra.vectors import largest, values_of
+from firedrake_dwr.meshes.adapted import AdaptedMesh
+from firedrake_dwr.meshes.basis import basis_of
+from firedrake_dwr.meshes.cells import cell_nodes
 from firedrake_dwr.symbolic.terms import Expr, Point
 
 # A direction that no mesh's edges follow.
-_NUDGE = 1e-12 * np.sqrt([2.0, 3.0, 5.0])
+_NUDGE = np.sqrt([2.0, 3.0, 5.0])
+# How far outside a point may lie: in units of a straight cell or a curved one, or else of the
+# domain, as it does if it was typed to five decimals.
+_SLACK, _CURVED_SLACK, _TYPED = 1e-3, 0.02, 1e-5
 
 
 class Points:
-    """Locates points in `mesh`, once each.
+    """Locates points in `mesh`, once each. One that lies outside stands for the nearest inside."""
 
-    If `boundary_moves`, later meshes follow a curved boundary that this one only approximates.
-    """
-
-    def __init__(self, mesh: fd.MeshGeometry, boundary_moves: bool) -> None:
+    def __init__(self, mesh: fd.MeshGeometry) -> None:
         self._mesh = mesh
         self._spaces: dict[Point, Any] = {}
-        curved = np.max(mesh.coordinates.ufl_element().degree()) > 1
-        # How far outside its cell a point may lie, in units of that cell.
-        self._slack = 0.25 if boundary_moves else 0.02 if curved else 1e-3
 
     def assembler(self, expression: Expr, point: Point) -> Callable[[], Any]:
         """A function that returns the value, or the vector if `expression` has a test function."""
-        space = self.locate(point)
+        space = self._space_of(point)
         if ufl.algorithms.extract_arguments(expression):
             unit = fd.Cofunction(space.dual())
             unit.dat.data_wo[:] = 1.0
@@ -41,36 +43,83 @@ class Points:
         forward = fd.get_interpolator(fd.interpolate(expression, space))
         return lambda: self._mesh.comm.allreduce(float(forward.assemble().dat.data_ro.sum()))
 
-    def locate(self, point: Point) -> Any:
-        """The function space of that one point."""
+    def holds(self, point: Point) -> bool:
+        """Whether `point` lies in the mesh, or on its boundary as nearly as anyone would type."""
+        if (vertices := self._located(point, self._mesh.tolerance)) is None:
+            return False
+        nearest, cell_size = self._nearest(point, vertices)
+        is_curved = basis_of(self._mesh.ufl_coordinate_element()).degree > 1
+        slack = max((_CURVED_SLACK if is_curved else _SLACK) * cell_size, _TYPED * self._width)
+        return bool(np.linalg.norm(nearest - point) <= slack)
+
+    def _space_of(self, point: Point) -> Any:
         if point not in self._spaces:
-            self._spaces[point] = fd.FunctionSpace(self._vertex_mesh(point), "DG", 0)
+            vertices = self._found(point)
+            nearest, cell_size = self._nearest(point, vertices)
+            if np.linalg.norm(nearest - point) > 1e-6 * cell_size:
+                vertices = self._found(nearest)
+            self._spaces[point] = fd.FunctionSpace(vertices, "DG", 0)
         return self._spaces[point]
 
-    def _vertex_mesh(self, point: Point) -> fd.MeshGeometry:
+    def _found(self, point: Point | np.ndarray) -> fd.MeshGeometry:
+        """Cells may have become smaller than the point's distance from the boundary."""
+        for tolerance in (self._mesh.tolerance, *8.0 ** np.arange(12)):
+            if (vertices := self._located(point, tolerance)) is not None:
+                return vertices
+        raise ValueError(f"The point {point} lies in no cell. Has the mesh moved away from it?")
+
+    def _located(self, point: Point | np.ndarray, tolerance: float) -> fd.MeshGeometry | None:
         mesh = self._mesh
         # Where cells meet, the nudge picks the same one on any number of ranks.
-        extent = largest(mesh.coordinates.dat.data_ro, mesh.comm)
-        nudged = np.add(point, extent * _NUDGE[: len(point)])
-        vertices = fd.VertexOnlyMesh(mesh, [nudged], missing_points_behaviour="ignore")
-        # Firedrake accepts a point half a cell outside the mesh, and extrapolates.
-        cell = mesh.coordinates.function_space().finat_element.cell
-        found = vertices.reference_coordinates.dat.data_ro.reshape(-1, mesh.topological_dimension)
-        distance = min((float(cell.distance_to_point_l1(x)) for x in found), default=np.inf)
-        if mesh.comm.allreduce(distance, MPI.MIN) > self._slack or self._is_off_surface(vertices):
-            raise ValueError(
-                f"The goal's point {point} lies outside the domain. Give a point inside the mesh "
-                "or on its boundary."
-            )
-        return vertices
+        nudge = (1e-12 * self._width + 2 * np.spacing(np.abs(point).max())) * _NUDGE[: len(point)]
+        usual, mesh.tolerance = mesh.tolerance, tolerance
+        try:
+            vertices = fd.VertexOnlyMesh(mesh, [point + nudge], missing_points_behaviour="ignore")
+        finally:
+            mesh.tolerance = usual
+        return vertices if mesh.comm.allreduce(vertices.cell_set.size) else None
 
-    def _is_off_surface(self, vertices: fd.MeshGeometry) -> bool:
+    def _nearest(self, point: Point, vertices: fd.MeshGeometry) -> tuple[np.ndarray, float]:
+        """The nearest point of the cell that `vertices` found, and that cell's size."""
+        mesh, result = self._mesh, None
+        basis = basis_of(mesh.ufl_coordinate_element())
+        coordinates = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, len(point))
+        found = vertices.reference_coordinates.dat.data_ro.reshape(-1, basis.cell.dimension)
+        if len(found):
+            cell = cell_nodes(mesh.coordinates.function_space())[vertices.cell_parent_cell_list[0]]
+            nodes, corners = coordinates[cell] - point, basis.cell.corners
+            size = float(np.linalg.norm(np.ptp(nodes, axis=0)))
+            if basis.cell.weights(found).min() < 0:
+                # The shortest convex combination of the ways to the corners.
+                ways = (corners - found) @ basis.gradients(found)[0].T @ nodes / size
+                shares = nnls(np.vstack([ways.T, np.ones(len(ways))]), [0] * len(point) + [1])[0]
+                found = shares[None] @ corners / shares.sum()
+            result = point + basis.at(found)[0, :, 0] @ nodes, size
+        return next(filter(None, mesh.comm.allgather(result)))
+
+    @cached_property
+    def _width(self) -> float:
         mesh = self._mesh
-        if mesh.geometric_dimension == mesh.topological_dimension:
-            return False
-        gap = fd.Function(vertices.coordinates.function_space())
-        size = fd.Function(fd.FunctionSpace(vertices, "DG", 0))
-        gap.interpolate(fd.SpatialCoordinate(mesh))
-        size.interpolate(ufl.sqrt(ufl.inner(ufl.Jacobian(mesh), ufl.Jacobian(mesh))))
-        distance = largest(values_of(gap) - values_of(vertices.coordinates), mesh.comm)
-        return distance > self._slack * largest(values_of(size), mesh.comm)
+        x = mesh.coordinates.dat.data_ro.reshape(-1, mesh.geometric_dimension)
+        lowest = x.min(axis=0, initial=np.inf)
+        mesh.comm.Allreduce(MPI.IN_PLACE, lowest, MPI.MIN)
+        return largest(x - lowest, mesh.comm)
+
+
+def check_inside(points: Sequence[Point], first: AdaptedMesh) -> None:
+    """Refuse a point that lies neither in the first mesh nor in the domain that it stands for."""
+    for point in points:
+        if not any(Points(mesh).holds(point) for mesh in _domains(first)):
+            raise ValueError(
+                f"The point {point} lies outside the domain. Give a point inside the mesh or on "
+                "its boundary."
+            )
+
+
+def _domains(first: AdaptedMesh) -> Iterator[fd.MeshGeometry]:
+    yield first.mesh
+    if (curved := first.curved(3)) is not None:
+        yield curved
+    if (gap := first.geometry.gap) is not None:
+        X = fd.SpatialCoordinate(first.mesh)
+        yield fd.Mesh(fd.Function(gap.function_space()).interpolate(X + gap))

@@ -162,8 +162,9 @@ class DiscreteSolver:
     def _newton_solver(self) -> fd.NonlinearVariationalSolver:
         discretisation, settings = self.discretisation, self._settings
         forms, rewrite = discretisation.forms, discretisation.rewrite
+        F, point_loads = rewrite(forms.residual.form), discretisation.point_loads()
         problem = fd.NonlinearVariationalProblem(
-            rewrite(forms.residual.form),
+            F if point_loads is None else F + point_loads,
             discretisation.u,
             discretisation.bcs,
             J=discretisation.jacobian if forms.J is None else rewrite(forms.J),

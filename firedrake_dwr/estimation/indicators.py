@@ -20,10 +20,13 @@ _PEAK = 3.0
 
 
 class Indicators:
-    """The signed contributions of the vertices and of the cells to an estimate's `parts`."""
+    """The signed contributions of the vertices and of the cells to an estimate's `parts`.
+
+    Each cell's size grows by what is `rough` in it.
+    """
 
     @PETSc.Log.EventDecorator("DWRLocalise")
-    def __init__(self, level: LevelProblem, parts: Parts) -> None:
+    def __init__(self, level: LevelProblem, parts: Parts, rough: Vector | float) -> None:
         self.comm = comm = level.comm
         self.cell_space = fd.FunctionSpace(level.mesh, "DG", 0)
         self.vertex_space = fd.FunctionSpace(level.mesh, "CG", 1)
@@ -52,6 +55,8 @@ class Indicators:
             unplaced = parts.discretisation + parts.remainder - comm.allreduce(self.cells.sum())
         if size := absolute_sum(self.cells, comm):
             self.cells += unplaced / size * np.abs(self.cells)
+        if np.ndim(rough) and absolute_sum(np.asarray(rough), comm) > _NEGLIGIBLE * size:
+            self.cells += np.copysign(rough, self.cells)
         #: The estimate, were nothing to cancel.
         self.activity = absolute_sum(self.cells, comm)
 

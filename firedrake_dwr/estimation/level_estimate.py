@@ -18,6 +18,7 @@ from firedrake_dwr.algebra.vectors import Vector, absolute_sum, dot, fields_of, 
 from firedrake_dwr.diagnostics import warn
 from firedrake_dwr.estimation.indicators import Indicators
 from firedrake_dwr.estimation.parts import Pair, Parts
+from firedrake_dwr.estimation.roughness import Roughness, of_jumps, of_quadrature
 from firedrake_dwr.history import ErrorEstimate, GoalEstimate
 from firedrake_dwr.weights.enriched import EnrichedSolver
 from firedrake_dwr.weights.recovery import Recovery
@@ -47,7 +48,7 @@ class LevelEstimate:
         level, options, goals = self.level, self._options, self.level.problem.goals
         self._stage("recovering the primal weight")
         self._check_goals()
-        fine, recovery = level.fine, self._recovery()
+        fine, recovery = level.fine, self._recovery
         self._has_unrecovered_fields = bool(recovery.unsupported)
         #: Whether the elements are of a kind whose recovery fails unnoticed in singularities.
         self.recovery_needs_evidence = recovery.needs_nodal_errors
@@ -104,7 +105,30 @@ class LevelEstimate:
     @cached_property
     def indicators(self) -> Indicators:
         self._stage("localising the error")
-        return Indicators(self.level, self.parts)
+        return Indicators(self.level, self.parts, self.roughness.cells)
+
+    @cached_property
+    def roughness(self) -> Roughness:
+        """What the estimate misses of jumps inside cells, and of rough data."""
+        return self.quadrature_error + of_jumps(self.level.fine, self.parts.enriched)
+
+    @cached_property
+    def quadrature_error(self) -> Roughness:
+        if not self.level.doubts_quadrature:
+            return Roughness()
+        return of_quadrature(self.level.fine, self.parts.enriched)
+
+    def pair_of_each_goal(self) -> list[Pair]:
+        """An enriched primal and adjoint pair for each goal alone."""
+        level, embedded = self.level, self.parts.embedded
+        if not level.problem.goals.names:
+            return [self.parts.enriched]
+        pairs = []
+        for unit in np.eye(len(self.weights)):
+            z = level.solver.solve_adjoint(self.low.u, self.low.goal_derivative(unit), 1e-4)
+            z = level.fine.free * self._recovered(self._recovery, z)[1]
+            pairs.append(Pair(embedded.state, z, unit))
+        return pairs
 
     @cached_property
     def magnitudes(self) -> np.ndarray:
@@ -192,6 +216,8 @@ class LevelEstimate:
     def _begin(self, name: str) -> EnrichedSolver:
         self._stage(f"solving the enriched {name} problem")
         self._tried.add(name)
+        # The enriched solves need the memory.
+        vars(self).pop("_recovery", None)
         self._solver = self._solver or EnrichedSolver(self.level, self.low.u)
         return self._solver
 
@@ -209,6 +235,7 @@ class LevelEstimate:
         forms = self.level.problem.forms
         return forms.is_linear and forms.atoms_are_linear and self.level.problem.goals.is_affine
 
+    @cached_property
     @PETSc.Log.EventDecorator("DWRWeights")
     def _recovery(self) -> Recovery:
         low, fine = self.level.low, self.level.fine
@@ -242,7 +269,8 @@ class LevelEstimate:
     @PETSc.Log.EventDecorator("DWREstimate")
     def _evaluate(self, state: State, z: Vector) -> None:
         self._stage("estimating the error")
-        vars(self).pop("indicators", None)
+        for name in ("indicators", "roughness"):
+            vars(self).pop(name, None)
         enriched = Pair(state, z, self.weights)
         parts = self.parts = Parts(self.level.fine, *self._fixed, enriched, self._is_linear)
         if not math.isfinite(parts.total):

@@ -15,12 +15,12 @@ from mpi4py import MPI
 
 from firedrake_dwr.meshes.basis import basis_of
 from firedrake_dwr.meshes.bisection import Bisector
+from firedrake_dwr.meshes.boundaries import Snap
 from firedrake_dwr.meshes.cells import Cells, Descent, cell_values
 from firedrake_dwr.meshes.exchange import pin_communicator
 from firedrake_dwr.meshes.geometry import Geometry
 from firedrake_dwr.meshes.hierarchy import extend_hierarchy
 from firedrake_dwr.meshes.refinement import Draft, Refiner
-from firedrake_dwr.meshes.snapping import Snap
 from firedrake_dwr.meshes.transfer import check_transferable, transfer
 
 __all__ = ["AdaptedMesh", "Plan", "check_transferable"]
@@ -34,7 +34,7 @@ class AdaptedMesh:
     mesh
         The user's mesh, which is never changed.
     snap
-        For some boundary ids, a function that moves an array of points onto that boundary.
+        Which curved boundaries to follow, as `AdaptiveSolver` takes it.
     hierarchy
         Whether to keep every mesh for geometric multigrid, and so never to rebalance.
     """
@@ -46,7 +46,7 @@ class AdaptedMesh:
             raise ValueError("Extruded meshes with variable layers are not supported.")
         pin_communicator(mesh.comm)
         self.mesh = self._first = mesh
-        self._geometry = Geometry(mesh, snap)
+        self.geometry = Geometry(mesh, snap)
         self._keeps_hierarchy = hierarchy
         self._parent: tuple[weakref.ref, Descent] | None = None
 
@@ -117,9 +117,9 @@ class AdaptedMesh:
 
     def curved(self, degree: int) -> fd.MeshGeometry | None:
         """This topology with coordinates that follow the true boundary, if one is known."""
-        if not self._geometry.is_curved:
+        if not self.geometry.is_curved:
             return None
-        return self._geometry.curved(self.mesh, self._cells.ancestry, degree)
+        return self.geometry.curved(self.mesh, self._cells.ancestry, degree)
 
     def _read(self, marker: fd.Function, name: str, degree: int) -> np.ndarray:
         """A marker's values in each cell, or at its corners."""
@@ -141,12 +141,12 @@ class AdaptedMesh:
         mesh, cells, descent = draft.build(self._first, rebalance=not self._keeps_hierarchy)
         child = copy.copy(self)
         vars(child).pop("_refiner", None)
-        child.mesh = self._geometry.place(mesh, cells.ancestry)
+        child.mesh = self.geometry.place(mesh, cells.ancestry)
         child._cells, child._parent = cells, (weakref.ref(self.mesh.topology), descent)
         if self._keeps_hierarchy:
             ours = self._parent is not None
             extend_hierarchy(
-                self.mesh, child.mesh, descent, ours=ours, nested=not self._geometry.is_curved
+                self.mesh, child.mesh, descent, ours=ours, nested=not self.geometry.is_curved
             )
         return child
 

@@ -105,17 +105,42 @@ def broadcast(forest: PETSc.SF, roots: np.ndarray, leaves: np.ndarray) -> None:
 
 
 def share_maximum(plex: PETSc.DMPlex, values: np.ndarray) -> None:
-    """Give every copy of a DMPlex point the largest of the copies' values, in place."""
+    """Give every copy of a DMPlex point the largest of the copies' values or rows, in place."""
     if plex.comm.size == 1:
         return
-    forest, unit, copies = (
-        plex.getPointSF(),
-        MPI.Datatype.fromcode(values.dtype.char),
-        values.copy(),
-    )
-    forest.reduceBegin(unit, copies, values, MPI.MAX)
-    forest.reduceEnd(unit, copies, values, MPI.MAX)
-    broadcast(forest, values.copy(), values)
+    forest, copies = plex.getPointSF(), values.copy()
+    # PETSc cannot reduce a derived type that holds only one entry.
+    plain = contextlib.nullcontext(MPI.Datatype.fromcode(values.dtype.char))
+    with _row_type(values) if np.prod(values.shape[1:]) > 1 else plain as unit:
+        forest.reduceBegin(unit, copies, values, MPI.MAX)
+        forest.reduceEnd(unit, copies, values, MPI.MAX)
+        copies[:] = values
+        forest.bcastBegin(unit, copies, values, MPI.REPLACE)
+        forest.bcastEnd(unit, copies, values, MPI.REPLACE)
+
+
+class Groups:
+    """Groups the rows of integer `keys` that are equal, on whichever ranks they lie."""
+
+    def __init__(self, keys: np.ndarray, comm: MPI.Comm) -> None:
+        # All copies of a key meet on a rank that depends on the key alone.
+        self._comm, self._ranks = comm, keys.sum(axis=1) % comm.size
+        met, self._senders = send(keys, self._ranks, comm)
+        self._order = np.lexsort(met.T)
+        is_new = np.ones(len(met), dtype=bool)
+        is_new[1:] = np.diff(met[self._order], axis=0).any(axis=1)
+        self._starts, self._group = np.flatnonzero(is_new), np.empty(len(met), dtype=int)
+        self._group[self._order] = np.cumsum(is_new) - 1
+
+    def reduce(self, operation: np.ufunc, values: np.ndarray) -> np.ndarray:
+        """For each row, the `operation` over the `values` of its whole group."""
+        if self._comm.size == 1:
+            return operation.reduceat(values[self._order], self._starts)[self._group]
+        met, _ = send(values, self._ranks, self._comm)
+        totals = operation.reduceat(met[self._order], self._starts)[self._group]
+        result = np.empty(values.shape, dtype=values.dtype)
+        result[np.argsort(self._ranks, kind="stable")] = send(totals, self._senders, self._comm)[0]
+        return result
 
 
 _pinned: set[int] = set()

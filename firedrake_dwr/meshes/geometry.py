@@ -17,12 +17,15 @@ from mpi4py import MPI
 
 from firedrake_dwr._firedrake_private import set_cell_coordinates, set_orientations
 from firedrake_dwr.meshes.basis import basis_of
+from firedrake_dwr.meshes.boundaries import Boundaries, Snap
 from firedrake_dwr.meshes.cells import Descent, cell_values, corner_coordinates
 from firedrake_dwr.meshes.exchange import share_maximum
 from firedrake_dwr.meshes.netgen import NetgenCells, netgen_cells
 from firedrake_dwr.meshes.reference import reference_cell
-from firedrake_dwr.meshes.snapping import Snap, Snapping
+from firedrake_dwr.meshes.snapping import Snapping
 from firedrake_dwr.meshes.transfer import field_of, fill
+from firedrake_dwr.symbolic.enrichment import enrich, raised
+from firedrake_dwr.symbolic.quadrature import highest_degree
 
 
 class Geometry:
@@ -30,17 +33,45 @@ class Geometry:
 
     def __init__(self, first: fd.MeshGeometry, snap: Snap | None = None) -> None:
         self._first = first
-        snapping = None if snap is None else Snapping(first, snap)
-        self._snapping = snapping if snap else None
+        self._boundaries = Boundaries(first, snap)
 
     @functools.cached_property
     def _netgen(self) -> NetgenCells | None:
-        return netgen_cells(self._first)
+        if self._boundaries.are_meant:
+            return None
+        cells = netgen_cells(self._first)
+        if cells is not None and self._boundaries.some_are_meant:
+            raise ValueError(
+                "Netgen's geometry is followed whole or not at all, so snap cannot be False for "
+                "one label. Say snap=False, or make that boundary a polygon in Netgen."
+            )
+        return cells
+
+    @functools.cached_property
+    def _snapping(self) -> Snapping | None:
+        return self._boundaries.followed(searches=self._netgen is None)
 
     @property
     def is_curved(self) -> bool:
         """Whether more is known of the boundary than the user's coordinates tell."""
         return self._snapping is not None or self._netgen is not None
+
+    @functools.cached_property
+    @PETSc.Log.EventDecorator("DWRFindCurves")
+    def gap(self) -> fd.Function | None:
+        """The way from the first mesh to curves that it seems to stand for, if it has such."""
+        field = None if self._netgen is not None else self._boundaries.gap()
+        if field is None:
+            return None
+        space = self._first.coordinates.function_space()
+        # The error of an odd degree averages out over a face.
+        gap = fd.Function(enrich(space, 2 - highest_degree(space) % 2), name="gap")
+        fill(gap, Descent.identity(self._first), field)
+        return gap
+
+    def cure(self) -> str:
+        """How to close the `gap`."""
+        return self._boundaries.description()
 
     @PETSc.Log.EventDecorator("DWRGeometry")
     def place(self, mesh: fd.MeshGeometry, ancestry: Descent) -> fd.MeshGeometry:
@@ -56,8 +87,8 @@ class Geometry:
     @PETSc.Log.EventDecorator("DWRGeometry")
     def curved(self, mesh: fd.MeshGeometry, ancestry: Descent, degree: int) -> fd.MeshGeometry:
         """A mesh with the same topology, and coordinates of at least this degree."""
-        element = mesh.ufl_coordinate_element()
-        curved = self._with_element(mesh, element.reconstruct(degree=max(degree, element.degree())))
+        added = max(degree - highest_degree(mesh.coordinates.function_space()), 0)
+        curved = self._with_element(mesh, raised(mesh.ufl_coordinate_element(), added))
         self._fill(curved, ancestry)
         return curved
 

@@ -10,7 +10,7 @@ from firedrake_dwr.meshes.cells import Descent, cell_points
 from firedrake_dwr.meshes.exchange import share_maximum
 from firedrake_dwr.meshes.reference import reference_cell
 
-FACET_LABEL = "Face Sets"
+CELL_LABEL, FACET_LABEL = "Cell Sets", "Face Sets"
 # PETSc and Firedrake make these for every mesh.
 _AUTOMATIC = {
     *("depth", "celltype", "ghost", "exterior_facets", "interior_facets"),

@@ -55,11 +55,11 @@ class NetgenCells:
 
 @PETSc.Log.EventDecorator("DWRNetgen")
 def netgen_cells(mesh: fd.MeshGeometry) -> NetgenCells | None:
-    """The curved cells of a mesh that Netgen made with a degree above one, if there are any."""
+    """The curved cells of a mesh that Netgen made, if there are any."""
     if not hasattr(mesh, "netgen_mesh") or not mesh.ufl_cell().is_simplex or mesh.extruded:
         return None
     comm, own_degree = mesh.comm, mesh.ufl_coordinate_element().degree()
-    if own_degree == 1 or mesh.topological_dimension not in _DEGREE:
+    if mesh.topological_dimension not in _DEGREE:
         return None
     degree = max(_DEGREE[mesh.topological_dimension], own_degree)
     basis = basis_of(finat.ufl.FiniteElement("CG", mesh.ufl_cell(), degree))
@@ -110,8 +110,14 @@ def _shapes(
         return positions[chosen]
 
     points = basis.interpolation[0]
-    netgen_mesh.Curve(basis.degree)
     try:
+        # A low degree is enough to tell that a mesh is straight, and far cheaper.
+        netgen_mesh.Curve(3)
+        if not _elements(netgen_mesh, basis).NumPy()["curved"].any():
+            return np.empty((0, len(basis.cell.corners), dimension)), np.empty(
+                (0, len(points), dimension)
+            )
+        netgen_mesh.Curve(basis.degree)
         curved = np.flatnonzero(_elements(netgen_mesh, basis).NumPy()["curved"])
         vertices = mapped(basis.cell.corners, curved)
         batches = np.array_split(points, len(points) // _POINTS_AT_A_TIME)

@@ -85,16 +85,17 @@ class ReferenceCell:
         A smooth displacement that vanishes on the entity's boundary is so extended smoothly,
         and vanishes on every entity that does not contain this one.
         """
-        corners = list(entity)
-        weights = self.weights(points)[:, corners]
-        if self.is_simplex:
-            # Szabo and Babuska's blending: prod(weights) / prod(projected).
-            projected = weights + (1 - weights.sum(axis=1, keepdims=True)) / len(corners)
-            ratios = np.divide(weights, projected, out=np.zeros_like(weights), where=projected > 0)
-            return projected @ self.corners[corners], ratios.prod(axis=1)
-        # Gordon and Hall's blending, which is linear across the cell.
-        fixed = np.ptp(self.corners[corners], axis=0) == 0
-        return np.where(fixed, self.corners[corners[0]], points), weights.sum(axis=1)
+        feet, weights = [], np.ones(len(points))
+        ends = self._barycentric(self.corners[list(entity)])
+        for coordinates, of_ends in zip(self._barycentric(points), ends, strict=True):
+            # Szabo and Babuska's blending, prod(coordinates) / prod(projected), in each factor.
+            used = of_ends.any(axis=0)
+            rest = coordinates[:, ~used].sum(axis=1, keepdims=True)
+            projected = used * (coordinates + rest / used.sum())
+            ratios = np.divide(coordinates, projected, out=0 * projected, where=projected > 0)
+            weights *= 1 if used.all() else ratios[:, used].prod(axis=1)
+            feet.append(projected[:, 1:])
+        return np.hstack(feet), weights
 
 
 @functools.cache

@@ -1,62 +1,41 @@
-"""The user's `snap` functions, blended from the boundary into the cells beside it."""
+"""Functions that move points onto a boundary, blended from there into the cells beside it."""
 
 from __future__ import annotations
 
-import numbers
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
-import firedrake as fd
 import numpy as np
 
 from firedrake_dwr.meshes.cells import Descent
-from firedrake_dwr.meshes.exchange import share_maximum
-from firedrake_dwr.meshes.labels import FACET_LABEL, label_values, labelled_points
-from firedrake_dwr.meshes.reference import reference_cell
+from firedrake_dwr.meshes.entities import Entities
 from firedrake_dwr.meshes.transfer import Field
-
-Snap = Mapping[int | str | tuple[int, ...], Callable[[np.ndarray], np.ndarray]]
 
 # Where two curved boundaries meet, their functions are applied in turn at most this often.
 _MOST_ALTERNATIONS = 200
+_MOST_BOUNDARIES_AT_A_POINT = 3
+
+
+class Boundary(NamedTuple):
+    """A function onto a boundary, its name for messages, and the numbers of its `Entities`."""
+
+    name: str
+    project: Callable[[np.ndarray], np.ndarray]
+    entities: np.ndarray
 
 
 class Snapping:
-    """Checks `snap`, and corrects a coordinate field so that it meets those boundaries."""
+    """Corrects a coordinate field so that it meets the `boundaries`. Collective."""
 
-    def __init__(self, mesh: fd.MeshGeometry, snap: Snap) -> None:
-        if not isinstance(snap, Mapping):
-            raise TypeError(
-                "snap must be a dictionary from boundary ids to functions of points, "
-                f"not {type(snap).__name__}."
-            )
-        if snap and mesh.extruded:
-            raise ValueError(
-                "snap does not work on extruded meshes. Curve the coordinates instead."
-            )
-        self._mesh, self._cell = mesh, reference_cell(mesh.ufl_cell())
-        self._keys, self._functions = list(snap), list(snap.values())
-        known = label_values(mesh).get(FACET_LABEL, [])
-        self._strata = [_strata(key, known) for key in snap]
-        for key, function in snap.items():
-            if not callable(function):
-                raise TypeError(
-                    f"snap[{key!r}] must be a function from an array of points to an array of "
-                    f"points, not {type(function).__name__}."
-                )
+    def __init__(self, entities: Entities, boundaries: Sequence[Boundary]) -> None:
+        self._comm, self._cell, self._boundaries = entities.mesh.comm, entities.cell, boundaries
+        self._on = _boundaries_through(entities, boundaries)
 
     def correcting(self, field: Field, ancestry: Descent) -> tuple[Field, np.ndarray]:
         """The corrected field, and which cells it may differ in. Collective."""
-        mesh, cell = self._mesh, self._cell
-        plex, closure = mesh.topology_dm, mesh.cell_closure[: mesh.cell_set.size, :-1]
-        on_boundary = np.zeros((*closure.shape, len(self._strata)), dtype=bool)
-        for number, strata in enumerate(self._strata):
-            marked = np.zeros(plex.getChart()[1], dtype=np.int32)
-            for name, value in strata:
-                marked[labelled_points(plex, name, value)] = 1
-            share_maximum(plex, marked)
-            on_boundary[..., number] = marked[closure]
-        on_boundary, which = ancestry.fetch(on_boundary, mesh.comm)
-        on_any = np.count_nonzero(on_boundary, axis=2) > 0
+        cell = self._cell
+        on_boundary, which = ancestry.fetch(self._on, self._comm)
+        on_any = on_boundary[..., 0] >= 0
 
         def corrected(cells: np.ndarray, points: np.ndarray, below: int) -> np.ndarray:
             """The field with the entities of lower dimensions than `below` in place."""
@@ -74,29 +53,28 @@ class Snapping:
             return positions
 
         def complete(cells: np.ndarray, points: np.ndarray) -> np.ndarray:
-            return corrected(cells, points, cell.dimension)[:, None]
+            return corrected(cells, points, cell.dimension + 1)[:, None]
 
         return complete, np.take(on_any.any(axis=1), which)
 
     def _project(self, points: np.ndarray, boundaries: np.ndarray) -> np.ndarray:
-        """Move each point onto all of the boundaries that its row of `boundaries` names."""
+        """Move each point onto all of the boundaries that its row of `boundaries` lists."""
         points, active = points.copy(), np.arange(len(points))
         for _ in range(_MOST_ALTERNATIONS):
-            before = points[active]
-            for number in np.flatnonzero(boundaries[active].any(axis=0)).tolist():
-                chosen = active[boundaries[active, number]]
-                points[chosen] = self._call(number, points[chosen])
+            before, listed = points[active], boundaries[active]
+            for number in np.unique(listed[listed >= 0]).tolist():
+                chosen = active[(listed == number).any(axis=1)]
+                points[chosen] = self._call(self._boundaries[number], points[chosen])
             moving = np.abs(points[active] - before).max(axis=1) > 1e-15 * np.abs(before).max(
                 axis=1
             )
-            active = active[moving & (boundaries[active].sum(axis=1) > 1)]
+            active = active[moving & (listed[:, 1] >= 0)]
             if not len(active):
                 break
         return points
 
-    def _call(self, number: int, points: np.ndarray) -> np.ndarray:
-        result = np.asarray(self._functions[number](points.copy()))
-        name = f"snap[{self._keys[number]!r}]"
+    def _call(self, boundary: Boundary, points: np.ndarray) -> np.ndarray:
+        result, name = np.asarray(boundary.project(points.copy())), boundary.name
         if result.shape != points.shape:
             raise ValueError(
                 f"{name} must return an array of the shape that it is given, {points.shape}, "
@@ -108,15 +86,23 @@ class Snapping:
         return result
 
 
-def _strata(key: object, known: list[int]) -> list[tuple[str, int]]:
-    """The labels and values that one of `snap`'s keys stands for."""
-    if key == "on_boundary":
-        return [("exterior_facets", 1)]
-    ids = key if isinstance(key, tuple) else (key,)
-    if not all(isinstance(i, numbers.Integral) and not isinstance(i, bool) for i in ids):
-        raise TypeError(
-            f"A key of snap must be a boundary id, a tuple of them or 'on_boundary', not {key!r}."
-        )
-    if missing := [i for i in ids if i not in known]:
-        raise ValueError(f"snap names the boundary {missing[0]}, but the mesh's ids are {known}.")
-    return [(FACET_LABEL, int(i)) for i in ids]
+def _boundaries_through(entities: Entities, boundaries: Sequence[Boundary]) -> np.ndarray:
+    """For each entity of each cell, the boundaries that hold it: highest first, and then −1."""
+    closures = entities.of_cells()
+    # Any one cell that has an entity knows the entities that bound it.
+    visit = np.full(entities.size, -1)
+    visit[closures.ravel()] = np.arange(closures.size)
+    visits = visit[np.concatenate([boundary.entities for boundary in boundaries])]
+    numbers = np.repeat(np.arange(len(boundaries)), [len(each.entities) for each in boundaries])
+    cells, columns = np.divmod(visits[visits >= 0], closures.shape[1])
+    holds = np.array([[set(b) <= set(a) for b in entities.corners] for a in entities.corners])
+    rows, parts = np.nonzero(holds[columns])
+    members, numbers = closures[cells[rows], parts], numbers[visits >= 0][rows].astype(np.int32)
+
+    found = np.full((_MOST_BOUNDARIES_AT_A_POINT, entities.size), -1, dtype=np.int32)
+    for highest in found:
+        np.maximum.at(highest, members, numbers)
+        highest[:] = entities.shared(highest)
+        is_left = numbers < highest[members]
+        members, numbers = members[is_left], numbers[is_left]
+    return found.T[closures]

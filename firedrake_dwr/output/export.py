@@ -11,7 +11,7 @@ import uuid
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from firedrake_dwr.output.tables import PARTS
+from firedrake_dwr.output.tables import MODELLING, PARTS
 
 if TYPE_CHECKING:
     from firedrake_dwr.history import Level
@@ -40,12 +40,18 @@ def flattened(level: Level) -> Row:
     # A goal's name never starts a cell, so no spreadsheet takes it for a formula or a date.
     for name, goal in level.estimate.goals.items():
         row |= {f"goals.{name}.{column}": getattr(goal, column) for column in _GOAL_COLUMNS}
+    # These come last, so that every column of format 1 keeps its place.
+    for prefix, holder in [
+        ("", level.estimate),
+        *((f"goals.{n}.", g) for n, g in level.estimate.goals.items()),
+    ]:
+        row |= {f"{prefix}{column}": getattr(holder, column) for column in MODELLING}
     return {key: value.item() if hasattr(value, "item") else value for key, value in row.items()}
 
 
 def as_csv(rows: list[Row]) -> str:
     text = io.StringIO()
-    columns = list(rows[0]) if rows else [*_LEVEL_COLUMNS, *_ESTIMATE_COLUMNS]
+    columns = list(rows[0]) if rows else [*_LEVEL_COLUMNS, *_ESTIMATE_COLUMNS, *MODELLING]
     # Quoted, a name with a semicolon or a tab stays whole where those separate cells too.
     csv.writer(text, quoting=csv.QUOTE_ALL, lineterminator="\n").writerow(columns)
     csv.DictWriter(text, columns, lineterminator="\n").writerows(rows)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import shutil
 import sys
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from firedrake_dwr.output.tables import levels_table, printable
@@ -35,7 +36,7 @@ class Progress:
 
     def row(self, level: Level) -> None:
         """Print a finished level, under the header if it is the first."""
-        lines = levels_table([level]).lines()
+        lines = replace(levels_table([level]), notes=()).lines()
         self._write("\n".join(lines[1:] if self._has_header else lines) + "\n")
         self._has_header = True
 

@@ -5,12 +5,13 @@ from __future__ import annotations
 import html
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from firedrake_dwr.history import ErrorEstimate, GoalEstimate, Level
 
 PARTS = ("discretisation", "iteration", "remainder", "primal_weight", "adjoint_weight")
+MODELLING = ("data", "geometry")
 
 # Least widths, so that rows printed one at a time line up. With one goal they fit 80 columns.
 _WIDTHS = {"dofs": 8, "goal": 14, "estimate": 9, "error": 9, "I_eff": 6, "time": 6}
@@ -23,6 +24,7 @@ class Table:
 
     rows: Sequence[dict[str, str]]
     has_header: bool = True
+    notes: Sequence[str] = ()
 
     def _cells(self) -> list[dict[str, str]]:
         columns = list(self.rows[0])
@@ -39,7 +41,7 @@ class Table:
         return [
             " ".join(format(text, layout[column]) for column, text in row.items()).rstrip()
             for row in cells
-        ]
+        ] + list(self.notes)
 
     def html(self) -> str:
         rows = []
@@ -51,6 +53,8 @@ class Table:
                 for column, text in row.items()
             )
             rows.append(f"<tr>{''.join(cells)}</tr>")
+        for note in self.notes:
+            rows.append(f'<tr><td colspan="{len(self.rows[0])}">{html.escape(note)}</td></tr>')
         # The classes stop a notebook from reading dollar signs in a goal's name as TeX.
         return f'<table class="tex2jax_ignore mathjax_ignore">{"".join(rows)}</table>'
 
@@ -132,7 +136,21 @@ def levels_table(levels: Sequence[Level]) -> Table:
         size = {"level": str(level.index), "dofs": str(level.dofs)}
         cost = {"solved": _solved(estimate), "time": _duration(level.seconds)}
         rows += [size | first | cost, *others]
-    return Table(rows) if rows else quantities_table({"no levels": ""})
+    if not rows:
+        return quantities_table({"no levels": ""})
+    return Table(rows, notes=modelling_notes(levels[-1].estimate))
+
+
+def modelling_notes(estimate: ErrorEstimate) -> list[str]:
+    """A line for each goal whose data or geometry costs it anything."""
+    goals: dict[str, Any] = {
+        f" of {printable(name)}": goal for name, goal in estimate.goals.items()
+    }
+    return [
+        f"Not in the error bar{whose}: data {_error(goal.data)}, geometry {_error(goal.geometry)}."
+        for whose, goal in (goals or {"": estimate}).items()
+        if goal.data or goal.geometry
+    ]
 
 
 def quantities_table(quantities: dict[str, str]) -> Table:
@@ -144,6 +162,10 @@ def _values(goal: ErrorEstimate | GoalEstimate) -> dict[str, str]:
     return {"goal": _value(goal.goal), "corrected goal": _value(goal.corrected_goal)}
 
 
+def _modelling(goal: ErrorEstimate | GoalEstimate) -> dict[str, str]:
+    return {f"further error of {part}": _error(getattr(goal, part)) for part in MODELLING}
+
+
 def _truth(goal: ErrorEstimate | GoalEstimate) -> dict[str, str]:
     if goal.error is None:
         return {}
@@ -151,7 +173,9 @@ def _truth(goal: ErrorEstimate | GoalEstimate) -> dict[str, str]:
 
 
 def goal_table(goal: GoalEstimate) -> Table:
-    quantities = _values(goal) | {"estimated error": _error(goal.total)} | _truth(goal)
+    quantities = (
+        _values(goal) | {"estimated error": _error(goal.total)} | _modelling(goal) | _truth(goal)
+    )
     if goal.error_bar is not None:
         quantities["error bar"] = _error(goal.error_bar)
     if goal.tolerance is not None:
@@ -165,6 +189,7 @@ def goal_table(goal: GoalEstimate) -> Table:
 def estimate_tables(estimate: ErrorEstimate) -> list[Table]:
     """The goal and the five parts; with several goals, each goal and the parts of their sum."""
     parts = {f"  {part.replace('_', ' ')}": _error(getattr(estimate, part)) for part in PARTS}
+    parts |= _modelling(estimate)
     solves = {
         "enriched primal solves": str(estimate.enriched_primal_solves),
         "enriched adjoint solves": str(estimate.enriched_adjoint_solves),
@@ -172,6 +197,9 @@ def estimate_tables(estimate: ErrorEstimate) -> list[Table]:
     total = _error(estimate.total)
     if estimate.goals:
         summary = {"error of the weighted sum": total} | parts | solves
-        return [Table(_named_rows(estimate)), quantities_table(summary)]
+        return [
+            Table(_named_rows(estimate), notes=modelling_notes(estimate)),
+            quantities_table(summary),
+        ]
     summary = _values(estimate) | {"estimated error": total} | parts | _truth(estimate) | solves
     return [quantities_table(summary)]

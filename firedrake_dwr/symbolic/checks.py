@@ -35,13 +35,6 @@ def check_problem(problem: Any) -> None:
                 f"The {type(bc).__name__} chooses its own nodes, which a new mesh lacks. Use a "
                 "plain DirichletBC on a labelled boundary, or a null space to fix a constant."
             )
-    for name, form in (("F", problem.F), ("J", problem.J), ("Jp", problem.Jp)):
-        if form is not None and not isinstance(form, ufl.Form):
-            raise TypeError(
-                f"The problem's {name} is a {type(form).__name__}, but must be a UFL form made of "
-                "integrals. A Cofunction, an assembled matrix or a Slate tensor exists on one "
-                "space only: pass the form that it was assembled from."
-            )
     _check_space(problem)
 
 
@@ -100,7 +93,7 @@ def check_terms(terms: Terms, mesh: fd.MeshGeometry, label: str) -> None:
     for integral in terms.form.integrals():
         _check_region(integral, mesh, label)
     for _, point in terms.points:
-        if len(point) != mesh.geometric_dimension:
+        if point and len(point) != mesh.geometric_dimension:
             raise ValueError(
                 f"{label} has the point {point}, but the mesh's points have "
                 f"{mesh.geometric_dimension} coordinates."

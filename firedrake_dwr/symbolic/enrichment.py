@@ -30,7 +30,7 @@ def enrich(V: Space, degrees: int | Sequence[int] = 1) -> Space:
     if not isinstance(V, fd.functionspaceimpl.WithGeometry):
         raise TypeError(f"V must be a function space, not a {type(V).__name__}.")
     fields = [
-        fd.FunctionSpace(field.mesh(), _raised(field.ufl_element(), increment), name=field.name)
+        fd.FunctionSpace(field.mesh(), raised(field.ufl_element(), increment), name=field.name)
         for field, increment in zip(V, increments(V, degrees, "degrees"), strict=True)
     ]
     return fd.MixedFunctionSpace(fields, name=V.name) if len(V) > 1 else fields[0]
@@ -72,25 +72,26 @@ def _scalar(element: Element) -> Element:
     return element.sub_elements[0] if blocked else element
 
 
-def _raised(element: Element, increment: int) -> Element:
+def raised(element: Element, increment: int) -> Element:
+    """The element of the same kind whose degree is higher by `increment`."""
     if increment == 0 or element.family() == "Real":
         return element
     if _scalar(element) is not element:
-        return element.reconstruct(sub_element=_raised(_scalar(element), increment))
+        return element.reconstruct(sub_element=raised(_scalar(element), increment))
     if isinstance(element, elements.EnrichedElement | elements.NodalEnrichedElement):
-        parts = [_raised(part, increment) for part in element._elements]
+        parts = [raised(part, increment) for part in element._elements]
         return type(element)(*_without_repeated_bubbles(parts))
     if isinstance(element, elements.TensorProductElement):
-        factors = (_raised(factor, increment) for factor in element.factor_elements)
+        factors = (raised(factor, increment) for factor in element.factor_elements)
         return elements.TensorProductElement(*factors, cell=element.cell)
     if isinstance(element, elements.RestrictedElement):
-        return element.reconstruct(element=_raised(element.sub_element(), increment))
+        return element.reconstruct(element=raised(element.sub_element(), increment))
     if isinstance(element, elements.HDivElement | elements.HCurlElement | elements.BrokenElement):
-        return type(element)(_raised(element._element, increment))
+        return type(element)(raised(element._element, increment))
     try:
-        raised = element.reconstruct(degree=element.degree() + increment)
-        create_element(raised)
-        return raised
+        higher = element.reconstruct(degree=element.degree() + increment)
+        create_element(higher)
+        return higher
     except (ValueError, TypeError) as error:
         raise ValueError(
             f"The element {element} has no counterpart of a higher degree, which the error "

@@ -15,6 +15,8 @@ import ufl
 
 from firedrake_dwr.symbolic.enrichment import Space
 from firedrake_dwr.symbolic.quadrature import with_fixed_quadrature
+from firedrake_dwr.symbolic.rough_terms import RoughTerms
+from firedrake_dwr.symbolic.switches import jump_derivative
 from firedrake_dwr.symbolic.terms import Terms
 
 
@@ -27,7 +29,7 @@ class Forms:
     def __init__(
         self,
         u: fd.Function,
-        F: ufl.Form,
+        F: Terms,
         atoms: Sequence[Terms],
         J: ufl.Form | None = None,
         Jp: ufl.Form | None = None,
@@ -37,9 +39,9 @@ class Forms:
         self.mesh = self.space.mesh().unique()
         self.u = u
         self.z, self.e, self.e_star = (fd.Function(self.space) for _ in range(3))
-        (self.test,) = F.arguments()
+        (self.test,) = F.form.arguments()
         self.trial = fd.TrialFunction(self.space)
-        self.residual = Terms(F)
+        self.residual = F
         self.atoms = tuple(atoms)
         self.J, self.Jp, self.objective = J, Jp, objective
         self.factors = tuple(fd.Constant(1.0) for _ in atoms)
@@ -62,7 +64,7 @@ class Forms:
 
         atoms = [Terms(moved(atom.form, {}), atom.replace(mapping).points) for atom in self.atoms]
         F, J, Jp, objective = map(moved, (self.residual.form, self.J, self.Jp, self.objective))
-        return Forms(u, F, atoms, J, Jp, objective)
+        return Forms(u, Terms(F, self.residual.replace(mapping).points), atoms, J, Jp, objective)
 
     @cached_property
     def jacobian(self) -> Terms:
@@ -90,7 +92,9 @@ class Forms:
     @cached_property
     def goal_derivative(self) -> Terms:
         """J′(u)(test)."""
-        return self.goal.derivative(self.u, self.test)
+        return self.goal.derivative(self.u, self.test) + jump_derivative(
+            self.goal, self.u, self.test
+        )
 
     @cached_property
     def is_linear(self) -> bool:
@@ -130,3 +134,8 @@ class Forms:
         residual = self.residual.replace({self.test: self.z}).times(-1)
         goals = map(Terms.times, self.atoms, self.factors)
         return tuple(terms.times(cell) for terms in (residual, *goals))
+
+    @cached_property
+    def rough_terms(self) -> RoughTerms:
+        residual, *goals = self.cell_lagrangian
+        return RoughTerms(residual, sum(goals, Terms()), self.u, self.z)

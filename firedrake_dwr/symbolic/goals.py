@@ -53,6 +53,9 @@ class Goal:
         return self._combined(operator.add, self, other)
 
     def __radd__(self, other: Any) -> Goal:
+        if isinstance(other, int) and other == 0:
+            # Python's sum starts from zero.
+            return self
         return self._combined(operator.add, other, self)
 
     def __sub__(self, other: Any) -> Goal:
@@ -89,7 +92,8 @@ class PointValue(Goal):
     Parameters
     ----------
     expr
-        A scalar UFL expression, such as ``u``, ``u.dx(0)`` or ``split(w)[1]``.
+        A scalar UFL expression, such as ``u``, ``u.dx(0)`` or ``split(w)[1]``. With the test
+        function it is a point source, for the keyword ``data``.
     x
         The point's coordinates; on an interval, a number will do.
     """
@@ -103,11 +107,6 @@ class PointValue(Goal):
             raise ValueError(
                 f"PointValue's expr must be scalar, but has shape {expr.ufl_shape}. "
                 "Pick a component, as in u[0]."
-            )
-        if ufl.algorithms.extract_arguments(expr):
-            raise ValueError(
-                "PointValue's expr holds a test or trial function. Write it in terms of the "
-                "solution Function."
             )
         message = f"PointValue's x must be the finite coordinates of one point, not {x!r}."
         try:
@@ -134,6 +133,12 @@ class GoalSet:
         goals = goal.values() if self.names else [goal]
         self._trees = [_tree_of_goal(*pair) for pair in zip(goals, self.labels, strict=True)]
         self.atoms_of = [_atoms(tree) for tree in self._trees]
+        for label, atoms in zip(self.labels, self.atoms_of, strict=True):
+            if any(map(_argument_numbers, atoms)):
+                raise ValueError(
+                    f"{label} holds a test or trial function. Write it in terms of the solution "
+                    "Function."
+                )
         self.atoms = list(dict.fromkeys(atom for atoms in self.atoms_of for atom in atoms))
         leaves = [leaf for tree in self._trees for leaf in _leaves(tree)]
         self.constants = [leaf for leaf in leaves if isinstance(leaf, fd.Constant)]
@@ -165,6 +170,35 @@ class GoalSet:
         return np.array(values), np.array(gradients)
 
 
+def as_load(load: Goal | ufl.Form) -> Terms | None:
+    """Multiples and sums of 1-forms and of point values of the test function. Otherwise None."""
+
+    def visit(tree: Any) -> Any:
+        if not isinstance(tree, tuple):
+            return tree
+        operation, left, right = tree[0], visit(tree[1]), visit(tree[2])
+        if isinstance(left, Terms) and isinstance(right, Terms):
+            return left + right.times(operation(0, 1))
+        if isinstance(left, Terms):
+            return left.times(operation(1, right))
+        return right.times(left) if isinstance(right, Terms) else operation(left, right)
+
+    def is_linear(tree: Any) -> bool:
+        if not isinstance(tree, tuple):
+            return not isinstance(tree, Terms) or _argument_numbers(tree) == {0}
+        is_shift = tree[0] in (operator.add, operator.sub) and bool(_atoms(tree[1])) != bool(
+            _atoms(tree[2])
+        )
+        return not is_shift and is_linear(tree[1]) and is_linear(tree[2])
+
+    tree = load._tree if isinstance(load, Goal) else Terms(load)
+    return visit(tree) if _is_affine(tree) and is_linear(tree) else None
+
+
+def _argument_numbers(terms: Terms) -> set[int]:
+    return {node.number() for node in terms.nodes() if isinstance(node, ufl.Argument)}
+
+
 def _tree_of_goal(goal: Any, label: str) -> Any:
     if isinstance(goal, Goal):
         return goal._tree
@@ -181,6 +215,8 @@ def _tree_of_goal(goal: Any, label: str) -> Any:
 
 
 def _tree_of_operand(operand: Any) -> Any:
+    if isinstance(operand, ufl.Form) and len(operand.arguments()) == 1:
+        return Terms(operand)
     if isinstance(operand, Goal | ufl.Form):
         return _tree_of_goal(operand, "An operand of a Goal")
     if isinstance(operand, Real) or (isinstance(operand, fd.Constant) and not operand.ufl_shape):

@@ -10,14 +10,18 @@ import firedrake as fd
 import numpy as np
 import ufl
 from ufl.algorithms import expand_derivatives
+from ufl.differentiation import BaseFormDerivative
 
 from firedrake_dwr._firedrake_private import boundary_value, subspace_indices
+from firedrake_dwr.diagnostics import variable_names
 from firedrake_dwr.symbolic.checks import check_boundary_labels, check_problem, check_terms
+from firedrake_dwr.symbolic.data import Data
 from firedrake_dwr.symbolic.enrichment import enrich, goal_order, increments, is_real
 from firedrake_dwr.symbolic.forms import Forms
 from firedrake_dwr.symbolic.goals import GoalSet
+from firedrake_dwr.symbolic.loads import density, load_measure, summands
 from firedrake_dwr.symbolic.rewriting import parts_as_expressions
-from firedrake_dwr.symbolic.terms import Expr, Terms
+from firedrake_dwr.symbolic.terms import Expr, Point, Terms
 
 _CELL_SIZES = (ufl.CellDiameter, ufl.Circumradius, ufl.MinCellEdgeLength, ufl.MaxCellEdgeLength)
 
@@ -29,6 +33,9 @@ class Condition(NamedTuple):
     value: Expr
     sub_domain: Any
 
+    def holds(self, function: fd.Function) -> bool:
+        return Terms.of(self.value).holds(function)
+
 
 def checksum(data: fd.Function | fd.Constant) -> list[int]:
     return [zlib.crc32(np.ascontiguousarray(dat.data_ro).data) for dat in data.dat]
@@ -37,7 +44,9 @@ def checksum(data: fd.Function | fd.Constant) -> list[int]:
 class GoalProblem:
     """What the user wrote, as templates from which every level takes its forms."""
 
-    def __init__(self, problem: fd.NonlinearVariationalProblem, goal: Any, enrichment: Any) -> None:
+    def __init__(
+        self, problem: fd.NonlinearVariationalProblem, goal: Any, enrichment: Any, data: Any = None
+    ) -> None:
         check_problem(problem)
         self.original = problem
         self.u = problem.u
@@ -47,24 +56,35 @@ class GoalProblem:
         self.compiler_parameters = dict(problem.form_compiler_parameters or {})
         self.enriched_space = enrich(self.space, self._increments(enrichment))
         self.order = goal_order(self.space)
+        self.data = Data(data, self.u)
+        #: For each assembled load whose meaning is not known, the function that stands in for it.
+        self.densities: dict[fd.Cofunction, fd.Function] = {}
         self._mapping = self._canonical_terminals()
 
         F, J, Jp, objective = (
-            None if form is None else self._normalised(Terms(form), f"The problem's {name}").form
+            None if form is None else self._normalised(self._integrals(form, label), label)
             for name, form in zip(
                 ("F", "J", "Jp", "objective"),
                 (problem.F, problem.J, problem.Jp, problem.E),
                 strict=True,
             )
+            for label in [f"The problem's {name}"]
         )
         assert F is not None and J is not None
-        self.forms = Forms(self.u, F, self._normalised_atoms(), J, Jp, objective)
+        others = (None if terms is None else terms.form for terms in (J, Jp, objective))
+        self.forms = Forms(self.u, F, self._normalised_atoms(), *others)
         if isinstance(problem, fd.LinearVariationalProblem):
-            self._check_linear_problem(J)
+            self._check_linear_problem(J.form)
         if self._has_true_jacobian():
             self.forms.J = None
         self._enriched_forms: dict[int, Forms] = {}
-        self.conditions()
+        self._variables = variable_names([*self.all_data(), *self.densities])
+        self.data.check_all_met()
+
+    def read_loads(self) -> None:
+        """Take in the present values of the assembled loads."""
+        for load, function in self.densities.items():
+            density(load, function)
 
     def enriched_forms(self, geometry_degree: int) -> Forms:
         if geometry_degree not in self._enriched_forms:
@@ -78,9 +98,10 @@ class GoalProblem:
         conditions = []
         for bc in self.original.bcs:
             check_boundary_labels(bc)
-            value = boundary_value(bc)
-            terms = Terms(points=((value, (0.0,) * self.mesh.geometric_dimension),))
+            value = self.data.original(boundary_value(bc))
+            terms = self.data.substituted(Terms.of(value), is_condition=True)
             check_terms(terms, self.mesh, "A DirichletBC's value")
+            value = terms.points[0][0] if terms.points else ufl.zero(value.ufl_shape)
             conditions.append(Condition(subspace_indices(bc), value, bc.sub_domain))
         return conditions
 
@@ -88,6 +109,29 @@ class GoalProblem:
         """The functions that the forms take as data, in the order of their creation."""
         found = [node for node in self._terminals if isinstance(node, fd.Function)]
         return sorted((f for f in found if f is not self.u), key=lambda f: f.count())
+
+    def all_data(self) -> list[fd.Function]:
+        """The data of the residual, the goals and the conditions, in the order of its creation."""
+        values = [Terms.of(condition.value) for condition in self.conditions()]
+        found = {n for t in (self.forms.residual, *self.forms.atoms) for n in t.nodes()} - {self.u}
+        found.update(*(terms.nodes() for terms in values))
+        found -= {self.mesh.coordinates, vars(self.mesh).get("cell_sizes")}
+        return sorted((f for f in found if isinstance(f, fd.Function)), key=lambda f: f.count())
+
+    def undeclared_data(self) -> list[fd.Function]:
+        """The functions that may stand for more than they hold."""
+        declared = {self.densities.get(key, key) for key in self.data.declared}
+        return [f for f in self.all_data() if f not in declared]
+
+    def names_of(self, f: fd.Function) -> tuple[str, str]:
+        """What to call a function in a sentence, and in a line of the user's script."""
+        original = next((load for load, each in self.densities.items() if each is f), f)
+        name, variable = original.name(), self._variables.get(original)
+        known_as = f" (your {variable})" if variable not in (None, name) else ""
+        return f"{name!r}{known_as}", variable or (name if name.isidentifier() else "f")
+
+    def points(self) -> list[Point]:
+        return [x for terms in (self.forms.residual, *self.forms.atoms) for _, x in terms.points]
 
     def constants(self) -> list[fd.Constant]:
         return [node for node in self._terminals if isinstance(node, fd.Constant)]
@@ -105,10 +149,15 @@ class GoalProblem:
 
     def fingerprint(self) -> list[Any]:
         """Checksums of this rank's share of the solution and of all data, to notice a change."""
-        values = [Terms(points=((condition.value, ()),)) for condition in self.conditions()]
+        values = [Terms.of(condition.value) for condition in self.conditions()]
         nodes = self._terminals.union(*(terms.nodes() for terms in values))
         data = [node for node in nodes if isinstance(node, fd.Function | fd.Constant)]
-        ordered = [self.mesh.coordinates, *self.goals.constants, *sorted(data, key=repr)]
+        ordered = [
+            self.mesh.coordinates,
+            *self.goals.constants,
+            *self.densities,
+            *sorted(data, key=repr),
+        ]
         return [*map(checksum, ordered), *(repr(terms.points) for terms in values)]
 
     def _increments(self, enrichment: Any) -> tuple[int, ...]:
@@ -128,7 +177,23 @@ class GoalProblem:
             mapping[argument] = fd.Argument(self.space, argument.number())
         return mapping
 
+    def _integrals(self, form: ufl.BaseForm, label: str) -> Terms:
+        """`form`, with each assembled load replaced by its meaning or by its density."""
+        if isinstance(form, ufl.Form):
+            return Terms(form)
+        if len(form.arguments()) == 2 and isinstance(form, ufl.FormSum | BaseFormDerivative):
+            form = expand_derivatives(form)
+        total = Terms()
+        for part, weight in summands(form, label):
+            terms = Terms(part) if isinstance(part, ufl.Form) else self.data.load(part)
+            if terms is None:
+                f = self.densities.setdefault(part, fd.Function(self.space, name=part.name()))
+                terms = Terms(ufl.inner(f, fd.TestFunction(self.space)) * load_measure(self.space))
+            total += terms.times(weight)
+        return total
+
     def _normalised(self, terms: Terms, label: str) -> Terms:
+        terms = self.data.substituted(terms)
         check_terms(terms, self.mesh, label)
         return terms.map(lambda term, _: expand_derivatives(term)).replace(self._mapping)
 
@@ -146,9 +211,8 @@ class GoalProblem:
     def _has_true_jacobian(self) -> bool:
         if isinstance(self.original, fd.LinearVariationalProblem):
             return True
-        return bool(
-            self.original.J.equals(fd.derivative(self.original.F, self.original.u_restrict))
-        )
+        derived = fd.derivative(self.original.F, self.original.u_restrict)
+        return type(derived) is type(self.original.J) and bool(self.original.J.equals(derived))
 
     def _check_linear_problem(self, a: ufl.Form) -> None:
         # F = a(u, v) − L(v) holds u in as many integrals as a has, unless a or L hides more.

@@ -7,7 +7,7 @@ the same points, and the error identity and its localisation hold to round-off.
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import firedrake as fd
@@ -16,6 +16,7 @@ import ufl
 from ufl.algorithms import estimate_total_polynomial_degree
 
 from firedrake_dwr.symbolic.enrichment import Space
+from firedrake_dwr.symbolic.terms import Terms
 
 
 def highest_degree(V: Space) -> int:
@@ -62,6 +63,17 @@ def with_fixed_quadrature(
             for integral in form.integrals()
         ]
     )
+
+
+def with_degrees(terms: Terms, change: Callable[[int], int]) -> Terms:
+    """`terms`, whose degrees have been fixed, with each of those changed."""
+    integrals = []
+    for integral in terms.form.integrals():
+        degree = change(integral.metadata()["quadrature_degree"])
+        integrals.append(
+            integral.reconstruct(metadata={**integral.metadata(), "quadrature_degree": degree})
+        )
+    return Terms(ufl.Form(integrals), terms.points)
 
 
 def _region(integral: ufl.Integral) -> tuple:

@@ -21,6 +21,11 @@ class Terms:
     form: ufl.Form = field(default_factory=lambda: ufl.Form([]))
     points: tuple[tuple[Expr, Point], ...] = ()
 
+    @classmethod
+    def of(cls, expression: Expr) -> Terms:
+        """A bare expression, for its nodes and replacements."""
+        return cls(points=((expression, ()),))
+
     def __add__(self, other: Terms) -> Terms:
         integrals = [*self.form.integrals(), *other.form.integrals()]
         return Terms(ufl.Form(integrals), self.points + other.points)
@@ -52,7 +57,7 @@ class Terms:
     def replace(self, mapping: Mapping[Expr, Expr]) -> Terms:
         return self.map(lambda term, _: ufl.replace(term, mapping))
 
-    def derivative(self, coefficient: ufl.Coefficient, direction: ufl.Argument) -> Terms:
+    def derivative(self, coefficient: ufl.Coefficient, direction: Expr) -> Terms:
         return self.map(
             lambda term, _: expand_derivatives(ufl.derivative(term, coefficient, direction))
         )

@@ -77,7 +77,7 @@ class _ExtrudedDraft:
         self, first: fd.MeshGeometry, rebalance: bool
     ) -> tuple[fd.MeshGeometry, Cells, Descent]:
         base, cells, descent = self.base.build(self.first_base, rebalance)
-        base = Geometry(self.first_base).place(base, cells.ancestry)
+        base = Geometry(self.first_base, snap=False).place(base, cells.ancestry)
         mesh = fd.ExtrudedMesh(
             base, self.layers, periodic=self.periodic, name=first.name, tolerance=first.tolerance
         )

@@ -1,0 +1,1 @@
+"""The curves and surfaces that a mesh's polygon seems to stand for."""

@@ -1,0 +1,150 @@
+"""What the user's interpolated data lacks of the formula that it was taken from."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import firedrake as fd
+import numpy as np
+import ufl
+from mpi4py import MPI
+from pyop2 import op2
+
+from firedrake_dwr.diagnostics import notice
+from firedrake_dwr.meshes.adapted import AdaptedMesh
+from firedrake_dwr.meshes.basis import basis_of
+from firedrake_dwr.meshes.cells import cell_nodes, cell_values
+from firedrake_dwr.meshes.labels import FACET_LABEL, label_values
+from firedrake_dwr.symbolic.data import finer_space
+from firedrake_dwr.symbolic.enrichment import is_real
+from firedrake_dwr.symbolic.loads import density, load_measure
+from firedrake_dwr.symbolic.quadrature import highest_degree
+from firedrake_dwr.symbolic.rewriting import alias_on, space_on
+from firedrake_dwr.weights.recovery.elements import family_name, recoverable_part
+from firedrake_dwr.weights.recovery.fields import Recovery
+
+# Recovery closes the jumps of smooth data, and leaves over half of a true step. In squares:
+_CLOSED = 0.1
+# Random data has smooth-looking cells too, but fewer than this share.
+_LEAST_SMOOTH_SHARE = 1 / 3
+_ROUND_OFF = 1e-11
+
+
+def surplus(f: fd.Function, first: AdaptedMesh) -> fd.Function | None:
+    """The recovered `f` less `f`, in a finer space; None if that is nothing. Collective.
+
+    Where refinement follows a curve, `f` moves with its cells, and the surplus undoes that too.
+    """
+    V, comm = f.function_space(), f.comm
+    varying = [i for i, part in enumerate(f.subfunctions) if _varies(part)]
+    for i in list(varying):
+        if not recoverable_part(V[i].ufl_element()):
+            notice(
+                f"There is no recovery for {family_name(V[i].ufl_element())} elements, so what "
+                f"{f.name()!r} costs the goal is not estimated. Say in data= what it stands for.",
+                comm,
+            )
+            varying.remove(i)
+    if not varying:
+        return None
+    if any(field.boundary_set for field in V):
+        f = fd.Function(V := space_on(V, first.mesh)).assign(f)
+    result = fd.Function(finer_space(space_on(V, first.mesh)))
+    curved = first.curved(highest_degree(result.function_space()))
+    target = result if curved is None else alias_on(result, curved)
+    Recovery(V, target.function_space()).add_surplus(f, target)
+    is_something = False
+    for i, (given, added) in enumerate(zip(f.subfunctions, result.subfunctions, strict=True)):
+        if i not in varying:
+            added.zero()
+        elif (
+            given.ufl_element() not in ufl.H1 and basis_of(given.ufl_element()).mapping == "affine"
+        ):
+            _drop_at_jumps(given, added)
+        is_something |= _largest(added) > _ROUND_OFF * _largest(given)
+    return result if is_something else None
+
+
+def beyond_its_space(added: fd.Function, f: fd.Function) -> fd.Function:
+    """The surplus of a load's density `f`, less what the load has already said of it."""
+    V = f.function_space()
+    moments = fd.assemble(
+        ufl.inner(added, fd.TestFunction(V)) * load_measure(added.function_space())
+    )
+    known = density(moments, fd.Function(V))
+    for part, low in zip(added.subfunctions, known.subfunctions, strict=True):
+        if not is_real(part.function_space()):
+            part.interpolate(part.copy(deepcopy=True) - low)
+    return added
+
+
+def along_boundaries(
+    added: fd.Function, f: fd.Function, sub_domains: Iterable[object]
+) -> fd.Function | None:
+    """The surplus of boundary values: none on a side where `f` is constant, whatever is inside."""
+    V, mesh = f.function_space(), f.function_space().mesh().unique()
+    if len(V) > 1 or f.ufl_element() not in ufl.H1:
+        return added
+    sides = {*sub_domains}
+    if "on_boundary" in sides:
+        sides |= {*label_values(mesh).get(FACET_LABEL, ())}
+    result = added.copy(deepcopy=True)
+    for side in sorted((side for side in sides if not isinstance(side, tuple)), key=str):
+        if not _differ(f.dat.data_ro_with_halos[V.boundary_nodes(side)], f.comm):
+            result.dat.data_with_halos[result.function_space().boundary_nodes(side)] = 0
+    return result
+
+
+def _varies(f: fd.Function) -> bool:
+    if is_real(f.function_space()):
+        return False
+    values, basis = f.dat.data_ro, basis_of(f.ufl_element())
+    if basis.mapping != "affine":
+        return _largest(f) > 0
+    are_labels = basis.degree == 0 and f.comm.allreduce(not (values % 1).any(), MPI.LAND)
+    return not are_labels and _differ(values, f.comm)
+
+
+def _differ(rows: np.ndarray, comm: MPI.Comm) -> bool:
+    """Whether the rows, on all ranks, differ by more than round-off."""
+    both = np.stack([rows, -rows], axis=1).astype(float).max(axis=0, initial=-np.inf)
+    comm.Allreduce(MPI.IN_PLACE, both, MPI.MAX)
+    return bool((both.sum(axis=0) > _ROUND_OFF * both.max()).any())
+
+
+def _largest(f: fd.Function) -> float:
+    return f.comm.allreduce(float(np.abs(f.dat.data_ro).max(initial=0)), MPI.MAX)
+
+
+def _drop_at_jumps(f: fd.Function, added: fd.Function) -> None:
+    """Keep the surplus of a discontinuous `f` only where it is a smooth function's samples."""
+    comm, vertices = f.comm, fd.FunctionSpace(f.function_space().mesh(), "CG", 1)
+    corners, given = cell_nodes(vertices), _at_corners(f)
+
+    def summed(values: np.ndarray) -> np.ndarray:
+        """At each cell's corners, the sum over all cells round that vertex."""
+        total = op2.Dat(vertices.node_set ** values.shape[2], dtype=float)
+        np.add.at(total.data_wo_with_halos.reshape(-1, values.shape[2]), corners, values)
+        total.local_to_global_begin(op2.INC)
+        total.local_to_global_end(op2.INC)
+        return total.data_ro_with_halos.reshape(-1, values.shape[2])[corners]
+
+    def scatter(values: np.ndarray) -> np.ndarray:
+        """For each cell, how far the values at each of its vertices lie apart, in squares."""
+        deviations = values - summed(values) / summed(np.ones((*corners.shape, 1)))
+        return summed(deviations**2).sum(axis=(1, 2))
+
+    before = scatter(np.broadcast_to(given.mean(axis=1, keepdims=True), given.shape))
+    after = scatter(given + _at_corners(added))
+    varies = before > (_ROUND_OFF * _largest(f)) ** 2
+    is_smooth = varies & (after < _CLOSED * before)
+    sums = comm.allreduce(np.array([after.sum(), before.sum(), is_smooth.sum(), varies.sum()]))
+    if sums[0] < _CLOSED * sums[1]:
+        return
+    is_smooth &= sums[2] >= _LEAST_SMOOTH_SHARE * sums[3]
+    added.dat.data[cell_nodes(added.function_space())[~is_smooth]] = 0
+
+
+def _at_corners(f: fd.Function) -> np.ndarray:
+    basis = basis_of(f.ufl_element())
+    return basis.at(basis.cell.corners)[..., 0] @ cell_values(f)
