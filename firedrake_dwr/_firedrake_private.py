@@ -39,9 +39,8 @@ def basis_contents(basis: fd.VectorSpaceBasis) -> tuple[tuple[fd.Function, ...],
 
 
 def subspace_parts(function: fd.Function) -> tuple[Any, ...]:
-    """Every value of ``function.sub(i)``."""
-    mixed = len(function.function_space()) > 1
-    return function.subfunctions if mixed else function._components
+    """Every value of ``function.sub(i)``, in a space that is not mixed."""
+    return function._components
 
 
 def base_mesh(mesh: fd.MeshGeometry) -> fd.MeshGeometry:
@@ -167,3 +166,11 @@ def set_cell_coordinates(mesh: fd.MeshGeometry) -> None:
 def dense_row(block: PETSc.Mat) -> np.ndarray:
     """This rank's entries of the block that a ``Real`` test function assembles into."""
     return block.getPythonContext().dat.data_ro.ravel()
+
+
+@contextlib.contextmanager
+def solving_context(solver: fd.NonlinearVariationalSolver) -> Iterator[None]:
+    """What a solver's preconditioners expect to find while they are applied."""
+    with solver.inserted_options():
+        with fd.dmhooks.add_hooks(solver.snes.getDM(), solver, appctx=solver._ctx):
+            yield

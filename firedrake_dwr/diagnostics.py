@@ -9,13 +9,12 @@ import itertools
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from types import FrameType
-from typing import Any, TypeVar
+from typing import Any
 
 import firedrake as fd
+from firedrake.exceptions import ConvergenceError
 from firedrake.petsc import PETSc
 from mpi4py import MPI
-
-T = TypeVar("T")
 
 
 class AccuracyWarning(UserWarning):
@@ -59,24 +58,23 @@ def notice(message: str, comm: MPI.Comm) -> None:
         fd.logging.warning(message)
 
 
-def collectively(function: Callable[[], T], comm: MPI.Comm) -> T:
-    """Call the user's code, and raise on every rank if it raises on any."""
-    try:
-        result = function()
-    except BaseException as error:
-        comm.allgather(f"{type(error).__name__}: {error}")
-        raise
-    for rank, failure in enumerate(comm.allgather(None)):
-        if failure is not None:
-            raise RuntimeError(f"Rank {rank} raised {failure}")
-    return result
-
-
 def python_cause(error: BaseException) -> BaseException:
     """The Python exception, such as Ctrl-C, that PETSc wrapped on its way out of a callback."""
     while isinstance(error, PETSc.Error) and error.__cause__ is not None:
         error = error.__cause__
     return error
+
+
+def solver_failure(error: BaseException) -> str | None:
+    """The message, if `error` says that a solver failed and another might not.
+
+    A Python preconditioner that cannot take an operator may raise anything; Ctrl-C is no failure.
+    """
+    cause = python_cause(error)
+    is_failure = isinstance(error, PETSc.Error | ConvergenceError) and isinstance(cause, Exception)
+    return (
+        " ".join(str(cause).split()) if is_failure and not isinstance(cause, MemoryError) else None
+    )
 
 
 class Stages:

@@ -11,6 +11,7 @@ from pyadjoint import stop_annotating
 
 from firedrake_dwr.algebra.level import FirstMesh, LevelProblem
 from firedrake_dwr.algebra.vectors import values_of
+from firedrake_dwr.collective import failing_together
 from firedrake_dwr.diagnostics import Stages
 from firedrake_dwr.estimation.level_estimate import LevelEstimate
 from firedrake_dwr.estimation.modelling import ModellingErrors
@@ -63,7 +64,12 @@ class ErrorEstimator:
 
     def estimate(self) -> ErrorEstimate:
         """Estimate J(exact) − J(u) for the present values of ``u`` and of the problem's data."""
-        with stop_annotating(), PETSc.Log.Event("DWREstimator"), Stages("The estimate") as stage:
+        with (
+            stop_annotating(),
+            PETSc.Log.Event("DWREstimator"),
+            failing_together(self._problem.mesh.comm),
+            Stages("The estimate") as stage,
+        ):
             self._first.update()
             modelling = ModellingErrors(self._problem, self._first.adapted)
             level = LevelProblem(self._problem, self._first.adapted, self._options)

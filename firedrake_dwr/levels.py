@@ -87,6 +87,9 @@ class LevelSequence:
             self.reset()
         self.plan, self.modelling = None, ModellingErrors(problem, self.first.adapted)
         self._has_new_guess = self._finds_new_guess()
+        if self._has_new_guess and self._options.deflates:
+            # The known roots are roots on the first mesh alone.
+            self.reset()
         if self.last and self.last.adapted.mesh is not problem.mesh and not self._has_new_guess:
             self._check_for_time_steps()
         rate = problem.order / problem.mesh.topological_dimension
@@ -128,7 +131,7 @@ class LevelSequence:
         """Make the level the last one, and return its record."""
         level, problem = estimate.level, self._problem
         solution = level.low.function(estimate.low.u, problem.u.name())
-        for part, original in zip(solution.subfunctions, problem.u.subfunctions, strict=True):
+        for part, original in zip(solution.subfunctions, problem.users_u.subfunctions, strict=True):
             part.rename(original.name(), original.label())
         record = self._record(estimate, verdict, index, started)
         adjoint = level.low.function(estimate.parts.low.z, "adjoint")
@@ -149,7 +152,8 @@ class LevelSequence:
             > _QUADRATURE_SHARE * (np.abs(estimate.weights) * verdict.tolerances).min(),
         )
         if level.mesh is problem.mesh:
-            self._written = checksum(load(problem.u, estimate.low.u))
+            problem.store(solution)
+            self._written = checksum(problem.users_u)
         if self._uncollected_cells > _CELLS_WORTH_COLLECTING:
             self.free_old_meshes()
         return record
@@ -168,8 +172,9 @@ class LevelSequence:
             return x
         adapted, solution = self.last.adapted, self.last.solution
         rewrite = Rewriter(problem.mesh, adapted.mesh, carrier(adapted, problem))
-        parts = zip(parts_as_expressions(problem.u), parts_as_expressions(solution), strict=True)
-        rewrite.functions.update({problem.u: solution, **dict(parts)})
+        u = problem.users_u
+        parts = zip(parts_as_expressions(u), parts_as_expressions(solution), strict=True)
+        rewrite.functions.update({u: solution, **dict(parts)})
         return rewrite(problem.data.meaning_of(x))
 
     @PETSc.Log.EventDecorator("DWRFreeMeshes")
@@ -192,7 +197,7 @@ class LevelSequence:
 
     def _finds_new_guess(self) -> bool:
         """Whether the user has written to ``u`` since the last solve, if only the same again."""
-        u = self._problem.u
+        u = self._problem.users_u
         before, self._read = self._read, (checksum(u), [dat.dat_version for dat in u.dat])
         return self._comm.allreduce(self._read != before and checksum(u) != self._written, MPI.LOR)
 

@@ -88,6 +88,8 @@ class Options:
         )
         self.has_own_tolerance = bool(keywords["tolerance"] or keywords["relative_tolerance"])
         self.has_size_in_view = self.tolerances.are_given or bool(self.max_dofs)
+        #: Whether the user's own limit ends a run before memory does, whatever its tolerance.
+        self.has_near_limit = bool(self.max_levels) or 0 < self.max_dofs <= _DEFAULT_MAX_DOFS
         self.max_dofs = self.max_dofs or max(_DEFAULT_MAX_DOFS, 4 * problem.space.dim())
         self.max_levels = self.max_levels or _DEFAULT_MAX_LEVELS
         if problem.space.dim() > self.max_dofs:
@@ -148,11 +150,12 @@ class Options:
             if keywords.get(name) is not None and not callable(keywords[name]):
                 raise TypeError(f"{name} must be callable, not {keywords[name]!r}.")
         self.context = {name: keywords.get(name) for name in (*NULL_SPACES, "appctx")}
+        self.deflates = isinstance((keywords.get("appctx") or {}).get("deflation"), fd.Deflation)
         self.primal = SolverSettings(
             prefix=keywords.get("options_prefix"),
             callbacks={name: keywords[name] for name in _CALLBACKS if keywords.get(name)},
             pre_apply_bcs=keywords.get("pre_apply_bcs", True),
-            restrict=bool(problem.original.restrict),
+            restrict=bool(problem.original.restrict) or problem.u is not problem.users_u,
             is_linear=isinstance(problem.original, fd.LinearVariationalProblem),
         ).with_parameters(keywords.get("solver_parameters"))
         if any(key.startswith("snes_adapt") for key in self.primal.parameters):

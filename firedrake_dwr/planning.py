@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from firedrake.petsc import PETSc
 
-from firedrake_dwr.diagnostics import collectively, notice
+from firedrake_dwr.collective import collectively
+from firedrake_dwr.diagnostics import notice
 from firedrake_dwr.estimation.level_estimate import LevelEstimate
 from firedrake_dwr.estimation.prediction import Prediction
 from firedrake_dwr.meshes.adapted import Plan
@@ -23,6 +24,8 @@ _REDUCTION_WITHOUT_BAR = 0.3
 _LEAST_GROWTH = 1.15
 # How far to refine uniformly in search of a goal that no quadrature point has met.
 _MOST_BLIND_DOFS = 20_000
+# If an enriched solve has failed on so many levels in a row, refinement will not mend it.
+_MOST_FAILURES = 3
 
 
 class Planner:
@@ -32,6 +35,7 @@ class Planner:
         self._problem, self._options = problem, options
         self._marking = marking_from(marking)
         self._has_noticed = False
+        self._failures: list[bool] = []
 
     def next_step(
         self, estimate: LevelEstimate, verdict: Verdict, index: int
@@ -40,6 +44,12 @@ class Planner:
         options, level = self._options, estimate.level
         if options.tolerances.are_given and verdict.met.all() and not estimate.failed:
             return "tolerance", None
+        self._failures = [*self._failures[:index], estimate.failed]
+        is_met = options.tolerances.are_given and verdict.met.all()
+        if is_met and self._failures[-_MOST_FAILURES:] == [True] * _MOST_FAILURES:
+            return "unconfirmed", None
+        if verdict.are_below_noise.any() and not options.has_near_limit:
+            return "round-off", None
         if verdict.is_at_noise or estimate.indicators.are_at_resolution_limit():
             return "round-off", None
         if index + 1 >= options.max_levels:
@@ -67,7 +77,9 @@ class Planner:
             return adapted.plan(indicators.function().assign(1))
         if (marking := self._marking) is not None:
             function = indicators.function()
-            return adapted.plan(collectively(lambda: marking(function), level.comm))
+            marker = collectively(lambda: marking(function), level.comm)
+            fits = adapted.fewest_dofs(marker, level.low.space.ufl_element()) <= options.max_dofs
+            return adapted.plan(marker) if fits else None
         reduction = self._reduction(estimate, verdict)
         prediction = Prediction(adapted, indicators, level.suspects, self._problem.order)
         return prediction.plan(

@@ -13,6 +13,7 @@ import firedrake as fd
 import numpy as np
 
 from firedrake_dwr.history import Level
+from firedrake_dwr.meshes.basis import basis_of
 from firedrake_dwr.meshes.cells import cell_nodes
 from firedrake_dwr.output.tables import PARTS, printable
 
@@ -169,13 +170,14 @@ def _visible_faces(DG0: fd.functionspaceimpl.WithGeometry) -> tuple[np.ndarray, 
     DG1 = fd.VectorFunctionSpace(mesh, "DG" if mesh.ufl_cell().is_simplex else "DQ", 1)
     nodes = fd.Function(DG1).interpolate(fd.SpatialCoordinate(mesh)).dat.data_ro
     points = nodes.reshape(-1, mesh.geometric_dimension)
-    element = DG1.finat_element.fiat_equivalent
-    (at_corners,) = element.tabulate(0, DG1.finat_element.cell.get_vertices()).values()
-    corners, cells = at_corners.T @ points[cell_nodes(DG1)], cell_nodes(DG0)[:, 0]
+    basis = basis_of(DG1.ufl_element())
+    corners, cells = (
+        basis.at(basis.cell.corners)[..., 0] @ points[cell_nodes(DG1)],
+        cell_nodes(DG0)[:, 0],
+    )
     if mesh.topological_dimension == 3:
         behind = mesh.exterior_facets.facet_cell.ravel()
-        facets = DG1.finat_element.cell.get_topology()[2]
-        vertices = np.array([facets[facet] for facet in sorted(facets)])
+        vertices = np.array(basis.cell.entities[2])
         local_facets = mesh.exterior_facets.local_facet_dat.data_ro.ravel()
         corners, cells = corners[behind[:, None], vertices[local_facets]], cells[behind]
     # Firedrake numbers a quadrilateral's corners row by row, not round its edge.

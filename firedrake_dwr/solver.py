@@ -12,14 +12,15 @@ import ufl
 from firedrake.petsc import PETSc
 from pyadjoint import annotate_tape, stop_annotating
 
-from firedrake_dwr.diagnostics import Stages, collectively, notice, warn
+from firedrake_dwr.collective import collectively, failing_together
+from firedrake_dwr.diagnostics import Stages, notice, warn
 from firedrake_dwr.history import ErrorEstimate, History
 from firedrake_dwr.levels import FinishedLevel, LevelSequence
 from firedrake_dwr.meshes.boundaries import Snap
 from firedrake_dwr.meshes.marking import Marking
 from firedrake_dwr.options import Options, gathered
 from firedrake_dwr.output.progress import Progress
-from firedrake_dwr.output.tables import modelling_notes
+from firedrake_dwr.output.tables import summary
 from firedrake_dwr.planning import Planner
 from firedrake_dwr.stopping import Judge
 from firedrake_dwr.symbolic.problem import GoalProblem
@@ -28,6 +29,8 @@ _REMEDIES = {
     "max_dofs": "Raise max_dofs, or the degree of the elements.",
     "max_levels": "Raise max_levels.",
     "round-off": "Round-off or the solver's own tolerances allow no more. Relax the tolerance.",
+    "unconfirmed": "An enriched solve failed on each of the last levels, for the cause that its "
+    'warning names. Try other enriched_solver_parameters, or weights="recover", which needs none.',
     "nothing marked": "No cell was marked. Check the marking, and the goal's region.",
 }
 
@@ -89,7 +92,7 @@ class AdaptiveSolver:
         Whether the last `solve` met the tolerance.
     reason : str or None
         Why it ended: ``"tolerance"``, ``"max_dofs"``, ``"max_levels"``, ``"round-off"``,
-        ``"nothing marked"``, ``"callback"`` or ``"error"``.
+        ``"unconfirmed"``, ``"nothing marked"``, ``"callback"`` or ``"error"``.
     history : History
         Its levels.
     """
@@ -134,8 +137,8 @@ class AdaptiveSolver:
         """Adapt until the tolerance or a limit is met, and return the solution on the last mesh.
 
         A second call starts from that mesh and solution, with the data's present values, or
-        from a new guess if ``u`` has been given one. After an exception,
-        the solver still holds the last finished level.
+        from a new guess if ``u`` has been given one. After an exception, the solver still holds
+        the last finished level.
         """
         if bounds is not None:
             raise ValueError(
@@ -153,14 +156,19 @@ class AdaptiveSolver:
         progress = Progress(self._comm, self._options.monitor)
         self.converged, self.reason = False, None
         try:
-            with stop_annotating(), PETSc.Log.Event("DWRSolve"):
+            with (
+                stop_annotating(),
+                PETSc.Log.Event("DWRSolve"),
+                failing_together(self._comm),
+                progress,
+            ):
                 judge = self._levels.start()
                 self.reason = self._run(judge, progress)
         except BaseException:
             self.converged, self.reason = False, "error"
             progress.finish()
             raise
-        progress.finish("\n".join([f"Stopped by: {self.reason}.", *modelling_notes(self.estimate)]))
+        progress.finish(summary(self.history, self.reason))
         self._levels.free_old_meshes()
         self._warn(judge)
         return self.get_solution()
@@ -174,7 +182,7 @@ class AdaptiveSolver:
 
     def get_solution(self) -> fd.Function:
         """The solution on the last mesh."""
-        return self._levels.last.solution if self._levels.last else self._problem.u
+        return self._levels.last.solution if self._levels.last else self._problem.users_u
 
     def transfer(self, x: Any) -> Any:
         """One of the user's expressions, forms or functions, rewritten on the last mesh."""
@@ -228,6 +236,8 @@ class AdaptiveSolver:
                 if self._is_stopped_by_callback():
                     reason = reason or "callback"
             self._warn_of_model(is_last=reason is not None)
+            if reason is None and len(judge.verdicts) == 1:
+                self._warn_of_round_off()
         return reason
 
     @PETSc.Log.EventDecorator("DWRLevel")
@@ -262,6 +272,14 @@ class AdaptiveSolver:
         if self._options.tolerances.are_given or is_last:
             allowed = verdict.tolerances if self._options.tolerances.are_given else verdict.bars
             self._levels.modelling.warn(allowed, is_last)
+
+    def _warn_of_round_off(self) -> None:
+        for i in np.flatnonzero(self._last.verdict.are_below_noise):
+            warn(
+                f"The tolerance of {self._problem.goals.labels[i]} is below its round-off, so no "
+                "mesh can meet it. The run goes on to the limit that was given.",
+                self._comm,
+            )
 
     def _is_stopped_by_callback(self) -> bool:
         if (callback := self._callback) is None:

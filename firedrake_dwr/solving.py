@@ -22,12 +22,14 @@ def solve(
     objective: ufl.Form | None = None,
     form_compiler_parameters: dict[str, Any] | None = None,
     restrict: bool = False,
+    full_output: bool = False,
     **keywords: Any,
-) -> fd.Function:
+) -> Any:
     """Solve ``F == 0`` or ``a == L`` adaptively, and return the solution on the last mesh.
 
     The arguments are those of Firedrake's ``solve``, then `goal` and the other keywords of
-    `AdaptiveSolver`. `u` receives the solution on the first mesh.
+    `AdaptiveSolver`. `u` receives the solution on the first mesh. With `full_output` it returns
+    ``(solution, solver)``, whose ``estimate``, ``error_bar`` and ``converged`` tell the rest.
     """
     if not isinstance(equation, ufl.equation.Equation) or not isinstance(
         equation.lhs, ufl.BaseForm
@@ -47,4 +49,6 @@ def solve(
             problem = fd.NonlinearVariationalProblem(
                 equation.lhs, u, bcs, J, Jp, objective, **common
             )
-    return AdaptiveSolver(problem, goal, **keywords).solve()
+    solver = AdaptiveSolver(problem, goal, **keywords)
+    solution = solver.solve()
+    return (solution, solver) if full_output else solution

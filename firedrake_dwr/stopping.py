@@ -40,6 +40,8 @@ class Verdict:
     tolerances: np.ndarray
     #: The goals that cannot be told from zero.
     are_zero: np.ndarray
+    #: The goals whose tolerance is below their round-off.
+    are_below_noise: np.ndarray
     #: Whether the enriched primal problem was solved.
     is_confirmed: bool
     #: Whether refinement can gain nothing, as round-off or an inexact solver dominates.
@@ -113,6 +115,7 @@ class Judge:
             bars=bars,
             tolerances=options.tolerances.at(corrected, are_zero, estimate.magnitudes),
             are_zero=are_zero,
+            are_below_noise=options.tolerances.at(estimate.magnitudes + np.abs(values)) < noise,
             is_confirmed=estimate.has_solved("primal"),
             is_at_noise=is_at_noise,
         )

@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 import petsctools
-import scipy.sparse
 import ufl
+from firedrake.exceptions import ConvergenceError
 from firedrake.petsc import DEFAULT_DIRECT_SOLVER, PETSc
 
-from firedrake_dwr._firedrake_private import dense_row
+from firedrake_dwr.algebra.matrices import equilibrate, looks_symmetric_positive, monolithic
 from firedrake_dwr.algebra.vectors import Vector, through
+from firedrake_dwr.diagnostics import solver_failure
 from firedrake_dwr.symbolic.enrichment import Space, is_real
 
 # In 3D a factorisation costs the square of the size, and multigrid wins from about here.
@@ -25,6 +26,15 @@ _MULTIGRID = {
     "mg_levels_ksp_max_it": 1,
 }
 _BACKWARD_ERROR = 1e-8
+# Past this relative residual, a solution is checked by solving for its error. If that is as large
+# as the second share of it, round-off has made the solution.
+_SUSPECT_RESIDUAL = 1e-6
+_NO_DIGITS = 1e-2
+SINGULAR = (
+    "No linear solver could invert the Jacobian, so it is singular or not finite. Is a boundary "
+    "condition missing? If the solution is only fixed up to a constant or a rigid motion, pass "
+    "nullspace, or add a multiplier in a Real space."
+)
 
 
 class AutomaticSolver:
@@ -52,20 +62,32 @@ class AutomaticSolver:
 
     def update(self, matrix: PETSc.Mat) -> None:
         """Take a new matrix, or new values in the same one."""
-        self._matrix = _monolithic(matrix) if matrix.getType() == "nest" else matrix
+        is_nest = matrix.getType() == "nest"
+        self._matrix = monolithic(matrix) if is_nest else matrix
+        # A Real row has no units in common with the others.
+        self._scale = equilibrate(self._matrix) if is_nest else None
         if self._ksp is None:
             # If everything failed, the last matrix was to blame.
             self._failed = []
         self._x, self._b = self._matrix.createVecs()
-        self._symmetric = _looks_symmetric_positive(self._matrix)
+        self._residual = self._b.duplicate()
+        self._symmetric = looks_symmetric_positive(self._matrix)
         self._select()
 
     def solve(self, b: Vector, transposed: bool) -> Vector:
-        return through(lambda b, x: self._solve(b, x, transposed), b, self._b, self._x)
+        x = through(lambda b, x: self._solve(b, x, transposed), b, self._b, self._x)
+        if self.has_failed:
+            raise ConvergenceError(SINGULAR)
+        return x
+
+    @property
+    def has_failed(self) -> bool:
+        """Whether every method has failed on the present matrix."""
+        return self._ksp is None and bool(self._failed)
 
     def approximate(self, b: Vector, transposed: bool) -> Vector:
         """One multigrid cycle, or a direct solve."""
-        if self._ksp is None or not self._checked:
+        if self._ksp is None or not self._checked or self._scale is not None:
             return self.solve(b, transposed)
         pc = self._ksp.pc
         method = pc.applyTranspose if transposed and not self._symmetric else pc.apply
@@ -77,28 +99,60 @@ class AutomaticSolver:
         self._ksp, self._parameters = None, {}
 
     def _solve(self, b: PETSc.Vec, x: PETSc.Vec, transposed: bool) -> bool:
+        """Try each method on the matrix as it is, and then on an equilibrated copy."""
+        if self._scale is None:
+            if self._try_each(b, x, transposed):
+                return True
+            self._matrix, self._failed = self._matrix.copy(), []
+            self._scale = equilibrate(self._matrix)
+            self._select()
+        is_solved = self._try_each(b * self._scale, x, transposed)
+        x.pointwiseMult(x, self._scale)
+        return is_solved
+
+    def _try_each(self, b: PETSc.Vec, x: PETSc.Vec, transposed: bool) -> bool:
         transposed = transposed and not self._symmetric
         while self._ksp is not None:
-            with self._options.inserted_options():
-                (self._ksp.solveTranspose if transposed else self._ksp.solve)(b, x)
-            if self._ksp.getConvergedReason() > 0:
-                self._checked = self._checked or self._is_solution(b, x, transposed)
-                if self._checked:
+            try:
+                if self._run(b, x, transposed) and self._is_solution(b, x, transposed):
+                    self._checked = True
                     return True
+            except PETSc.Error as error:
+                # CHOLMOD raises on an indefinite matrix, where others give a reason.
+                if solver_failure(error) is None:
+                    raise
             self._failed.append(self._parameters)
             self._select()
         x.set(np.nan)
         return False
 
+    def _run(self, b: PETSc.Vec, x: PETSc.Vec, transposed: bool) -> bool:
+        assert self._ksp is not None
+        # An error would leave PETSc's locks on the caller's vectors.
+        own_b, own_x = b.copy(), x.duplicate()
+        with self._options.inserted_options():
+            (self._ksp.solveTranspose if transposed else self._ksp.solve)(own_b, own_x)
+        own_x.copy(x)
+        for vector in (own_b, own_x):
+            vector.destroy()
+        return self._ksp.getConvergedReason() > 0
+
     def _is_solution(self, b: PETSc.Vec, x: PETSc.Vec, transposed: bool) -> bool:
-        residual = b.duplicate()
+        residual, infinity = self._residual, PETSc.NormType.INFINITY
         (self._matrix.multTranspose if transposed else self._matrix.mult)(x, residual)
         residual.axpy(-1.0, b)
-        infinity = PETSc.NormType.INFINITY
-        scale = self._matrix.norm(infinity) * x.norm(infinity) + b.norm(infinity)
+        left, given, size = (vector.norm(infinity) for vector in (residual, b, x))
         # A singular system need not be consistent to round-off.
-        allowed = np.inf if self._singular else _BACKWARD_ERROR * scale
-        return bool(np.isfinite(scale) and residual.norm(infinity) <= allowed)
+        if self._singular or not np.isfinite(left + size):
+            return bool(np.isfinite(left + size))
+        if not self._checked and left > _BACKWARD_ERROR * (
+            self._matrix.norm(infinity) * size + given
+        ):
+            return False
+        if left <= _SUSPECT_RESIDUAL * given:
+            return True
+        error = x.duplicate()
+        return self._run(residual, error, transposed) and error.norm(infinity) <= _NO_DIGITS * size
 
     def _select(self) -> None:
         self._checked = False
@@ -138,44 +192,3 @@ class AutomaticSolver:
 
 def _direct(factorisation: str, package: str) -> dict[str, Any]:
     return {"ksp_type": "preonly", "pc_type": factorisation, "pc_factor_mat_solver_type": package}
-
-
-def _looks_symmetric_positive(matrix: PETSc.Mat) -> bool:
-    """Whether the diagonal is positive, and the matrix treats a random vector as its transpose."""
-    diagonal = matrix.getDiagonal()
-    if not diagonal.min()[1] > 0:
-        return False
-    x, difference = matrix.createVecs()
-    x.array_w[:] = np.random.default_rng(matrix.comm.rank).random(x.getLocalSize())
-    matrix.mult(x, difference)
-    difference.scale(-1.0)
-    matrix.multTransposeAdd(x, difference, difference)
-    difference.pointwiseDivide(difference, diagonal)
-    return bool(difference.norm(PETSc.NormType.INFINITY) < 1e-12)
-
-
-def _monolithic(nest: PETSc.Mat) -> PETSc.Mat:
-    """One sparse matrix for a nest in which ``Real`` rows and columns are Python matrices."""
-    size = nest.getNestSize()[0]
-    blocks = [[_sparse(nest.getNestSubMatrix(i, j)) for j in range(size)] for i in range(size)]
-    return PETSc.Mat().createNest(blocks, comm=nest.comm).convert("aij")
-
-
-def _sparse(block: PETSc.Mat) -> PETSc.Mat | None:
-    if not block.handle:
-        return None
-    if block.getType() != "python":
-        return block
-    is_column = block.getSize()[1] <= block.getSize()[0]
-    right, left = block.createVecs()
-    unit, image = (right, left) if is_column else (left, right)
-    if is_column:
-        unit.set(1.0)
-        block.mult(unit, image)
-    else:
-        # PyOP2's transposed product with such a row is wrong on all ranks but the first.
-        image.array_w[:] = dense_row(block)
-    local = scipy.sparse.csr_array(image.array_r[:, None])
-    csr = (local.indptr.astype(PETSc.IntType), local.indices.astype(PETSc.IntType), local.data)
-    matrix = PETSc.Mat().createAIJ([image.getSizes(), unit.getSizes()], csr=csr, comm=block.comm)
-    return matrix if is_column else matrix.transpose(PETSc.Mat())

@@ -10,7 +10,7 @@ import firedrake as fd
 
 from firedrake_dwr._firedrake_private import basis_contents, boundary_value, subspace_indices
 from firedrake_dwr.algebra.discretisation import Discretisation
-from firedrake_dwr.algebra.vectors import Vector, dot, norm, values_of
+from firedrake_dwr.algebra.vectors import Vector, absolute_sum, dot, norm, values_of
 from firedrake_dwr.symbolic.rewriting import Rewriter
 
 NULL_SPACES = ("nullspace", "transpose_nullspace", "near_nullspace")
@@ -29,7 +29,9 @@ class SolverContext:
         discretisation: Discretisation,
         rewrite: Rewriter,
         carry: Callable[[fd.Function, int | None], fd.Function],
+        is_users_space: bool = False,
     ) -> None:
+        self._is_users_space = is_users_space
         self._discretisation = discretisation
         self._rewrite = rewrite
         self._carry = carry
@@ -39,7 +41,7 @@ class SolverContext:
         self.null_vectors = self._vectors(right)
         self._left_null_vectors = self.null_vectors if left is None else self._vectors(left)
 
-    def keywords(self, transposed: bool = False) -> dict[str, Any]:
+    def keywords(self, parameters: dict[str, Any], transposed: bool = False) -> dict[str, Any]:
         """Keywords for a Firedrake solver of the problem, or of its adjoint."""
         keywords = dict(self._bases)
         if transposed:
@@ -48,7 +50,16 @@ class SolverContext:
         # Firedrake writes these two into the dictionary, for the solver that it last served.
         stale = ("state", "form_compiler_parameters")
         appctx = {key: self._entry(v) for key, v in self._appctx.items() if key not in stale}
-        return {**keywords, "appctx": appctx}
+        return {**keywords, "appctx": appctx, "solver_parameters": self._entry(parameters)}
+
+    def imbalance(self, residual: Vector) -> float:
+        """The share of `residual` that lies outside the Jacobian's range."""
+        comm, free = self._discretisation.comm, self._discretisation.free * residual
+        shares = [
+            abs(dot(free, vector, comm)) / (absolute_sum(free * vector, comm) or 1.0)
+            for vector in self._left_null_vectors
+        ]
+        return max(shares, default=0.0)
 
     def solvable(self, rhs: Vector, transposed: bool) -> Vector:
         """The part of `rhs` that lies in the range of the Jacobian, or of its transpose."""
@@ -97,6 +108,13 @@ class SolverContext:
         rewrite = self._rewrite
         if type(value) in (list, tuple):
             return type(value)(map(self._entry, value))
+        if type(value) is dict:
+            return {key: self._entry(entry) for key, entry in value.items()}
+        if isinstance(value, fd.Deflation):
+            # The roots belong to the user's space. Elsewhere, Newton starts beside the new one.
+            if self._is_users_space:
+                return value
+            return fd.Deflation(power=value.power, shift=value.shift, op=value.op)
         if isinstance(value, fd.functionspaceimpl.WithGeometry):
             return rewrite.space(value)
         if isinstance(value, fd.DirichletBC):

@@ -17,7 +17,7 @@ from firedrake_dwr.symbolic.enrichment import Space
 from firedrake_dwr.symbolic.forms import Forms
 from firedrake_dwr.symbolic.problem import Condition
 from firedrake_dwr.symbolic.rewriting import Rewriter
-from firedrake_dwr.symbolic.terms import Terms
+from firedrake_dwr.symbolic.terms import Expr, Terms
 
 
 class Discretisation:
@@ -45,6 +45,7 @@ class Discretisation:
         self._assemblers: dict[Terms, list[Callable[[], Any]]] = {}
         # A condition's value that holds u means the user's data, not the unknown.
         self._rewrite_data = rewrite.copy()
+        self._conditions = conditions
         self.bcs = [self._evaluated(condition) for condition in conditions]
         # A form's signature, and so its kernel, depends on the order in which these are made.
         self.u, self._z, self._e, self._e_star = (fd.Function(self.space) for _ in range(4))
@@ -127,9 +128,11 @@ class Discretisation:
         self._load(u, z, factors=factors)
         return self._assemble(template, self.compiler_parameters)
 
-    def boundary_change(self, conditions: Sequence[Condition]) -> Vector:
-        """By how much other values in the same `conditions` differ from the present ones."""
-        return self._values_on(list(map(self._evaluated, conditions))) - self._boundary_values
+    def boundary_change(self, values: Sequence[Expr]) -> Vector:
+        """By how much other `values` in the same conditions differ from the present ones."""
+        pairs = zip(self._conditions, values, strict=True)
+        bcs = [self._evaluated(condition._replace(value=value)) for condition, value in pairs]
+        return self._values_on(bcs) - self._boundary_values
 
     def point_loads(self) -> fd.Cofunction | None:
         """The part of the residual that is no integral."""
@@ -172,12 +175,12 @@ class Discretisation:
         V: Space = reduce(lambda space, index: space.sub(index), condition.indices, self.space)
         value = self._rewrite_data(condition.value)
         if isinstance(value, ufl.classes.Zero):
-            return fd.DirichletBC(V, 0, condition.sub_domain)
+            return condition.kind(V, 0, condition.sub_domain)
         if isinstance(value, ufl.classes.ScalarValue):
-            return fd.DirichletBC(V, float(value), condition.sub_domain)
+            return condition.kind(V, float(value), condition.sub_domain)
         # Firedrake interpolates an expression, but refuses a bare function of another space.
         expression = ufl.variable(value) if isinstance(value, fd.Function) else value
-        bc = fd.DirichletBC(V, expression, condition.sub_domain)
+        bc = condition.kind(V, expression, condition.sub_domain)
         bc.set_value(bc.function_arg)
         return bc
 

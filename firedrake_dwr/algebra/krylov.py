@@ -28,6 +28,7 @@ def minimise_residual(
     is_enough: Callable[[Vector, Vector, float], bool],
     max_iterations: int,
     comm: MPI.Comm,
+    restart: int = 8,
 ) -> tuple[Vector, bool]:
     """Iterate from zero until ``is_enough(solution, residual, its norm)``, and say if it was.
 
@@ -49,7 +50,7 @@ def minimise_residual(
     try:
         ksp.setOperators(matrix)
         # GCR allocates two vectors for each step up to the restart, used or not.
-        options = {"ksp_type": "gcr", "ksp_gcr_restart": 8, "pc_type": "none"}
+        options = {"ksp_type": "gcr", "ksp_gcr_restart": restart, "pc_type": "none"}
         petsctools.OptionsManager(options, "firedrake_dwr_krylov_").set_from_options(ksp)
         ksp.pc.setType("python")
         ksp.pc.setPythonContext(_Shell(preconditioner))

@@ -14,6 +14,7 @@ from mpi4py import MPI
 from firedrake_dwr.algebra.context import SolverContext
 from firedrake_dwr.algebra.discretisation import Discretisation
 from firedrake_dwr.algebra.nodal import Embedding
+from firedrake_dwr.algebra.pins import pinning
 from firedrake_dwr.algebra.points import Points, check_inside
 from firedrake_dwr.algebra.settings import SolverSettings
 from firedrake_dwr.algebra.solvers import DiscreteSolver
@@ -51,7 +52,7 @@ class FirstMesh:
         has_moved = mesh.comm.allreduce(checksum(mesh.coordinates) != self._coordinates, MPI.LOR)
         if has_moved:
             self._read_mesh()
-        self._problem.read_loads()
+        self._problem.read_values()
         return has_moved
 
     def _read_mesh(self) -> None:
@@ -76,13 +77,18 @@ class LevelProblem:
         #: Whether no earlier level has shown that the enriched quadrature is good enough.
         self.doubts_quadrature = True
         self.carry = carrier(adapted, problem)
-        self._conditions = problem.conditions()
+        self._conditions = [
+            each._replace(kind=pinning(each.pins, adapted)) if each.pins else each
+            for each in problem.conditions()
+        ]
         self._points = Points(self.mesh)
         rewrite = self._rewriter(self.mesh, self.carry)
         self.low = Discretisation(
             problem.forms, self._conditions, rewrite, self._points, problem.compiler_parameters
         )
-        context = SolverContext(options.context, self.low, rewrite, self._null_vector)
+        context = SolverContext(
+            options.context, self.low, rewrite, self._null_vector, self.mesh is problem.mesh
+        )
         self.solver = DiscreteSolver(self.low, context, options.primal, options.adjoint)
 
     @cached_property
@@ -96,10 +102,6 @@ class LevelProblem:
         points = self._points if mesh is self.mesh else Points(mesh)
         forms = problem.enriched_forms(highest_degree(mesh.coordinates.function_space()))
         rewrite = self._rewriter(mesh, cache(partial(self._fine_carry, mesh)))
-        # UFL knows the sizes of straight cells alone.
-        for size in problem.cell_sizes() if mesh is not self.mesh else ():
-            straight = fd.Function(fd.FunctionSpace(self.mesh, "DG", 0))
-            rewrite.functions[size] = alias_on(straight.interpolate(type(size)(self.mesh)), mesh)
         return Discretisation(forms, self._conditions, rewrite, points, problem.compiler_parameters)
 
     @cached_property
@@ -110,7 +112,7 @@ class LevelProblem:
     def fine_context(self) -> SolverContext:
         # The application context speaks of the user's unknown and space.
         rewrite = self.fine.rewrite.copy()
-        rewrite.functions[self.problem.u] = self.fine.u
+        rewrite.functions.update(self.problem.parts_of(self.fine.u))
         rewrite.spaces[self.problem.space] = self.fine.space
         return SolverContext(self.options.context, self.fine, rewrite, self._fine_null_vector)
 
@@ -120,10 +122,18 @@ class LevelProblem:
 
     def _rewriter(self, mesh: fd.MeshGeometry, carry: Callable) -> Rewriter:
         rewrite = Rewriter(self.problem.mesh, mesh, carry)
+        # UFL knows the sizes of straight cells alone.
+        for size in self.problem.cell_sizes() if mesh is not self.mesh else ():
+            rewrite.functions[size] = alias_on(self._straight(size), mesh)
         # Made in the same order on every level, the coefficients give the same kernels.
         for coefficient in self.problem.coefficients():
             rewrite(coefficient)
         return rewrite
+
+    def _straight(self, size: Any) -> fd.Function:
+        if isinstance(size, fd.Function):
+            return self.mesh.cell_sizes
+        return fd.Function(fd.FunctionSpace(self.mesh, "DG", 0)).interpolate(type(size)(self.mesh))
 
     def _fine_carry(self, mesh: fd.MeshGeometry, function: fd.Function) -> fd.Function:
         if function in self.problem.data.samplers:

@@ -50,14 +50,23 @@ class SolverSettings:
             k.removeprefix(f"{name}_"): v for k, v in self.nested.items() if k.startswith(name)
         }
         given = {**nested, **(given or {})} if nested else given
-        prefix = None if self.prefix is None else f"{self.prefix}{name}_"
-        own = SolverSettings(prefix=prefix, is_linear=self.is_linear).with_parameters(given)
+        prefix = f"{self.prefix or ''}{name}_"
+        is_named = self.prefix is not None or bool(petsc_options(prefix))
+        own = SolverSettings(prefix=prefix if is_named else None, is_linear=self.is_linear)
+        own = own.with_parameters(given)
         if given is not None or own.names_solver:
             return replace(own, is_explicit=True)
-        quiet = {k: v for k, v in self.parameters.items() if not any(w in k for w in _PRINTS)}
-        # Tolerances for the user's equations could leave others unsolved.
-        quiet = {k: v for k, v in quiet.items() if k not in _SNES_TOLERANCES}
-        return replace(own, parameters={**quiet, **own.parameters})
+        parameters = {**self.quiet().parameters, **own.parameters}
+        return replace(own, parameters=parameters, is_explicit=bool(own.parameters))
+
+    def quiet(self) -> SolverSettings:
+        """These settings for other equations: without output, and without Newton's tolerances."""
+        parameters = {
+            key: value
+            for key, value in self.parameters.items()
+            if key not in _SNES_TOLERANCES and not any(word in key for word in _PRINTS)
+        }
+        return SolverSettings(parameters, is_linear=self.is_linear)
 
     def automatic(self) -> SolverSettings:
         """These settings without their choice of a linear solver."""
@@ -68,6 +77,11 @@ class SolverSettings:
     @property
     def names_solver(self) -> bool:
         return self.uses_multigrid or any(k.startswith(_CHOOSES_SOLVER) for k in self.parameters)
+
+    @property
+    def prints_linear_solves(self) -> bool:
+        keys = (key for key in self.parameters if "ksp_" in key)
+        return any(word in key for key in keys for word in _PRINTS)
 
     @property
     def names_newton_method(self) -> bool:

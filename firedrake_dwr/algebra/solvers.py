@@ -2,32 +2,46 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import firedrake as fd
+from firedrake.exceptions import ConvergenceError
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from firedrake_dwr._firedrake_private import set_constant_jacobian
-from firedrake_dwr.algebra.automatic import AutomaticSolver
+from firedrake_dwr.algebra.automatic import SINGULAR, AutomaticSolver
 from firedrake_dwr.algebra.context import SolverContext
 from firedrake_dwr.algebra.discretisation import Discretisation
 from firedrake_dwr.algebra.inverses import (
-    REUSABLE,
     ConfiguredInverse,
+    Fallbacks,
     Inverse,
     ReusedSolver,
     automatic_inverse,
+    kept_after_error,
     matrix_type,
 )
 from firedrake_dwr.algebra.krylov import minimise_residual
 from firedrake_dwr.algebra.settings import SolverSettings
-from firedrake_dwr.algebra.vectors import Vector, dot, load, norm, values_of
-from firedrake_dwr.diagnostics import collectively
+from firedrake_dwr.algebra.vectors import Vector, dot, largest, load, norm, values_of
+from firedrake_dwr.collective import collectively
 
-# Past this many iterations with an old factorisation, a new one is cheaper.
-_REUSE_ITERATIONS = 30
+# Past this many iterations with one inverse, the next is cheaper.
+_MOST_ITERATIONS = 30
+# The user's own tolerance for the adjoint stands, unless it leaves more of the residual than this.
+_LOOSEST = 1e-4
+# Newton's method starts again if the Dirichlet values have moved by this share of the solution.
+_DRIFT = 1e-7
+_MOST_RESTARTS = 6
+_NO_SOLUTION = (
+    "With a null space, the equations have a solution only if they balance along it, and on this "
+    "mesh they may not. A multiplier in a Real space, in place of the null space, makes them "
+    "solvable on any mesh."
+)
 
 
 class DiscreteSolver:
@@ -48,12 +62,13 @@ class DiscreteSolver:
         self._adjoint_settings = adjoint_settings
         self._newton: fd.NonlinearVariationalSolver | None = None
         self._automatic: AutomaticSolver | None = None
-        self._inverse: Inverse | None = None
-        # Where `_inverse` is the true Jacobian's, if anywhere.
-        self._exact_at: Vector | None = None
+        self._inverse: Fallbacks | None = None
+        self._reused: Inverse | None = None
+        self._inverse_at: Vector | None = None
         forms = discretisation.forms
         self._is_constant = forms.is_linear and not settings.callbacks
         self._has_true_matrix = forms.J is None and forms.Jp is None
+        self._has_one_matrix = self._is_constant and self._has_true_matrix
 
     def solve(
         self,
@@ -77,45 +92,95 @@ class DiscreteSolver:
         self._stop = (
             self._early_stop(sensitivity, target) if may_stop and sensitivity is not None else None
         )
-        load(self.discretisation.u, guess)
+        discretisation, comm = self.discretisation, self.discretisation.comm
         try:
-            newton.solve()
+            for _ in range(_MOST_RESTARTS):
+                found = self._run_newton(newton, guess)
+                guess = discretisation.constrained(found)
+                # An inexact preconditioner moves Dirichlet nodes, and Firedrake's residual is
+                # blind to those.
+                has_drifted = largest(found - guess, comm) > _DRIFT * largest(found, comm)
+                if not has_drifted or newton.snes.getType() == "ksponly":
+                    break
         finally:
             self._stop = None
-        u = values_of(self.discretisation.u)
-        self.newton_steps += newton.snes.getIterationNumber()
         if newton.snes.getIterationNumber() and not settings.restrict:
-            self._adopt_preconditioner(newton.snes, u)
-        return u
+            self._reused = self._left_by(newton)
+        return guess
 
-    def inverse(self, u: Vector) -> Inverse:
-        """An inverse of the Jacobian near `u`: the one at hand, if there is one."""
-        return self._inverse or self._new_inverse(u)
+    def _run_newton(self, newton: fd.NonlinearVariationalSolver, guess: Vector) -> Vector:
+        load(self.discretisation.u, guess)
+        try:
+            with kept_after_error(newton.snes):
+                newton.solve()
+        except ConvergenceError as error:
+            if self._automatic and self._automatic.has_failed:
+                error.args = (f"{error}\n{SINGULAR}",)
+            elif self.context.null_vectors:
+                error.args = (f"{error}\n{_NO_SOLUTION}",)
+            raise
+        self.newton_steps += newton.snes.getIterationNumber()
+        return values_of(self.discretisation.u)
+
+    def inverse(self, u: Vector) -> Fallbacks:
+        """Inverses of the Jacobian near `u`: the one at hand, the user's kind, and our own."""
+        if self._inverse is None:
+            discretisation, context, reused = self.discretisation, self.context, self._reused
+            makers: list[Callable[[], Inverse]] = [lambda: reused] if reused else []
+            if self._settings.names_solver:
+                settings = self._settings.quiet()
+                makers.append(partial(ConfiguredInverse, discretisation, context, u, settings))
+            if not (reused is self._automatic is not None and self._has_one_matrix):
+                makers.append(partial(automatic_inverse, discretisation, context, u))
+            self._inverse, self._inverse_at = Fallbacks(makers, discretisation.space), u
+        return self._inverse
 
     def solve_adjoint(self, u: Vector, rhs: Vector, tolerance: float) -> Vector:
         """Solve F′(u)ᵀ z = `rhs`, to that relative `tolerance` or the user's own."""
-        context, comm = self.context, self.discretisation.comm
+        context, settings = self.context, self._adjoint_settings
         rhs = context.solvable(rhs, transposed=True)
-        if self._adjoint_settings.is_explicit:
-            inverse = self._configured_inverse(u)
-            z = inverse.solve(rhs, transposed=True)
-            inverse.release()
-            return context.unique(z, transposed=True)
-        reused = self.inverse(u)
-        if not (self._exact_at is u or (self._is_constant and self._exact_at is not None)):
-            goal = tolerance * norm(rhs, comm)
-            z, converged = minimise_residual(
-                lambda z: context.solvable(self.discretisation.transposed_action(u, z), True),
-                lambda b: context.unique(reused.approximate(b, True), True),
-                rhs,
-                lambda z, residual, size: size <= goal,
-                _REUSE_ITERATIONS,
-                comm,
-            )
-            if converged:
+        if settings.is_explicit:
+            with contextlib.ExitStack() as cleanup:
+                own = ConfiguredInverse(self.discretisation, context, u, settings)
+                cleanup.callback(own.release)
+                z = self._iterated(u, rhs, own.solve, max(tolerance, _LOOSEST))
+            if z is None:
+                raise ConvergenceError("The adjoint's own solver parameters do not solve it.")
+            return z
+        if not self._is_constant and self._inverse_at is not u and not self._reused:
+            self._drop_inverse()
+        inverse = self.inverse(u)
+        while not (inverse.is_at_last(True) and (self._is_constant or self._inverse_at is u)):
+            if (z := self._iterated(u, rhs, inverse.approximate, tolerance)) is not None:
                 return z
-            self._new_inverse(u)
-        return context.unique(self.inverse(u).solve(rhs, transposed=True), transposed=True)
+            if inverse.is_at_last(True):
+                self._drop_inverse()
+                inverse = self.inverse(u)
+            else:
+                inverse.pass_on(True)
+        # The last is our own, which checks itself.
+        return context.unique(inverse.solve(rhs, transposed=True), transposed=True)
+
+    def _iterated(
+        self,
+        u: Vector,
+        rhs: Vector,
+        precondition: Callable[[Vector, bool], Vector],
+        tolerance: float,
+    ) -> Vector | None:
+        """The adjoint solution by its true residual, which no converged reason vouches for."""
+        context, comm = self.context, self.discretisation.comm
+        goal = tolerance * norm(rhs, comm)
+        z, converged = minimise_residual(
+            lambda z: context.solvable(self.discretisation.transposed_action(u, z), True),
+            lambda b: context.unique(precondition(b, True), True),
+            rhs,
+            lambda z, residual, size: size <= goal,
+            _MOST_ITERATIONS,
+            comm,
+            restart=_MOST_ITERATIONS // 2,
+        )
+        return z if converged else None
 
     def release(self) -> None:
         """Free the factorisations now, collectively."""
@@ -129,35 +194,21 @@ class DiscreteSolver:
         self._newton = self._automatic = None
 
     def _drop_inverse(self) -> None:
-        if self._inverse is not None and self._inverse is not self._automatic:
-            self._inverse.release()
-        self._inverse = self._exact_at = None
+        if self._inverse is not None:
+            self._inverse.release(keep=self._automatic)
+        self._inverse = self._inverse_at = self._reused = None
 
-    def _new_inverse(self, u: Vector) -> Inverse:
-        self._drop_inverse()
-        if self._settings.names_solver:
-            self._inverse = self._configured_inverse(u)
-        else:
-            self._inverse = automatic_inverse(self.discretisation, self.context, u)
-        self._exact_at = u
-        return self._inverse
-
-    def _configured_inverse(self, u: Vector) -> Inverse:
-        forward = self._settings.derived("coarse", None)
-        adjoint = self._adjoint_settings
-        return ConfiguredInverse(self.discretisation, self.context, u, forward, adjoint)
-
-    def _adopt_preconditioner(self, snes: PETSc.SNES, u: Vector) -> None:
-        if snes.getType() not in ("newtonls", "newtontr", "ksponly"):
-            return
-        kind = snes.ksp.pc.getType()
-        is_direct = bool(self._automatic) or kind in ("lu", "cholesky")
+    def _left_by(self, newton: fd.NonlinearVariationalSolver) -> Inverse | None:
+        """The linear solver that has just been used, if it can be used again."""
+        if newton.snes.getType() not in ("newtonls", "newtontr", "ksponly"):
+            return None
         if self._automatic:
-            self._inverse = self._automatic
-        elif kind in REUSABLE:
-            self._inverse = ReusedSolver(snes.ksp)
-        if is_direct and self._is_constant and self._has_true_matrix:
-            self._exact_at = u
+            return self._automatic
+        reused = ReusedSolver(newton)
+        # Its monitors would pass the other solves off as Newton's.
+        return (
+            reused if reused.is_factorisation or not self._settings.prints_linear_solves else None
+        )
 
     def _newton_solver(self) -> fd.NonlinearVariationalSolver:
         discretisation, settings = self.discretisation, self._settings
@@ -173,13 +224,13 @@ class DiscreteSolver:
             form_compiler_parameters=discretisation.compiler_parameters,
             restrict=settings.restrict,
         )
-        if self._is_constant and self._has_true_matrix:
+        if self._has_one_matrix:
             set_constant_jacobian(problem)
         parameters = dict(settings.parameters)
         is_automatic = not settings.names_solver and forms.Jp is None
         if is_automatic:
             parameters.update(matrix_type(discretisation.space), ksp_type="preonly", pc_type="none")
-            if self._is_constant and self._has_true_matrix and not settings.sets_newton_tolerance:
+            if self._has_one_matrix and not settings.sets_newton_tolerance:
                 parameters.setdefault("snes_type", "ksponly")
         callbacks = dict(settings.callbacks)
         if "post_function_callback" in callbacks:
@@ -188,10 +239,9 @@ class DiscreteSolver:
         kind = fd.LinearVariationalSolver if settings.is_linear else fd.NonlinearVariationalSolver
         solver = kind(
             problem,
-            solver_parameters=parameters,
             options_prefix=settings.prefix,
             pre_apply_bcs=settings.pre_apply_bcs,
-            **self.context.keywords(),
+            **self.context.keywords(parameters),
             **callbacks,
         )
         if is_automatic:
@@ -209,7 +259,7 @@ class DiscreteSolver:
         def monitor(snes: PETSc.SNES, iteration: int, residual: float) -> None:
             goals.append(dot(sensitivity, snes.getSolution().array_r, self.discretisation.comm))
             residuals.append(residual)
-            if len(goals) < 2 or not residual < residuals[-2]:
+            if not iteration or not residual < residuals[-2]:
                 return
             # η_k = J′(δu) for the updates to come, each smaller as the residual was.
             rate = residual / residuals[-2]

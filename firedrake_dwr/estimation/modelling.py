@@ -140,13 +140,14 @@ class ModellingErrors:
             subject = f"The Function {name} keeps the first mesh's resolution."
             meaning = "<its expression>"
         conditions = problem.conditions()
-        sides = [side for each in conditions if each.holds(f) for side in each.sub_domain]
+        holders = [each for each in conditions if each.holds(f)]
+        sides = [side for each in holders if not each.pins for side in each.sub_domain]
         change = partial(
             perturbations.of_data,
             conditions=conditions,
             f=f,
             inside=added if f in problem.coefficients() else None,
-            on_boundary=along_boundaries(added, f, sides) if sides else None,
+            on_boundary=along_boundaries(added, f, sides) if holders else None,
         )
         cure = f"Pass data={{{variable}: {meaning}}}, or data={{{variable}: None}} if it is exact."
         return _Source("data", subject, cure, cache(change), np.zeros(len(problem.goals)))
@@ -155,14 +156,14 @@ class ModellingErrors:
 def _measured(source: _Source, estimate: LevelEstimate, pairs: Sequence[Pair]) -> np.ndarray:
     """δJ = δL(u, z) + ρ*(u, z)(δg), where δg is the change of the Dirichlet values."""
     fine = estimate.level.fine
-    lagrangian, conditions = source.perturbation(fine.forms)
+    lagrangian, values = source.perturbation(fine.forms)
     errors = np.zeros(len(pairs))
     with oriented(fine.mesh):
         for i, pair in enumerate(pairs if lagrangian else ()):
             cells = fine.evaluate(lagrangian, pair.u, pair.z, pair.factors)
             # A surplus may overshoot, into values at which a root or a logarithm is undefined.
             errors[i] = fine.comm.allreduce(cells[np.isfinite(cells)].sum())
-    if conditions is not None:
-        change = np.nan_to_num(fine.boundary_change(conditions), posinf=0, neginf=0)
+    if values is not None:
+        change = np.nan_to_num(fine.boundary_change(values), posinf=0, neginf=0)
         errors += [dot(pair.adjoint_residual, change, fine.comm) for pair in pairs]
     return errors

@@ -20,10 +20,18 @@ from firedrake_dwr.meshes.cells import Cells, Descent, cell_values
 from firedrake_dwr.meshes.exchange import pin_communicator
 from firedrake_dwr.meshes.geometry import Geometry
 from firedrake_dwr.meshes.hierarchy import extend_hierarchy
-from firedrake_dwr.meshes.refinement import Draft, Refiner
+from firedrake_dwr.meshes.refinement import MOST_HALVINGS, SLACK, Draft, Refiner, count_dofs
 from firedrake_dwr.meshes.transfer import check_transferable, transfer
 
 __all__ = ["AdaptedMesh", "Plan", "check_transferable"]
+
+# A locally refined mesh has at least so many entities of each dimension for each of its cells.
+_FEWEST_ENTITIES = {
+    "interval": (1, 1),
+    "triangle": (0.5, 1.5, 1),
+    "quadrilateral": (1, 2, 1),
+    "tetrahedron": (0.1, 1, 2, 1),
+}
 
 
 class AdaptedMesh:
@@ -90,13 +98,24 @@ class AdaptedMesh:
             corner_halvings = self._read(vertex_marker, "vertex_marker", degree=1)
         return Plan(self, self._refiner.refine(halvings, corner_halvings))
 
-    def from_first_mesh(self, f: fd.Function, exact: bool = False) -> fd.Function:
+    def fewest_dofs(self, marker: fd.Function, element: finat.ufl.FiniteElementBase) -> float:
+        """A lower bound on the dimension of the element's space after that refinement."""
+        mesh = self.mesh
+        halvings = self._read(marker, "marker", degree=0).clip(0, MOST_HALVINGS) - SLACK
+        cells = mesh.comm.allreduce(np.exp2(mesh.topological_dimension * halvings).sum())
+        per_cell = _FEWEST_ENTITIES[mesh.ufl_cell().cellname]
+        return count_dofs(element, {k: int(n * cells) for k, n in enumerate(per_cell)})
+
+    def from_first_mesh(
+        self, f: fd.Function, exact: bool = False, like: fd.Function | None = None
+    ) -> fd.Function:
         """A new Function on this mesh, with the values of one on the user's mesh.
 
-        With `exact`, it has a larger element where the same one would not hold it.
+        With `exact`, it has a larger element where the same one would not hold it. With `like`,
+        it has that function's element.
         """
         _check_on(f, self._first.topology, "f", "the first mesh")
-        if self._parent is None:
+        if self._parent is None and like is None:
             space = f.function_space()
             if len(space) == 1 and space.component is not None:
                 space = fd.FunctionSpace(self.mesh, f.ufl_element())
@@ -105,7 +124,7 @@ class AdaptedMesh:
             for source, target in zip(f.subfunctions, result.subfunctions, strict=True):
                 target.dat.data[...] = source.dat.data_ro
             return result
-        return transfer(f, self.mesh, self._cells.ancestry, exact)
+        return transfer(f, self.mesh, self._cells.ancestry, exact, like)
 
     def from_parent(self, f: fd.Function, like: fd.Function | None = None) -> fd.Function:
         """A Function of the mesh that this one was refined from, interpolated on this one."""

@@ -16,7 +16,8 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 from scipy.spatial import KDTree
 
-from firedrake_dwr.diagnostics import collectively, notice
+from firedrake_dwr.collective import collectively
+from firedrake_dwr.diagnostics import notice
 from firedrake_dwr.meshes.basis import Basis, basis_of
 from firedrake_dwr.meshes.cells import Descent, corner_coordinates
 from firedrake_dwr.meshes.exchange import fetch

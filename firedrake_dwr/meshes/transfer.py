@@ -17,7 +17,7 @@ from finat.element_factory import create_element
 from finat.physically_mapped import NeedsCoordinateMappingElement
 from firedrake.petsc import PETSc
 
-from firedrake_dwr.diagnostics import collectively
+from firedrake_dwr.collective import collectively
 from firedrake_dwr.meshes.basis import Basis, basis_of, without_copies
 from firedrake_dwr.meshes.cells import Descent, cell_nodes, cell_values
 from firedrake_dwr.meshes.nesting import exact_element

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import contextlib
 import csv
 import io
 import json
 import math
 import os
+import sys
 import uuid
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -70,9 +72,24 @@ def as_json(rows: list[Row]) -> str:
     return json.dumps(finite, indent=1) + "\n"
 
 
+def open_stream(path: Path) -> int | None:
+    """The descriptor, if `path` is one of this process's streams, such as a redirected log."""
+    named = [int(path.name)] if path.parent.name == "fd" and path.name.isdigit() else []
+    for descriptor in (*named, 1, 2):
+        with contextlib.suppress(OSError):
+            if os.path.samestat(path.stat(), os.fstat(descriptor)):
+                return descriptor
+    return None
+
+
 def write_whole(text: str, filename: str | os.PathLike) -> None:
     """Replace the file in one step, so that ranks that all write it cannot garble it."""
     path = Path(filename)
+    if (descriptor := open_stream(path)) is not None:
+        sys.stdout.flush()
+        with open(descriptor, "w", encoding="utf-8", newline="", closefd=False) as stream:
+            stream.write(text)
+        return
     if path.exists() and not path.is_file():
         # A pipe or a device is written to, never replaced.
         path.write_text(text, encoding="utf-8", newline="")

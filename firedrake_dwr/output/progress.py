@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import shutil
 import sys
+import threading
+import traceback
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -15,6 +17,10 @@ if TYPE_CHECKING:
     from firedrake_dwr.history import Level
 
 _CLEAR_LINE = "\r\x1b[K"
+_COMPILERS = ("tsfc", "loopy", "pyop2.compilation")
+_COMPILING = "Compiling kernels. They are cached, so the next run starts sooner."
+# How long a first level may compile in silence, with the monitor and without.
+_SILENT_SECONDS = {True: 3.0, False: 30.0}
 
 
 class Progress:
@@ -24,6 +30,16 @@ class Progress:
         self._prints = enabled and comm.rank == 0
         self._has_header = False
         self._shows_stage = False
+        self._is_first_rank = comm.rank == 0
+        self._first_level_ended = threading.Event()
+
+    def __enter__(self) -> None:
+        """Watch for a first level that keeps the user waiting."""
+        if self._is_first_rank:
+            threading.Thread(target=self._watch, args=[threading.get_ident()], daemon=True).start()
+
+    def __exit__(self, *exception: object) -> None:
+        self._first_level_ended.set()
 
     def stage(self, text: str) -> None:
         """Name the stage in progress, on a line that the next output replaces."""
@@ -39,10 +55,23 @@ class Progress:
         lines = replace(levels_table([level]), notes=()).lines()
         self._write("\n".join(lines[1:] if self._has_header else lines) + "\n")
         self._has_header = True
+        self._first_level_ended.set()
 
     def finish(self, message: str | None = None) -> None:
         """Clear the stage's line, and print `message`."""
         self._write(f"{message}\n" if message else "")
+
+    def _watch(self, thread: int) -> None:
+        pause = _SILENT_SECONDS[self._prints]
+        while not self._first_level_ended.wait(pause):
+            frames = traceback.walk_stack(sys._current_frames()[thread])
+            if any(
+                frame.f_globals.get("__name__", "").startswith(_COMPILERS) for frame, _ in frames
+            ):
+                self._write("")
+                print(_COMPILING, file=sys.stderr, flush=True)
+                return
+            pause = 0.2
 
     def _write(self, text: str) -> None:
         if self._prints:

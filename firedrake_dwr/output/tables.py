@@ -153,6 +153,16 @@ def modelling_notes(estimate: ErrorEstimate) -> list[str]:
     ]
 
 
+def summary(levels: Sequence[Level], reason: str) -> str:
+    """The lines that end a monitored run."""
+    lines = [f"Stopped by: {reason}."]
+    if any(_solved(level.estimate) != "-" for level in levels):
+        lines.insert(0, "(solved: a u for each enriched primal solve, a z for each adjoint one)")
+    if len(levels) > 1:
+        lines.append("The solution is what solve() returns. Your u holds only the first mesh's.")
+    return "\n".join(lines + modelling_notes(levels[-1].estimate))
+
+
 def quantities_table(quantities: dict[str, str]) -> Table:
     rows = [{"quantity": name, "value": value} for name, value in quantities.items()]
     return Table(rows, has_header=False)

@@ -10,7 +10,9 @@ from typing import TYPE_CHECKING, Any
 import firedrake as fd
 from mpi4py import MPI
 
-from firedrake_dwr.diagnostics import collectively
+from firedrake_dwr.collective import collectively
+from firedrake_dwr.output.export import open_stream
+from firedrake_dwr.symbolic.enrichment import is_real
 
 if TYPE_CHECKING:
     from firedrake_dwr.solver import AdaptiveSolver
@@ -35,7 +37,7 @@ def _path(filename: str | os.PathLike) -> Path:
             'that has its file, as in callback=VTKWriter("levels.pvd").'
         )
     path = Path(filename).resolve()
-    if path.exists() and not path.is_file():
+    if (path.exists() and not path.is_file()) or open_stream(path) is not None:
         raise ValueError(f"filename must name a regular file, but {str(filename)!r} is not one.")
     return path
 
@@ -44,6 +46,14 @@ def _prepare(path: Path) -> None:
     """Fail here, where all ranks hear of it, if the file cannot be written."""
     path.parent.mkdir(parents=True, exist_ok=True)
     path.touch()
+
+
+def _drawable(part: fd.Function, name: str) -> fd.Function:
+    V = part.function_space()
+    if not is_real(V):
+        return fd.Function(V, val=part.dat, name=name)
+    in_cells = fd.Function(fd.FunctionSpace(V.mesh(), "DG", 0), name=name)
+    return in_cells.assign(float(part))
 
 
 class VTKWriter:
@@ -81,7 +91,7 @@ class VTKWriter:
         for name, field in _fields(solver).items():
             for index, part in enumerate(field.subfunctions):
                 label = f"{name}_{index}" if len(field.subfunctions) > 1 else name
-                functions.append(fd.Function(part.function_space(), val=part.dat, name=label))
+                functions.append(_drawable(part, label))
         self._file.write(*functions)
 
 

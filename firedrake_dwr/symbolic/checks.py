@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 import firedrake as fd
+import numpy as np
 import ufl
 from firedrake.utils import complex_mode
 from ufl.core.base_form_operator import BaseFormOperator
@@ -30,30 +31,28 @@ def check_problem(problem: Any) -> None:
                 f"{type(bc).__name__} is not supported. Use DirichletBC, or impose the condition "
                 "weakly in the form."
             )
-        if type(bc).nodes is not fd.DirichletBC.nodes or _has_own_nodes(bc):
-            raise ValueError(
-                f"The {type(bc).__name__} chooses its own nodes, which a new mesh lacks. Use a "
-                "plain DirichletBC on a labelled boundary, or a null space to fix a constant."
-            )
     _check_space(problem)
 
 
-def _has_own_nodes(bc: fd.DirichletBC) -> bool:
-    if "nodes" not in vars(bc):
-        return bool(bc.function_space().comm.allreduce(0))
-    labelled = fd.DirichletBC(bc.function_space(), 0, bc.sub_domain).nodes
-    return bool(bc.function_space().comm.allreduce(set(labelled) != set(bc.nodes)))
+def has_own_nodes(bc: fd.DirichletBC) -> bool:
+    """Whether the condition chooses other nodes than those of its label. Collective."""
+    if type(bc).nodes is not fd.DirichletBC.nodes:
+        return True
+    V = bc.function_space()
+    if not V.comm.allreduce("nodes" in vars(bc)):
+        return False
+    try:
+        check_boundary_labels(bc)
+        labelled = fd.DirichletBC(V, 0, bc.sub_domain).nodes
+    except ValueError:
+        return True
+    return bool(V.comm.allreduce(not np.array_equal(np.unique(labelled), np.unique(bc.nodes))))
 
 
 def _check_space(problem: fd.NonlinearVariationalProblem) -> None:
     V = problem.u.function_space()
     if len({field.mesh() for field in V}) > 1:
         raise ValueError("Several meshes in one problem are not supported. Use labels on one mesh.")
-    if any(field.boundary_set for field in V):
-        raise ValueError(
-            "A RestrictedFunctionSpace is not supported. Use the plain space, and pass "
-            "restrict=True to the problem."
-        )
     if all(is_real(field) for field in V):
         raise ValueError("The solution lies in Real alone, so it has no discretisation error.")
     test_space = problem.F.arguments()[0].function_space()

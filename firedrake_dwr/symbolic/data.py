@@ -12,7 +12,7 @@ import ufl
 from mpi4py import MPI
 from ufl.algorithms import expand_derivatives
 
-from firedrake_dwr.diagnostics import collectively
+from firedrake_dwr.collective import collectively
 from firedrake_dwr.symbolic.enrichment import Space, enrich, is_real
 from firedrake_dwr.symbolic.goals import Goal, as_load
 from firedrake_dwr.symbolic.quadrature import highest_degree

@@ -33,7 +33,7 @@ def enrich(V: Space, degrees: int | Sequence[int] = 1) -> Space:
         fd.FunctionSpace(field.mesh(), raised(field.ufl_element(), increment), name=field.name)
         for field, increment in zip(V, increments(V, degrees, "degrees"), strict=True)
     ]
-    return fd.MixedFunctionSpace(fields, name=V.name) if len(V) > 1 else fields[0]
+    return fd.MixedFunctionSpace(fields, name=V.name) if is_mixed(V) else fields[0]
 
 
 def increments(V: Space, degrees: Any, argument: str) -> tuple[int, ...]:
@@ -46,6 +46,11 @@ def increments(V: Space, degrees: Any, argument: str) -> tuple[int, ...]:
     if len(listed) != len(V) or min(listed) < 0 or max(listed) == 0:
         raise ValueError(message)
     return tuple(int(entry) for entry in listed)
+
+
+def is_mixed(V: Space) -> bool:
+    """Whether `V` is a mixed space, if only of one field."""
+    return type(V.ufl_element()) is elements.MixedElement
 
 
 def is_real(V: Space) -> bool:

@@ -15,6 +15,7 @@ import ufl
 
 from firedrake_dwr.symbolic.enrichment import Space
 from firedrake_dwr.symbolic.quadrature import with_fixed_quadrature
+from firedrake_dwr.symbolic.roots import defined_below_zero
 from firedrake_dwr.symbolic.rough_terms import RoughTerms
 from firedrake_dwr.symbolic.switches import jump_derivative
 from firedrake_dwr.symbolic.terms import Terms
@@ -59,7 +60,7 @@ class Forms:
         def moved(form: ufl.Form | None, settings: dict[str, Any] = parameters) -> Any:
             if form is None:
                 return None
-            form = Terms(form).replace(mapping).form
+            form = defined_below_zero(Terms(form).replace(mapping), u).form
             return with_fixed_quadrature(form, self.space, space, geometry_degree, settings)
 
         atoms = [Terms(moved(atom.form, {}), atom.replace(mapping).points) for atom in self.atoms]

@@ -17,10 +17,10 @@ from firedrake_dwr.symbolic.terms import Expr, Terms
 
 
 class Perturbation(NamedTuple):
-    """The change of L(u, z) cell by cell, and the changed conditions if they differ."""
+    """The change of L(u, z) cell by cell, and the conditions' new values if they differ."""
 
     lagrangian: Terms
-    conditions: list[Condition] | None
+    values: list[Expr] | None
 
 
 def of_data(
@@ -69,12 +69,7 @@ def _finely_integrated(forms: Forms) -> Terms:
     return with_degrees(sum(forms.cell_lagrangian, Terms()), lambda degree: degree + 2)
 
 
-def _changed(
-    conditions: Sequence[Condition], mapping: Mapping[Expr, Expr]
-) -> list[Condition] | None:
+def _changed(conditions: Sequence[Condition], mapping: Mapping[Expr, Expr]) -> list[Expr] | None:
     if not any(node in mapping for each in conditions for node in Terms.of(each.value).nodes()):
         return None
-    return [
-        each._replace(value=ufl.replace(expand_derivatives(each.value), mapping))
-        for each in conditions
-    ]
+    return [ufl.replace(expand_derivatives(each.value), mapping) for each in conditions]

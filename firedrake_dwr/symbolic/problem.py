@@ -9,18 +9,25 @@ from typing import Any, NamedTuple
 import firedrake as fd
 import numpy as np
 import ufl
+from mpi4py import MPI
 from ufl.algorithms import expand_derivatives
 from ufl.differentiation import BaseFormDerivative
 
 from firedrake_dwr._firedrake_private import boundary_value, subspace_indices
 from firedrake_dwr.diagnostics import variable_names
-from firedrake_dwr.symbolic.checks import check_boundary_labels, check_problem, check_terms
+from firedrake_dwr.symbolic.checks import (
+    check_boundary_labels,
+    check_problem,
+    check_terms,
+    has_own_nodes,
+)
 from firedrake_dwr.symbolic.data import Data
-from firedrake_dwr.symbolic.enrichment import enrich, goal_order, increments, is_real
+from firedrake_dwr.symbolic.enrichment import enrich, goal_order, increments, is_mixed, is_real
 from firedrake_dwr.symbolic.forms import Forms
 from firedrake_dwr.symbolic.goals import GoalSet
 from firedrake_dwr.symbolic.loads import density, load_measure, summands
-from firedrake_dwr.symbolic.rewriting import parts_as_expressions
+from firedrake_dwr.symbolic.rewriting import parts_as_expressions, space_on
+from firedrake_dwr.symbolic.roots import differentiable_at_zero
 from firedrake_dwr.symbolic.terms import Expr, Point, Terms
 
 _CELL_SIZES = (ufl.CellDiameter, ufl.Circumradius, ufl.MinCellEdgeLength, ufl.MaxCellEdgeLength)
@@ -32,6 +39,9 @@ class Condition(NamedTuple):
     indices: tuple[int, ...]
     value: Expr
     sub_domain: Any
+    #: The user's condition, if that chooses its own nodes.
+    pins: fd.DirichletBC | None = None
+    kind: type[fd.DirichletBC] = fd.DirichletBC
 
     def holds(self, function: fd.Function) -> bool:
         return Terms.of(self.value).holds(function)
@@ -49,14 +59,19 @@ class GoalProblem:
     ) -> None:
         check_problem(problem)
         self.original = problem
-        self.u = problem.u
+        self.users_u = self.u = problem.u
+        if any(field.boundary_set for field in self.u.function_space()):
+            # Each level restricts its own space.
+            V = self.u.function_space()
+            self.u = fd.Function(space_on(V, V.mesh().unique()), name=problem.u.name())
+        self._pinning = [bc for bc in problem.bcs if has_own_nodes(bc)]
         self.space = self.u.function_space()
         self.mesh = self.space.mesh().unique()
         self.goals = GoalSet(goal)
         self.compiler_parameters = dict(problem.form_compiler_parameters or {})
         self.enriched_space = enrich(self.space, self._increments(enrichment))
         self.order = goal_order(self.space)
-        self.data = Data(data, self.u)
+        self.data = Data(data, self.users_u)
         #: For each assembled load whose meaning is not known, the function that stands in for it.
         self.densities: dict[fd.Cofunction, fd.Function] = {}
         self._mapping = self._canonical_terminals()
@@ -81,8 +96,15 @@ class GoalProblem:
         self._variables = variable_names([*self.all_data(), *self.densities])
         self.data.check_all_met()
 
-    def read_loads(self) -> None:
-        """Take in the present values of the assembled loads."""
+    def store(self, values: fd.Function) -> None:
+        """Give the user's ``u`` the solution on the first mesh."""
+        for u in dict.fromkeys((self.u, self.users_u)):
+            u.assign(values)
+
+    def read_values(self) -> None:
+        """Take in the present values of the user's ``u``, and of the assembled loads."""
+        if self.u is not self.users_u:
+            self.u.assign(self.users_u)
         for load, function in self.densities.items():
             density(load, function)
 
@@ -95,14 +117,19 @@ class GoalProblem:
 
     def conditions(self) -> list[Condition]:
         """The Dirichlet conditions, with the values that they have now."""
-        conditions = []
+        conditions = self._restrictions()
         for bc in self.original.bcs:
-            check_boundary_labels(bc)
+            if bc not in self._pinning:
+                check_boundary_labels(bc)
             value = self.data.original(boundary_value(bc))
             terms = self.data.substituted(Terms.of(value), is_condition=True)
             check_terms(terms, self.mesh, "A DirichletBC's value")
             value = terms.points[0][0] if terms.points else ufl.zero(value.ufl_shape)
-            conditions.append(Condition(subspace_indices(bc), value, bc.sub_domain))
+            conditions.append(
+                Condition(
+                    subspace_indices(bc), value, bc.sub_domain, bc if bc in self._pinning else None
+                )
+            )
         return conditions
 
     def coefficients(self) -> list[fd.Function]:
@@ -138,7 +165,10 @@ class GoalProblem:
 
     def cell_sizes(self) -> list[Any]:
         """The measures of a cell's size that the forms use."""
-        return sorted((node for node in self._terminals if isinstance(node, _CELL_SIZES)), key=str)
+        nodal = vars(self.mesh).get("cell_sizes")
+        return sorted(
+            (n for n in self._terminals if isinstance(n, _CELL_SIZES) or n is nodal), key=str
+        )
 
     @cached_property
     def _terminals(self) -> set[Expr]:
@@ -154,6 +184,7 @@ class GoalProblem:
         data = [node for node in nodes if isinstance(node, fd.Function | fd.Constant)]
         ordered = [
             self.mesh.coordinates,
+            self.users_u,
             *self.goals.constants,
             *self.densities,
             *sorted(data, key=repr),
@@ -169,9 +200,32 @@ class GoalProblem:
             )
         return degrees
 
+    def parts_of(self, solution: fd.Function) -> dict[Expr, Expr]:
+        """The user's ``u`` and its ``sub(i)``, as expressions of `solution`."""
+        whole = {self.users_u: solution}
+        parts = parts_as_expressions(self.users_u)
+        return {part: ufl.replace(piece, whole) for part, piece in parts.items()} | whole
+
+    def _restrictions(self) -> list[Condition]:
+        """A restricted space fixes the values on its boundary, with a condition or without."""
+        conditions = []
+        for index, field in enumerate(self.users_u.function_space()):
+            indices = (index,) if is_mixed(self.space) else ()
+            bcs = (bc for bc in self.original.bcs if subspace_indices(bc) == indices)
+            for side in sorted(
+                set(field.boundary_set).difference(*(bc.sub_domain for bc in bcs)), key=str
+            ):
+                part = self.users_u.subfunctions[index]
+                is_zero = not part.dat.data_ro_with_halos[field.boundary_nodes(side)].any()
+                is_zero = self.mesh.comm.allreduce(is_zero, MPI.LAND)
+                conditions.append(
+                    Condition(indices, ufl.zero(part.ufl_shape) if is_zero else part, (side,))
+                )
+        return conditions
+
     def _canonical_terminals(self) -> dict[Expr, Expr]:
         """Undo ``restrict=True``, and tie ``u.sub(i)`` to the unknown."""
-        mapping = parts_as_expressions(self.u)
+        mapping = self.parts_of(self.u)
         mapping[self.original.u_restrict] = self.u
         for argument in self.original.J.arguments():
             mapping[argument] = fd.Argument(self.space, argument.number())
@@ -195,7 +249,8 @@ class GoalProblem:
     def _normalised(self, terms: Terms, label: str) -> Terms:
         terms = self.data.substituted(terms)
         check_terms(terms, self.mesh, label)
-        return terms.map(lambda term, _: expand_derivatives(term)).replace(self._mapping)
+        terms = terms.map(lambda term, _: expand_derivatives(term)).replace(self._mapping)
+        return differentiable_at_zero(terms, self.u)
 
     def _normalised_atoms(self) -> list[Terms]:
         normalised = {}

@@ -10,14 +10,14 @@ import ufl
 from ufl.corealg.map_dag import map_expr_dag
 
 from firedrake_dwr._firedrake_private import subspace_parts
-from firedrake_dwr.symbolic.enrichment import Space
+from firedrake_dwr.symbolic.enrichment import Space, is_mixed
 from firedrake_dwr.symbolic.terms import Expr, Terms
 
 
 def space_on(V: Space, mesh: fd.MeshGeometry) -> Space:
     """The unrestricted space on `mesh` with the elements and names of `V`."""
     fields = [fd.FunctionSpace(mesh, field.ufl_element(), name=field.name) for field in V]
-    return fd.MixedFunctionSpace(fields, name=V.name) if len(V) > 1 else fields[0]
+    return fd.MixedFunctionSpace(fields, name=V.name) if is_mixed(V) else fields[0]
 
 
 def alias_on(function: fd.Function, mesh: fd.MeshGeometry) -> fd.Function:
@@ -28,9 +28,9 @@ def alias_on(function: fd.Function, mesh: fd.MeshGeometry) -> fd.Function:
 def parts_as_expressions(u: fd.Function) -> dict[fd.Function, Expr]:
     """Map each ``u.sub(i)``, which UFL takes for an unrelated function, to its piece of `u`."""
     V = u.function_space()
-    fields = dict(zip(u.subfunctions, ufl.split(u) if len(V) > 1 else [u], strict=True))
+    fields = dict(zip(u.subfunctions, ufl.split(u) if is_mixed(V) else [u], strict=True))
     mapping = dict(fields)
-    for part, expression in [*fields.items(), *([(u, u)] if len(V) == 1 else [])]:
+    for part, expression in [*fields.items(), *([] if is_mixed(V) else [(u, u)])]:
         shape = part.function_space().shape
         if shape and part.ufl_shape == shape:
             indices = ufl.permutation.compute_indices(shape)

@@ -13,6 +13,8 @@ from ufl.corealg.traversal import unique_pre_traversal
 
 from firedrake_dwr.symbolic.terms import Expr, Terms
 
+Change = Callable[[Expr, tuple], Expr | None]
+
 _ORDERINGS = (classes.LT, classes.LE, classes.GT, classes.GE)
 _LINEAR = (
     *(classes.Sum, classes.IndexSum, classes.Indexed, classes.ComponentTensor, classes.ListTensor),
@@ -31,9 +33,7 @@ def level_set(comparison: Expr) -> Expr:
 
 def in_cells(expression: Expr) -> Expr:
     """`expression` without its restrictions to the sides of a facet."""
-    return _rebuilt(
-        expression, lambda n, new: new[0] if isinstance(n, classes.Restricted) else None
-    )
+    return rebuilt(expression, lambda n, new: new[0] if isinstance(n, classes.Restricted) else None)
 
 
 def comparisons(terms: Terms) -> list[Expr]:
@@ -50,7 +50,7 @@ def comparisons(terms: Terms) -> list[Expr]:
 
 
 def replaced(terms: Terms, old: Expr, new: Expr) -> Terms:
-    return terms.map(lambda term, _: _rebuilt(term, lambda node, _: new if node == old else None))
+    return terms.map(lambda term, _: rebuilt(term, lambda node, _: new if node == old else None))
 
 
 def holds(expression: Expr, is_wanted: Callable[[Expr], bool]) -> bool:
@@ -143,7 +143,7 @@ def _zero_like(node: Expr) -> Expr:
     return classes.Zero(node.ufl_shape, node.ufl_free_indices, node.ufl_index_dimensions)
 
 
-def _rebuilt(expression: Expr, change: Callable[[Expr, tuple], Expr | None]) -> Expr:
+def rebuilt(expression: Expr, change: Change) -> Expr:
     """`expression`, with ``change(node, its new operands)`` wherever that is not None."""
 
     def visit(node: Expr, *operands: Expr) -> Expr:

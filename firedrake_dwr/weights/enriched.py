@@ -13,7 +13,7 @@ from firedrake_dwr.algebra.level import LevelProblem
 from firedrake_dwr.algebra.solvers import DiscreteSolver
 from firedrake_dwr.algebra.state import State
 from firedrake_dwr.algebra.vectors import Vector, norm
-from firedrake_dwr.diagnostics import python_cause
+from firedrake_dwr.diagnostics import solver_failure
 from firedrake_dwr.weights.iterative import IterativeSolver
 
 T = TypeVar("T")
@@ -90,10 +90,9 @@ class EnrichedSolver:
         for way in ways:
             try:
                 result = way()
-            except (ConvergenceError, PETSc.Error) as error:
-                if not isinstance(python_cause(error), ConvergenceError | PETSc.Error):
+            except Exception as error:
+                if (failure := solver_failure(error)) is None:
                     raise
-                failure = " ".join(str(python_cause(error)).split())
                 continue
             if np.isfinite(norm(vector(result), self._level.comm)):
                 return result

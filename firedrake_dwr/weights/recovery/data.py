@@ -16,7 +16,7 @@ from firedrake_dwr.meshes.basis import basis_of
 from firedrake_dwr.meshes.cells import cell_nodes, cell_values
 from firedrake_dwr.meshes.labels import FACET_LABEL, label_values
 from firedrake_dwr.symbolic.data import finer_space
-from firedrake_dwr.symbolic.enrichment import is_real
+from firedrake_dwr.symbolic.enrichment import is_mixed, is_real
 from firedrake_dwr.symbolic.loads import density, load_measure
 from firedrake_dwr.symbolic.quadrature import highest_degree
 from firedrake_dwr.symbolic.rewriting import alias_on, space_on
@@ -83,7 +83,7 @@ def along_boundaries(
 ) -> fd.Function | None:
     """The surplus of boundary values: none on a side where `f` is constant, whatever is inside."""
     V, mesh = f.function_space(), f.function_space().mesh().unique()
-    if len(V) > 1 or f.ufl_element() not in ufl.H1:
+    if is_mixed(V) or f.ufl_element() not in ufl.H1:
         return added
     sides = {*sub_domains}
     if "on_boundary" in sides:

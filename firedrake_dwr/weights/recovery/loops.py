@@ -48,5 +48,6 @@ def kernel(name: str, *parts: str) -> op2.Kernel:
     each = "#define EACH(i, n) for (int i = 0; i < (n); i++)"
     code = "\n".join([each, *parts])
     # Loopy's caches look a C kernel up by its name, and warn if the code then differs.
-    unique_name = f"{name}_{zlib.crc32(code.encode()):08x}"
+    # It also takes digits after an underscore for a counter, and drops their leading zeros.
+    unique_name = f"{name}_x{zlib.crc32(code.encode()):08x}"
     return op2.Kernel(code.replace(name, unique_name), unique_name)

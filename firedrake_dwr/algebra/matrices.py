@@ -1,0 +1,68 @@
+"""What the automatic solver asks of a PETSc matrix, and does to it."""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.sparse
+from firedrake.petsc import PETSc
+
+from firedrake_dwr._firedrake_private import dense_row
+
+
+def equilibrate(matrix: PETSc.Mat) -> PETSc.Vec:
+    """Replace A by D A D, in which the user's units do not steer the pivoting. Return D.
+
+    A row with a diagonal entry gets a 1 there. A constraint's entries then sum to 1 in size.
+    """
+    scale = matrix.getDiagonal()
+    diagonal = np.abs(scale.array_r)
+    scale.array_w[:] = first = np.where(diagonal > 0, diagonal, 1.0) ** -0.5
+    matrix.diagonalScale(scale, scale)
+    starts, _, values = matrix.getValuesCSR()
+    rows = np.repeat(np.arange(len(diagonal)), np.diff(starts))
+    sums = np.bincount(rows, np.abs(values), len(diagonal))
+    scale.array_w[:] = second = 1 / np.where((diagonal == 0) & (sums > 0), sums, 1.0)
+    matrix.diagonalScale(scale, scale)
+    scale.array_w[:] = first * second
+    return scale
+
+
+def looks_symmetric_positive(matrix: PETSc.Mat) -> bool:
+    """Whether the diagonal is positive, and the matrix treats a random vector as its transpose."""
+    diagonal = matrix.getDiagonal()
+    if not diagonal.min()[1] > 0:
+        return False
+    x, difference = matrix.createVecs()
+    x.array_w[:] = np.random.default_rng(matrix.comm.rank).random(x.getLocalSize())
+    matrix.mult(x, difference)
+    difference.scale(-1.0)
+    matrix.multTransposeAdd(x, difference, difference)
+    difference.pointwiseDivide(difference, diagonal)
+    return bool(difference.norm(PETSc.NormType.INFINITY) < 1e-12)
+
+
+def monolithic(nest: PETSc.Mat) -> PETSc.Mat:
+    """One sparse matrix for a nest in which ``Real`` rows and columns are Python matrices."""
+    size = nest.getNestSize()[0]
+    blocks = [[_sparse(nest.getNestSubMatrix(i, j)) for j in range(size)] for i in range(size)]
+    return PETSc.Mat().createNest(blocks, comm=nest.comm).convert("aij")
+
+
+def _sparse(block: PETSc.Mat) -> PETSc.Mat | None:
+    if not block.handle:
+        return None
+    if block.getType() != "python":
+        return block
+    is_column = block.getSize()[1] <= block.getSize()[0]
+    right, left = block.createVecs()
+    unit, image = (right, left) if is_column else (left, right)
+    if is_column:
+        unit.set(1.0)
+        block.mult(unit, image)
+    else:
+        # PyOP2's transposed product with such a row is wrong on all ranks but the first.
+        image.array_w[:] = dense_row(block)
+    local = scipy.sparse.csr_array(image.array_r[:, None])
+    csr = (local.indptr.astype(PETSc.IntType), local.indices.astype(PETSc.IntType), local.data)
+    matrix = PETSc.Mat().createAIJ([image.getSizes(), unit.getSizes()], csr=csr, comm=block.comm)
+    return matrix if is_column else matrix.transpose(PETSc.Mat())
