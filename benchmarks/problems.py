@@ -18,6 +18,7 @@ from mpi4py import MPI
 from firedrake_dwr import AdaptiveSolver, ErrorEstimator, PointValue
 
 POISSON = 0.03514425373878841
+POISSON_CENTRE = 0.07367135328
 CYLINDER = {"drag": 5.57953523384, "lift": 0.010618948146, "pressure": 0.11752016697}
 
 
@@ -100,13 +101,13 @@ def sine_data(degree: int = 1, comm: MPI.Comm = COMM_WORLD) -> Case:
     return Case(problem, u * dx, 2 * math.tanh(math.pi / 2) / math.pi**2)
 
 
-def disc(degree: int = 1, comm: MPI.Comm = COMM_WORLD) -> Case:
-    """−Δu = 1 on the unit disc, a Netgen mesh of degree 2."""
+def disc(degree: int = 1, mesh_degree: int = 2, comm: MPI.Comm = COMM_WORLD) -> Case:
+    """−Δu = 1 on the unit disc, a Netgen mesh."""
     from netgen.geom2d import SplineGeometry
 
     geometry = SplineGeometry()
     geometry.AddCircle((0, 0), 1)
-    mesh = fd.Mesh(geometry.GenerateMesh(maxh=0.5), netgen_flags={"degree": 2}, comm=comm)
+    mesh = fd.Mesh(geometry.GenerateMesh(maxh=0.5), netgen_flags={"degree": mesh_degree}, comm=comm)
     problem, u = _laplace(mesh, degree)
     return Case(problem, u * dx, math.pi / 8)
 
@@ -276,3 +277,108 @@ def reaction(dimension: int = 2, degree: int = 1, comm: MPI.Comm = COMM_WORLD) -
     F = (inner(grad(u), grad(v)) + (u**3 - source) * v) * dx(degree=4 * degree)
     problem = fd.NonlinearVariationalProblem(F, u, fd.DirichletBC(V, 0, "on_boundary"))
     return Case(problem, u**2 * dx, 16 / 2**dimension)
+
+
+def _wave(V: Any) -> Any:
+    x, y = fd.SpatialCoordinate(V.mesh())
+    return (8 * math.pi**2 + 1) * fd.cos(2 * math.pi * x) * fd.cos(2 * math.pi * y)
+
+
+def interpolated_source(
+    meaning: str | None = "expression", n: int = 10, comm: MPI.Comm = COMM_WORLD
+) -> Case:
+    """Firedrake's first tutorial. ``data`` gives its source as an "expression", a "callable" or not."""
+    V = fd.FunctionSpace(fd.UnitSquareMesh(n, n, comm=comm), "CG", 1)
+    u, v = fd.Function(V, name="u"), fd.TestFunction(V)
+    source = fd.Function(V, name="source").interpolate(_wave(V))
+    problem = fd.NonlinearVariationalProblem((inner(grad(u), grad(v)) + (u - source) * v) * dx, u)
+    meanings = {"expression": _wave(V), "callable": lambda W: fd.Function(W).interpolate(_wave(W))}
+    return Case(problem, u**2 * dx, 0.25, {"data": {source: meanings[meaning]}} if meaning else {})
+
+
+def point_source(comm: MPI.Comm = COMM_WORLD) -> Case:
+    """An assembled unit load at the centre of the unit square, which ``data`` places."""
+    V = fd.FunctionSpace(fd.UnitSquareMesh(5, 5, comm=comm), "CG", 1)
+    u, v = fd.Function(V, name="u"), fd.TestFunction(V)
+    well = fd.FunctionSpace(fd.VertexOnlyMesh(V.mesh(), [(0.5, 0.5)]), "DG", 0)
+    load = fd.assemble(fd.interpolate(v, fd.Cofunction(well.dual()).assign(1)))
+    a = inner(grad(fd.TrialFunction(V)), grad(v)) * dx
+    problem = fd.LinearVariationalProblem(a, load, u, fd.DirichletBC(V, 0, "on_boundary"))
+    return Case(problem, u * dx, POISSON_CENTRE, {"data": {load: PointValue(v, (0.5, 0.5))}})
+
+
+def polygon_disc(refinements: int = 1, snap: Any = "auto", comm: MPI.Comm = COMM_WORLD) -> Case:
+    """−Δu = 1 on the disc that ``UnitDiskMesh`` stands for."""
+    problem, u = _laplace(fd.UnitDiskMesh(refinements, comm=comm), 1)
+    return Case(problem, u * dx, math.pi / 8, {"snap": snap})
+
+
+def sphere(refinements: int = 1, snap: Any = "auto", comm: MPI.Comm = COMM_WORLD) -> Case:
+    """−Δu + u = 3 z on the unit sphere, which u = z solves."""
+    V = fd.FunctionSpace(fd.UnitIcosahedralSphereMesh(refinements, comm=comm), "CG", 1)
+    u, v, z = fd.Function(V, name="u"), fd.TestFunction(V), fd.SpatialCoordinate(V.mesh())[2]
+    F = (inner(grad(u), grad(v)) + (u - 3 * z) * v) * dx
+    return Case(fd.NonlinearVariationalProblem(F, u), u * z * dx, 4 * math.pi / 3, {"snap": snap})
+
+
+def cut_wall(
+    a: float = 0.52, contrast: float = 100, mesh: Any = None, comm: MPI.Comm = COMM_WORLD
+) -> Case:
+    """Heat through two materials, whose interface x = `a` cuts cells."""
+    V = fd.FunctionSpace(mesh or fd.UnitSquareMesh(8, 8, comm=comm), "CG", 1)
+    u, v = fd.Function(V, name="u"), fd.TestFunction(V)
+    k = fd.conditional(fd.SpatialCoordinate(V.mesh())[0] < fd.Constant(a), 1, fd.Constant(contrast))
+    bcs = [fd.DirichletBC(V, 0, 1), fd.DirichletBC(V, 1, 2)]
+    flux = 1 / (a + (1 - a) / contrast)
+    exact = flux * a**2 / 2 + (1 - a) * (flux * a + 1) / 2
+    return Case(
+        fd.NonlinearVariationalProblem(k * inner(grad(u), grad(v)) * dx, u, bcs), u * dx, exact
+    )
+
+
+def inclusion(contrast: float = 10, radius: float = 0.27, comm: MPI.Comm = COMM_WORLD) -> Case:
+    """A disc of another conductivity in a uniform field, and the potential at a point in it."""
+    V = fd.FunctionSpace(fd.UnitSquareMesh(6, 6, comm=comm), "CG", 1)
+    u, v = fd.Function(V, name="u"), fd.TestFunction(V)
+    x = fd.SpatialCoordinate(V.mesh()) - fd.Constant((0.48, 0.53))
+    k = fd.conditional(dot(x, x) < fd.Constant(radius**2), fd.Constant(contrast), 1)
+    dipole = fd.Constant((1 - contrast) / (1 + contrast) * radius**2)
+    bc = fd.DirichletBC(V, x[0] * (1 + dipole / dot(x, x)), "on_boundary")
+    problem = fd.NonlinearVariationalProblem(k * inner(grad(u), grad(v)) * dx, u, bc)
+    return Case(problem, PointValue(u, (0.48 + radius / 2, 0.5)), radius / (1 + contrast))
+
+
+def cut_load(radius: float = 0.21, degree: int = 1, comm: MPI.Comm = COMM_WORLD) -> Case:
+    """The Poisson problem, loaded only in a disc that cuts cells."""
+    mesh = fd.UnitSquareMesh(5, 5, comm=comm)
+    x = fd.SpatialCoordinate(mesh) - fd.Constant((0.5, 0.5))
+    problem, u = _laplace(mesh, degree, fd.conditional(dot(x, x) < fd.Constant(radius**2), 1, 0))
+    # The adjoint's mean over a disc is its centre's value less r² / 8.
+    return Case(problem, u * dx, math.pi * radius**2 * (POISSON_CENTRE - radius**2 / 8))
+
+
+def rough_source(a: float = 0.5171, b: float = 0.1533, comm: MPI.Comm = COMM_WORLD) -> Case:
+    """u = |x − a y − b|^1.5, whose source is singular along a line."""
+    V = fd.FunctionSpace(fd.UnitSquareMesh(6, 6, comm=comm), "CG", 1)
+    u, v, (x, y) = fd.Function(V, name="u"), fd.TestFunction(V), fd.SpatialCoordinate(V.mesh())
+    s = abs(x - fd.Constant(a) * y - fd.Constant(b))
+    F = inner(grad(u), grad(v)) * dx + fd.Constant(0.75 * (1 + a * a)) / fd.sqrt(s) * v * dx(
+        degree=4
+    )
+    problem = fd.NonlinearVariationalProblem(F, u, fd.DirichletBC(V, s**1.5, "on_boundary"))
+    return Case(
+        problem, u * dx, np.diff([c**3.5 - (1 - c) ** 3.5 for c in (b, a + b)])[0] / (8.75 * a)
+    )
+
+
+def hot_area(threshold: float = 0.7, comm: MPI.Comm = COMM_WORLD) -> Case:
+    """The area in which u = exp(−4 r²) exceeds a threshold: a goal that jumps with u."""
+    mesh = fd.UnitSquareMesh(4, 4, comm=comm)
+    x = fd.SpatialCoordinate(mesh) - fd.Constant((0.47, 0.52))
+    exact = fd.exp(-4 * dot(x, x))
+    problem, u = _laplace(mesh, 1, -div(grad(exact)), exact)
+    return Case(
+        problem,
+        fd.conditional(u > fd.Constant(threshold), 1, 0) * dx,
+        -math.pi * math.log(threshold) / 4,
+    )

@@ -35,6 +35,17 @@ PROBLEMS: dict[str, tuple[Callable[[], problems.Case], float]] = {
     "3D corner": (problems.corner_3d, 5e-4),
     "boundary layer": (problems.boundary_layer, 2e-5),
     "reaction": (problems.reaction, 1e-3),
+    "source by data=": (problems.interpolated_source, 1e-4),
+    "source by a callable": (partial(problems.interpolated_source, "callable"), 2e-4),
+    "point source": (problems.point_source, 1e-5),
+    "disc by snap": (problems.polygon_disc, 5e-5),
+    "sphere by snap": (problems.sphere, 1e-3),
+    "disc, Netgen degree 1": (partial(problems.disc, mesh_degree=1), 5e-5),
+    "cut wall": (problems.cut_wall, 5e-4),
+    "cut inclusion": (problems.inclusion, 2e-4),
+    "cut load": (problems.cut_load, 2e-6),
+    "singular source": (problems.rough_source, 2e-2),
+    "area above a threshold": (problems.hot_area, 2e-4),
 }
 MODES = {"default": {}, "confirm=False": {"confirm": False}, "recover": {"weights": "recover"}}
 FACTORS = np.logspace(2, 0, 5)

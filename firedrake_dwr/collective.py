@@ -7,7 +7,7 @@ import sys
 import time
 import traceback
 from collections.abc import Callable, Iterator
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from mpi4py import MPI
@@ -58,9 +58,10 @@ def failing_together(comm: MPI.Comm) -> Iterator[None]:
 
 def _channels(comm: MPI.Comm) -> tuple[MPI.Comm, MPI.Comm]:
     """Two copies of `comm`, on which no collective call of the user's can be in progress."""
-    if comm.Get_attr(_CHANNELS) is None:
-        comm.Set_attr(_CHANNELS, (comm.Dup(), comm.Dup()))
-    return comm.Get_attr(_CHANNELS)
+    channels: Any = comm.Get_attr(_CHANNELS)
+    if channels is None:
+        comm.Set_attr(_CHANNELS, channels := (comm.Dup(), comm.Dup()))
+    return channels
 
 
 def _wait_or_abort(request: MPI.Request, error: BaseException, comm: MPI.Comm) -> None:

@@ -39,6 +39,8 @@ _TOLERATED_ITERATION_SHARE = 0.05
 _CELLS_WORTH_COLLECTING = 100_000
 # Once a finer rule changes the goal by less than this share of its tolerance, it is spared.
 _QUADRATURE_SHARE = 0.02
+# A load that is further off balance than this is not so through quadrature.
+_IMBALANCE = 0.01
 
 
 @dataclass(frozen=True)
@@ -161,6 +163,13 @@ class LevelSequence:
     def assess_model(self, estimate: LevelEstimate, is_last: bool) -> Level:
         """The last level's record, with what its data and geometry cost the goal."""
         assert self.last is not None
+        if is_last and estimate.level.solver.context.imbalance(estimate.low.residual) > _IMBALANCE:
+            warn(
+                "The equations have no solution, as their load does not balance along the null "
+                "space. Balance it, or pass transpose_nullspace to drop that part of it, or use a "
+                "multiplier in a Real space.",
+                self._comm,
+            )
         self.modelling.update(estimate, self.last.verdict.tolerances, is_last)
         numbers = self.modelling.added_to(self.last.record.estimate, estimate.weights)
         self.last = replace(self.last, record=replace(self.last.record, estimate=numbers))

@@ -131,6 +131,15 @@ class Options:
         if self.weights == "smart":
             notice(f"{fact}, so the enriched problems are solved on every mesh.", comm)
 
+    def give_up_enriched_parameters(self, failure: str, comm: MPI.Comm) -> None:
+        """Choose the enriched problems' solver ourselves from now on, and say so."""
+        self.enriched: SolverSettings = self.enriched.automatic()
+        notice(
+            f"solver_parameters did not solve the problem of the next degree. {failure} It gets a "
+            "solver of this package's choice; pass enriched_solver_parameters to name another.",
+            comm,
+        )
+
     def _constant(self, keywords: dict[str, Any], name: str) -> float:
         value = keywords[name]
         if value is None:

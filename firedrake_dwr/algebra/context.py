@@ -53,13 +53,16 @@ class SolverContext:
         return {**keywords, "appctx": appctx, "solver_parameters": self._entry(parameters)}
 
     def imbalance(self, residual: Vector) -> float:
-        """The share of `residual` that lies outside the Jacobian's range."""
-        comm, free = self._discretisation.comm, self._discretisation.free * residual
-        shares = [
-            abs(dot(free, vector, comm)) / (absolute_sum(free * vector, comm) or 1.0)
-            for vector in self._left_null_vectors
-        ]
-        return max(shares, default=0.0)
+        """The share of the load that a solution's `residual` shows to lie outside the range."""
+        if self._bases["transpose_nullspace"] is not None or not self.null_vectors:
+            return 0.0
+        discretisation = self._discretisation
+        load = discretisation.residual(discretisation.constrained(0 * residual))
+        return max(
+            abs(dot(residual, vector, discretisation.comm)) / size if size > 0 else 0.0
+            for vector in (discretisation.free * each for each in self.null_vectors)
+            for size in [absolute_sum(load * vector, discretisation.comm)]
+        )
 
     def solvable(self, rhs: Vector, transposed: bool) -> Vector:
         """The part of `rhs` that lies in the range of the Jacobian, or of its transpose."""

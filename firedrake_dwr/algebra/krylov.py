@@ -10,6 +10,9 @@ from mpi4py import MPI
 
 from firedrake_dwr.algebra.vectors import LinearMap, Vector
 
+# The iteration has stalled if so many steps leave this share of the residual.
+_STALL_STEPS, _STALL = 3, 0.97
+
 
 class _Shell:
     def __init__(self, function: LinearMap) -> None:
@@ -37,7 +40,7 @@ def minimise_residual(
     b = PETSc.Vec().createWithArray(rhs.copy(), comm=comm)
     x, residual = b.duplicate(), b.duplicate()
     matrix = PETSc.Mat().createPython([b.getSizes()] * 2, _Shell(operator), comm=comm)
-    ksp = PETSc.KSP().create(comm)
+    ksp, sizes = PETSc.KSP().create(comm), []
 
     def test(ksp: PETSc.KSP, iteration: int, size: float) -> int:
         if size != size:
@@ -45,6 +48,9 @@ def minimise_residual(
         ksp.buildResidual(residual)
         if size == 0 or is_enough(x.array_r, residual.array_r, size):
             return PETSc.KSP.ConvergedReason.CONVERGED_RTOL
+        sizes.append(size)
+        if len(sizes) > _STALL_STEPS and size > _STALL * sizes[-1 - _STALL_STEPS]:
+            return PETSc.KSP.ConvergedReason.DIVERGED_BREAKDOWN
         return PETSc.KSP.ConvergedReason.ITERATING
 
     try:

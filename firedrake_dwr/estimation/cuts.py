@@ -15,7 +15,7 @@ from firedrake_dwr.symbolic.terms import Expr
 # A level set this small at a corner, beside its change across the cell, passes through the corner.
 _ON_CORNER = 1e-7
 # Quadrilaterals, prisms and hexahedra as simplices of equal size, by dimension and corners.
-_SIMPLICES = {
+_SIMPLICES: dict[tuple[int, int], list[tuple[int, ...]]] = {
     (2, 4): [(0, 1, 3), (0, 2, 3)],
     (3, 6): [(0, 2, 4, 5), (0, 2, 3, 5), (0, 1, 3, 5)],
     (3, 8): [(0, a, a + b, 7) for a, b in itertools.permutations((1, 2, 4), 2)],

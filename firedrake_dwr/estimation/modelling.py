@@ -77,8 +77,12 @@ class ModellingErrors:
             name: replace(goal, data=float(data[i]), geometry=float(geometry[i]))
             for i, (name, goal) in enumerate(numbers.goals.items())
         }
-        sums = {"data": float(weights @ data), "geometry": float(weights @ geometry)}
-        return replace(numbers, goals=immutabledict(goals), **sums)
+        return replace(
+            numbers,
+            goals=immutabledict(goals),
+            data=float(weights @ data),
+            geometry=float(weights @ geometry),
+        )
 
     def warn(self, tolerances: np.ndarray, is_last: bool) -> None:
         """Warn, once for each source, as soon as it is sure to exceed the `tolerances`."""

@@ -44,8 +44,8 @@ class Data:
         #: The functions that each mesh asks the user for.
         self.samplers: dict[fd.Function, Callable[[Space], Any]] = {}
         self.loads: dict[fd.Cofunction, Terms] = {}
-        self._expressions: dict[Expr, Expr] = {}
-        self._parts: dict[Expr, Expr] = {}
+        self._expressions: dict[Any, Expr] = {}
+        self._parts: dict[Any, Expr] = {}
         self._met: set[Any] = set()
         for function, meaning in self.declared.items():
             if not isinstance(function, fd.Function | fd.Cofunction):
@@ -65,7 +65,7 @@ class Data:
         own = () if is_condition else (self._u, *parts_as_expressions(self._u))
         for _ in range(len(self.declared) + 1):
             for mapping in (self._parts, self._expressions):
-                held = set(terms.nodes()).difference(own)
+                held: set[Any] = set(terms.nodes()).difference(own)
                 self._met |= held & self.declared.keys()
                 if used := {key: mapping[key] for key in held & mapping.keys()}:
                     terms = terms.replace(used).map(lambda term, _: expand_derivatives(term))
@@ -161,7 +161,7 @@ class Data:
         if terms is None or any(
             argument.function_space() != load.function_space().dual()
             for argument in terms.nodes()
-            if isinstance(argument, ufl.Argument)
+            if isinstance(argument, fd.Argument)
         ):
             raise TypeError(
                 f"{_label(load)} must be a 1-form, multiples and sums of PointValue(v, x), or "

@@ -34,7 +34,7 @@ def summands(form: Any, label: str, weight: Any = 1) -> Iterator[tuple[Any, Any]
 def _is_restriction(form: ufl.Interpolate) -> bool:
     """Whether ``restrict=True`` made this from the user's residual."""
     (operand,) = form.ufl_operands
-    return isinstance(operand, ufl.Argument) and any(
+    return isinstance(operand, fd.Argument) and any(
         V.boundary_set for V in operand.function_space()
     )
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import Any
 
 import ufl
 from ufl import classes
@@ -120,11 +121,13 @@ def jump_derivative(goal: Terms, u: ufl.Coefficient, direction: ufl.Argument) ->
         square = ufl.inner(slopes, slopes)
         if holds(phi, lambda node: isinstance(node, classes.Grad)):
             square += (
-                _LEAST_WIDTH * sum(map(abs, map(in_cells, comparison.ufl_operands))) / 2
+                _LEAST_WIDTH * sum(map(classes.Abs, map(in_cells, comparison.ufl_operands))) / 2
             ) ** 2
         width = ufl.sqrt(square)
         change = ufl.derivative(phi, u, direction)
-        delta = ufl.conditional(abs(phi) < width, (width - abs(phi)) / square * change, 0)
+        delta = ufl.conditional(
+            classes.Abs(phi) < width, (width - classes.Abs(phi)) / square * change, 0
+        )
         result += (true + false.times(-1)).times(expand_derivatives(delta))
     return result
 
@@ -137,7 +140,7 @@ def _branches(terms: Terms) -> list[Expr]:
     ]
 
 
-def _zero_like(node: Expr) -> Expr:
+def _zero_like(node: Any) -> Expr:
     if isinstance(node, classes.MultiIndex | classes.Label | classes.Condition):
         return node
     return classes.Zero(node.ufl_shape, node.ufl_free_indices, node.ufl_index_dimensions)

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from collections.abc import Callable
+from functools import partial
+from typing import TypeVar
 
 import numpy as np
 from firedrake.exceptions import ConvergenceError
@@ -20,43 +21,36 @@ T = TypeVar("T")
 
 # Below this size an exact solve costs no more than the set-up of a rough one.
 _SMALL = 3000
+# Parameters that were made for another degree get so many attempts to reduce the residual so far.
+_MOST_ATTEMPTS = 3
+_REDUCTION = 1e-5
 
 
 class EnrichedSolver:
     """Solves in the enriched space of `level`, whose own solution is `u`.
 
+    It tries a rough iteration without a matrix, then the user's kind of solver, and then our own.
     A method raises ``ConvergenceError`` if every way has failed.
     """
 
     def __init__(self, level: LevelProblem, u: Vector) -> None:
-        self._level = level
-        settings = level.options.enriched
-        self._solvers = [level.fine_solver(settings)]
-        if settings.names_solver and not settings.is_explicit:
-            # What suits the user's degree may not suit a higher one.
-            self._solvers.append(level.fine_solver(settings.automatic()))
-        self._rough: list[IterativeSolver] = []
-        is_exact = settings.is_explicit or max(level.options.c_u, level.options.c_z) < 0
-        if not is_exact and level.fine.space.dim() > _SMALL:
-            self._rough = [
-                IterativeSolver(level, u, each) for each in (None, self._solvers[0].inverse)
-            ]
+        self._level, self._u = level, u
+        options = level.options
+        is_exact = options.enriched.is_explicit or max(options.c_u, options.c_z) < 0
+        self._may_be_rough = not is_exact and level.fine.space.dim() > _SMALL
+        self._two_level = IterativeSolver(level, u, None) if self._may_be_rough else None
+        self._choose_solver()
 
     @PETSc.Log.EventDecorator("DWREnrichedPrimal")
     def solve_primal(
         self, start: State, embedded: State, weights: np.ndarray, z: Vector | None, error: float
     ) -> State:
-        def exact(solver: DiscreteSolver, guess: State) -> Callable[[], State]:
-            return lambda: start.moved_to(solver.solve(self._level.fine.constrained(guess.u)))
-
-        def ways() -> Iterator[Callable[[], State]]:
-            while self._rough:
-                yield lambda: self._rough[0].solve_primal(start, embedded, weights, z, error)
-                self._rough.pop(0)
-            for guess in (start, embedded)[: 1 if self._level.fine.forms.is_linear else 2]:
-                yield from (exact(solver, guess) for solver in self._solvers)
-
-        return self._first_success(ways(), lambda state: state.u)
+        guesses = (start, embedded)[: 1 if self._level.fine.forms.is_linear else 2]
+        return self._first_success(
+            lambda rough: rough.solve_primal(start, embedded, weights, z, error),
+            [partial(self._exact, state=guess, embedded=embedded) for guess in guesses],
+            lambda state: state.u,
+        )
 
     @PETSc.Log.EventDecorator("DWREnrichedAdjoint")
     def solve_adjoint(
@@ -69,32 +63,71 @@ class EnrichedSolver:
         error: float,
     ) -> Vector:
         """The adjoint at `state`. `residuals` are those of the guess `z` and of the low-order z."""
-
-        def exact(solver: DiscreteSolver) -> Callable[[], Vector]:
-            return lambda: solver.solve_adjoint(state.u, state.goal_derivative(weights), 1e-10)
-
-        def ways() -> Iterator[Callable[[], Vector]]:
-            while self._rough:
-                yield lambda: self._rough[0].solve_adjoint(state, z, *residuals, e, error)
-                self._rough.pop(0)
-            yield from map(exact, self._solvers)
-
-        return self._first_success(ways(), lambda z: z)
+        return self._first_success(
+            lambda rough: rough.solve_adjoint(state, z, *residuals, e, error),
+            [lambda solver: solver.solve_adjoint(state.u, state.goal_derivative(weights), 1e-10)],
+            lambda z: z,
+        )
 
     def release(self) -> None:
-        for solver in self._solvers:
-            solver.release()
+        self._solver.release()
 
-    def _first_success(self, ways: Iterator[Callable[[], T]], vector: Callable[[T], Vector]) -> T:
-        failure: Any = None
-        for way in ways:
+    def _choose_solver(self) -> None:
+        level, settings = self._level, self._level.options.enriched
+        # What suits the user's degree may not suit a higher one.
+        self._is_inherited = settings.names_solver and not settings.is_explicit
+        self._solver = level.fine_solver(settings)
+        self._rough = None
+        if self._may_be_rough:
+            self._rough = IterativeSolver(level, self._u, self._solver.inverse, self._is_inherited)
+
+    def _exact(self, solver: DiscreteSolver, state: State, embedded: State) -> State:
+        def size(state: State) -> float:
+            return norm(solver.context.solvable(state.residual, False), self._level.comm)
+
+        # A preconditioned residual can be small long before the true one is.
+        allowed = _REDUCTION * max(size(embedded), size(state)) if self._is_inherited else None
+        for _ in range(_MOST_ATTEMPTS):
+            state = state.moved_to(solver.solve(self._level.fine.constrained(state.u)))
+            if allowed is None or size(state) <= allowed:
+                return state
+        raise ConvergenceError("The residual does not fall.")
+
+    def _first_success(
+        self,
+        rough: Callable[[IterativeSolver], T],
+        exact: list[Callable[[DiscreteSolver], T]],
+        vector: Callable[[T], Vector],
+    ) -> T:
+        failure = None
+
+        def attempt(way: Callable, solver: object) -> T | None:
+            nonlocal failure
             try:
-                result = way()
+                result = None if solver is None else way(solver)
             except Exception as error:
                 if (failure := solver_failure(error)) is None:
                     raise
-                continue
-            if np.isfinite(norm(vector(result), self._level.comm)):
+                return None
+            if result is None or np.isfinite(norm(vector(result), self._level.comm)):
                 return result
             failure = "The solution is not finite."
-        raise ConvergenceError(failure)
+            return None
+
+        if (result := attempt(rough, self._two_level)) is not None:
+            return result
+        self._two_level = None
+        while True:
+            if (result := attempt(rough, self._rough)) is not None:
+                return result
+            # A solver that cannot even precondition the problem will not solve it.
+            is_hopeless = self._rough is not None and self._is_inherited
+            self._rough = None
+            for way in () if is_hopeless else exact:
+                if (result := attempt(way, self._solver)) is not None:
+                    return result
+            if not self._is_inherited:
+                raise ConvergenceError(failure)
+            self._solver.release()
+            self._level.options.give_up_enriched_parameters(str(failure), self._level.comm)
+            self._choose_solver()

@@ -38,12 +38,18 @@ class IterativeSolver:
     """Newton–Krylov iterations in the enriched space of `level`.
 
     They are preconditioned by `fine_inverse` if given. Otherwise by Jacobi's method, and by the
-    solver of the user's space at its solution `u`: D⁻¹ + P A⁻¹ Pᵀ.
+    solver of the user's space at its solution `u`: D⁻¹ + P A⁻¹ Pᵀ. If it `is_wary`, that inverse
+    may miss some unknowns altogether, so that a goal which has settled proves little.
     """
 
     def __init__(
-        self, level: LevelProblem, u: Vector, fine_inverse: Callable[[Vector], Inverse] | None
+        self,
+        level: LevelProblem,
+        u: Vector,
+        fine_inverse: Callable[[Vector], Inverse] | None,
+        is_wary: bool = False,
     ) -> None:
+        self._least_reduction = _UNWEIGHTED_REDUCTION if is_wary else _LEAST_REDUCTION
         self._level = level
         self._u = u
         self._fine_inverse = fine_inverse
@@ -63,7 +69,7 @@ class IterativeSolver:
             # Each of several goals must settle, not only their sum.
             sensitivity = np.array([state.goal_derivative(row) for row in np.diag(weights)])
             known = comm.allreduce(sensitivity @ (state.u - embedded.u))
-            test = _GoalTest(sensitivity, z, error, known, reference, comm)
+            test = _GoalTest(sensitivity, z, error, known, reference, self._least_reduction, comm)
             forcing = 0.0 if fine.forms.is_linear else 0.03 * self._size(rhs)
             update = self._iterate(state.u, rhs, False, test, forcing)
             if fine.forms.is_linear:
@@ -90,7 +96,15 @@ class IterativeSolver:
         reference = self._size(context.solvable(low_residual, True))
         # L(u₂, z₂) changes with z₂ by the primal residual, which may be tiny. Watching the
         # residual weighted with e, which is η_z, keeps the indicators sound even then.
-        test = _GoalTest(state.residual[None], e, error, np.zeros(1), reference, self._comm)
+        test = _GoalTest(
+            state.residual[None],
+            e,
+            error,
+            np.zeros(1),
+            reference,
+            self._least_reduction,
+            self._comm,
+        )
         return z + self._iterate(state.u, context.solvable(residual, True), True, test, 0.0)
 
     def _prepare(self, u: Vector) -> None:
@@ -171,11 +185,12 @@ class _GoalTest:
         error: float,
         known: np.ndarray,
         reference: float,
+        least_reduction: float,
         comm: MPI.Comm,
     ) -> None:
         self._sensitivity, self._weight = sensitivity, weight
         self._error, self._known = abs(error), known
-        self._reference = reference
+        self._reference, self._least_reduction = reference, least_reduction
         self._comm = comm
         self._changes: list[np.ndarray] = []
 
@@ -195,7 +210,7 @@ class _GoalTest:
         if self._weight is None:
             return size <= _UNWEIGHTED_REDUCTION * self._reference
         is_small = abs(dot(residual, self._weight, self._comm)) <= self._allowed
-        return is_small and size <= _LEAST_REDUCTION * self._reference
+        return is_small and size <= self._least_reduction * self._reference
 
     @property
     def _allowed(self) -> float:

@@ -84,7 +84,9 @@ class Curves:
             yield is_smooth & _continues_an_arc(faces, is_smooth & (faces.turns > _STRAIGHT))
 
     def _accept(self, pieces: Pieces, shape: Shape, holds: np.ndarray) -> None:
-        shapes, places = self._listed(pieces, holds, [shape[i] for i in np.flatnonzero(holds)])
+        shapes, places = self._listed(
+            pieces, holds, [shape[i] for i in np.flatnonzero(holds).tolist()]
+        )
         found = holds[pieces.of_face]
         self.shape_of[pieces.faces.entities[found]] = len(self.shapes) + places[found]
         self.shapes += shapes
