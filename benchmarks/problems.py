@@ -287,7 +287,7 @@ def _wave(V: Any) -> Any:
 def interpolated_source(
     meaning: str | None = "expression", n: int = 10, comm: MPI.Comm = COMM_WORLD
 ) -> Case:
-    """Firedrake's first tutorial. ``data`` gives its source as an "expression", a "callable" or not."""
+    """Firedrake's first tutorial, its source in ``data`` an "expression", a "callable" or not."""
     V = fd.FunctionSpace(fd.UnitSquareMesh(n, n, comm=comm), "CG", 1)
     u, v = fd.Function(V, name="u"), fd.TestFunction(V)
     source = fd.Function(V, name="source").interpolate(_wave(V))

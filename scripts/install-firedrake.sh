@@ -113,7 +113,7 @@ elif command -v apt-get >/dev/null; then
   steps=(system_packages environment petsc petsc4py slepc)
   hdf5_location=HDF5_PKGCONFIG_NAME=hdf5-openmpi
   echo "With micromamba, mamba or conda on the path, this would take 5 minutes and need no root."
-  echo "Building PETSc and Firedrake $firedrake_version from source, in about 30 minutes, once."
+  echo "Building PETSc and Firedrake $firedrake_version from source, in about 40 minutes, once."
 else
   echo "There is no Firedrake here, and no way to install it. Put micromamba, mamba or conda on" \
     "the path, or activate a Firedrake from firedrakeproject.org. Then run this again." >&2

@@ -176,12 +176,12 @@ def test_netgen_meshes_approach_their_geometry(kind, exact):
     assert (mesh.coordinates.dat.data_ro == before).all()
 
 
-def test_straight_or_moved_netgen_meshes_keep_their_domain():
+def test_moved_or_meant_netgen_meshes_keep_their_domain():
     pytest.importorskip("netgen")
     moved = netgen_mesh("disc")
     moved.coordinates.dat.data[:] *= 2
-    for mesh in (moved, netgen_mesh("disc", degree=1)):
-        adapted = refined(AdaptedMesh(mesh), 1)
+    for mesh, snap in ((moved, None), (netgen_mesh("disc", degree=1), False)):
+        adapted = refined(AdaptedMesh(mesh, snap=snap), 1)
         assert adapted.curved(3) is None
         assert volume(adapted.mesh) == pytest.approx(volume(mesh), rel=1e-13)
 

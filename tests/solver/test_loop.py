@@ -199,7 +199,7 @@ def test_solve_mirrors_firedrakes_and_leaves_the_tape_alone():
     v = fd.TestFunction(V)
     pyadjoint.continue_annotation()
     try:
-        with pyadjoint.set_working_tape() as tape:
+        with pyadjoint.set_working_tape() as tape, pytest.warns(UserWarning, match="tape"):
             solutions = [
                 firedrake_dwr.solve(equation, u, problem.bcs, goal=u * dx, tolerance=1e-4)
                 for equation in (problem.F == 0, fd.derivative(problem.F, u) == v * dx)

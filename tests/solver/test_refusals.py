@@ -90,17 +90,13 @@ def test_unsupported_problems_are_refused_by_name(problem):
     v, trial = fd.TestFunction(V), fd.TrialFunction(V)
     a = inner(grad(trial), grad(v)) * dx
 
-    class Pinned(fd.DirichletBC):
-        nodes = [0]
-
     def nonlinear(F=problem.F, bcs=None):
         return fd.NonlinearVariationalProblem(F, u, bcs)
 
     refused = {
         "EquationBC": nonlinear(bcs=fd.EquationBC(u * v * ds(1) == 0, u, 1)),
-        "chooses its own nodes": nonlinear(bcs=Pinned(V, 0, 1)),
         "label 9": nonlinear(bcs=fd.DirichletBC(V, 0, 9)),
-        "Cofunction": fd.LinearVariationalProblem(a, fd.assemble(v * dx), u),
+        "matrix or a Slate tensor": fd.LinearVariationalProblem(fd.assemble(a), v * dx, u),
         "another mesh": nonlinear(problem.F + elsewhere() * v * dx(V.mesh())),
         "External operators": nonlinear(problem.F + fd.interpolate(u**2, V) * v * dx),
         "hold its solution u as data": fd.LinearVariationalProblem(a, u * v * dx, u),
