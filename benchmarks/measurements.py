@@ -8,6 +8,7 @@ import linecache
 import resource
 import sys
 import time
+import warnings
 from typing import Any
 
 import by_hand
@@ -88,6 +89,23 @@ def stage_times(name: str, arguments: list, dofs: int) -> list[tuple[int, float,
         for level, seconds in zip(solver.history, np.diff(readings, axis=0), strict=True)
         if level.dofs >= 50_000 and len(level.estimate.steps) == 1
     ]
+
+
+def modelling_times(name: str, tolerance: float) -> list[float]:
+    """The best of several runs in turn, without the estimate of data or geometry and with it."""
+    warnings.simplefilter("ignore")
+
+    def seconds(is_estimated: bool) -> float:
+        if name == "disc":
+            case = problems.polygon_disc(3, snap=None if is_estimated else False)
+        else:
+            case = problems.interpolated_source()
+            case.keywords["data"] = {} if is_estimated else dict.fromkeys(case.keywords["data"])
+        started = time.perf_counter()
+        case.solver(tolerance=tolerance).solve()
+        return time.perf_counter() - started
+
+    return np.min([[seconds(False), seconds(True)] for _ in range(5)], axis=0).tolist()
 
 
 def traffic() -> list[float]:

@@ -1,6 +1,6 @@
 """Seconds to a given true error, beside a hand-written loop and legacy DOLFIN.
 
-    python benchmarks/speed.py [peers] [stages] [scaling] [cold] [ranks] [messages]
+    python benchmarks/speed.py [peers] [stages] [scaling] [cold] [modelling] [ranks] [messages]
 
 Each measurement runs in a process of its own. All but "cold" first warm the kernel caches.
 The peers are told the true error and stop as soon as they reach it; this package is not.
@@ -8,6 +8,7 @@ The peers are told the true error and stop as soon as they reach it; this packag
 
 from __future__ import annotations
 
+import itertools
 import json
 import os
 import subprocess
@@ -89,6 +90,13 @@ def cold() -> None:
             )
 
 
+def modelling() -> None:
+    print("| problem | tolerance | without the estimate | with it |\n|---|---|---|---|")
+    for name, tolerance in itertools.product(("source", "disc"), (1e-4, 1e-5)):
+        without, with_it = apart("modelling_times", name, tolerance)
+        print(f"| {name} | {tolerance:.0e} | {without:.2f} s | {with_it / without - 1:+.0%} |")
+
+
 def ranks() -> None:
     one, two = (apart("to_size", "corner_3d", [], 250_000, ranks=n) for n in (1, 2))
     print(
@@ -105,7 +113,9 @@ def messages() -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (peers, stages, scaling, cold, ranks, messages)}
+    parts = {
+        part.__name__: part for part in (peers, stages, scaling, cold, modelling, ranks, messages)
+    }
     for name in sys.argv[1:] or parts:
         if name not in parts:
             sys.exit(f"Unknown part {name!r}. The parts are {', '.join(parts)}.")

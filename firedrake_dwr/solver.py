@@ -170,6 +170,7 @@ class AdaptiveSolver:
             raise
         progress.finish(summary(self.history, self.reason))
         self._levels.free_old_meshes()
+        self._warn_of_model(is_last=True)
         self._warn(judge)
         return self.get_solution()
 
@@ -235,7 +236,8 @@ class AdaptiveSolver:
                 stage("running the callback")
                 if self._is_stopped_by_callback():
                     reason = reason or "callback"
-            self._warn_of_model(is_last=reason is not None)
+            if reason is None:
+                self._warn_of_model(is_last=False)
             if reason is None and len(judge.verdicts) == 1:
                 self._warn_of_round_off()
         return reason

@@ -157,3 +157,10 @@ def test_the_manuals_examples_run(page, folder):
     estimate = variables["solver"].estimate
     mean = estimate.goals.get("mean", estimate).goal / float(variables["heating"])
     assert abs(mean - 0.03514425373878841) < 1e-4
+
+
+def test_the_example_of_data_runs():
+    variables = {}
+    for block in [python_blocks("tutorial")[0], *python_blocks("data")]:
+        exec(block, variables)
+    assert_met(variables["solver"], 4 / np.pi**2, 1e-3)

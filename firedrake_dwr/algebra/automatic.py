@@ -13,6 +13,7 @@ from firedrake.petsc import DEFAULT_DIRECT_SOLVER, PETSc
 
 from firedrake_dwr.algebra.matrices import equilibrate, looks_symmetric_positive, monolithic
 from firedrake_dwr.algebra.vectors import Vector, through
+from firedrake_dwr.collective import failing_together
 from firedrake_dwr.diagnostics import solver_failure
 from firedrake_dwr.symbolic.enrichment import Space, is_real
 
@@ -41,7 +42,7 @@ class AutomaticSolver:
     """Solves with matrices on `V`. It is also the context of a Python preconditioner."""
 
     def __init__(self, V: Space, singular: bool) -> None:
-        self._singular = singular
+        self._singular, self._comm = singular, V.comm
         self._is_elliptic_3d = (
             len(V) == 1 and V.ufl_element() in ufl.H1 and V.mesh().topological_dimension == 3
         )
@@ -130,7 +131,7 @@ class AutomaticSolver:
         assert self._ksp is not None
         # An error would leave PETSc's locks on the caller's vectors.
         own_b, own_x = b.copy(), x.duplicate()
-        with self._options.inserted_options():
+        with self._options.inserted_options(), failing_together(self._comm):
             (self._ksp.solveTranspose if transposed else self._ksp.solve)(own_b, own_x)
         own_x.copy(x)
         for vector in (own_b, own_x):

@@ -21,6 +21,7 @@ from firedrake_dwr.algebra.context import SolverContext
 from firedrake_dwr.algebra.discretisation import Discretisation
 from firedrake_dwr.algebra.settings import SolverSettings
 from firedrake_dwr.algebra.vectors import Vector, load, norm, through, values_of
+from firedrake_dwr.collective import failing_together
 from firedrake_dwr.diagnostics import solver_failure
 from firedrake_dwr.symbolic.enrichment import Space, is_real
 
@@ -96,7 +97,8 @@ class Fallbacks:
     def _first_success(self, apply: Callable[[Inverse], Vector], transposed: bool) -> Vector:
         while True:
             try:
-                x = apply(self.current(transposed))
+                with failing_together(self._comm):
+                    x = apply(self.current(transposed))
                 if not np.isfinite(norm(x, self._comm)):
                     raise ConvergenceError("The linear solver's result is not finite.")
                 return x

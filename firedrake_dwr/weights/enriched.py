@@ -14,6 +14,7 @@ from firedrake_dwr.algebra.level import LevelProblem
 from firedrake_dwr.algebra.solvers import DiscreteSolver
 from firedrake_dwr.algebra.state import State
 from firedrake_dwr.algebra.vectors import Vector, norm
+from firedrake_dwr.collective import failing_together
 from firedrake_dwr.diagnostics import solver_failure
 from firedrake_dwr.weights.iterative import IterativeSolver
 
@@ -104,7 +105,8 @@ class EnrichedSolver:
         def attempt(way: Callable, solver: object) -> T | None:
             nonlocal failure
             try:
-                result = None if solver is None else way(solver)
+                with failing_together(self._level.comm):
+                    result = None if solver is None else way(solver)
             except Exception as error:
                 if (failure := solver_failure(error)) is None:
                     raise

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from firedrake_dwr import CheckpointWriter
 from firedrake_dwr.history import History
 
 
@@ -73,3 +74,41 @@ def test_links_and_pipes_are_written_through(history, tmp_path):
 def test_a_folder_is_refused(history, tmp_path):
     with pytest.raises(IsADirectoryError):
         history.to_csv(tmp_path)
+
+
+FORMAT_1 = (
+    "index cells dofs enriched_dofs newton_steps seconds error_bar tolerance goal corrected_goal "
+    "total discretisation iteration remainder primal_weight adjoint_weight enriched_primal_solves "
+    "enriched_adjoint_solves error effectivity effectivity_h effectivity_r"
+).split()
+FORMAT_1_OF_A_GOAL = (
+    "goal corrected_goal total error effectivity error_bar tolerance converged".split()
+)
+
+
+def test_the_columns_of_format_1_keep_their_places(named_history):
+    old = FORMAT_1 + [f"goals.{name}.{column}" for name in "ab" for column in FORMAT_1_OF_A_GOAL]
+    new = [
+        f"{prefix}{part}"
+        for prefix in ("", "goals.a.", "goals.b.")
+        for part in ("data", "geometry")
+    ]
+    assert list(named_history("a", "b").to_dicts()[0]) == old + new
+
+
+@pytest.mark.parametrize("name", ["/dev/stdout", "/dev/fd/1"])
+def test_a_redirected_log_is_added_to(history, name, tmp_path):
+    usual = os.dup(1)
+    with open(tmp_path / "job.log", "w") as log:
+        os.dup2(log.fileno(), 1)
+        try:
+            os.write(1, b"before\n")
+            history.to_csv(name)
+            with pytest.raises(ValueError, match="regular file"):
+                CheckpointWriter(name)
+            os.write(1, b"after\n")
+        finally:
+            os.dup2(usual, 1)
+            os.close(usual)
+    first, header, *rows, last = (tmp_path / "job.log").read_text().splitlines()
+    assert (first, len(rows), last) == ("before", 3, "after") and "dofs" in header

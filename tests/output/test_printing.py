@@ -1,12 +1,14 @@
 import io
 import re
 import sys
+import threading
 from types import SimpleNamespace
 from xml.etree import ElementTree
 
 import pytest
 
 from firedrake_dwr.history import History
+from firedrake_dwr.output import progress as monitor
 from firedrake_dwr.output.progress import Progress
 
 FIRST_RANK, SECOND_RANK = SimpleNamespace(rank=0), SimpleNamespace(rank=1)
@@ -103,3 +105,17 @@ def test_a_terminal_shows_each_stage_and_then_loses_it(history, monkeypatch):
     report(Progress(FIRST_RANK, True), history)
     assert "level 2: solving" in terminal.getvalue()
     assert re.sub(r"[^\n]*\r\x1b\[K", "", terminal.getvalue()) == f"{history}\ndone\n"
+
+
+def test_a_first_level_that_compiles_says_so(capsys, monkeypatch):
+    monkeypatch.setitem(monitor._SILENT_SECONDS, True, 0.01)
+    heard = threading.Event()
+    monkeypatch.setattr(Progress, "_write", lambda self, text: heard.set())
+    compiler = {"__name__": "tsfc.driver", "heard": heard}
+    with Progress(FIRST_RANK, True):
+        assert not heard.wait(0.3)
+        exec("heard.wait(60)", compiler)
+    for thread in set(threading.enumerate()) - {threading.current_thread()}:
+        if "_watch" in thread.name:
+            thread.join()
+    assert "Compiling kernels" in capsys.readouterr().err

@@ -113,6 +113,16 @@ def test_a_solid_shows_its_boundary():
     assert abs(centres - corners[:, :, 0].mean(axis=1)).max() < 1 / 16 + 1e-12
 
 
+def test_hexahedra_show_their_boundary():
+    indicators = sloping_indicators(fd.UnitCubeMesh(2, 2, 2, hexahedral=True))
+    assert len(pyplot.plot_indicators(indicators).get_array()) == 24
+    corners, _ = pyplot._visible_faces(indicators.function_space())
+    assert np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2) == pytest.approx(0.5)
+    assert (
+        (np.isclose(corners, 0).all(axis=1) | np.isclose(corners, 1).all(axis=1)).any(axis=1).all()
+    )
+
+
 def test_zero_indicators_still_get_a_colour():
     zero = fd.Function(fd.FunctionSpace(fd.UnitSquareMesh(1, 1), "DG", 0))
     cells = pyplot.plot_indicators(zero)

@@ -153,3 +153,17 @@ def test_output_on_two_ranks(tmp_path):
 
 if __name__ == "__main__":
     die_while_writing_level_2(sys.argv[1])
+
+
+@pytest.mark.slow
+def test_a_real_part_is_drawn_as_a_constant(tmp_path):
+    mesh = fd.UnitSquareMesh(4, 4)
+    W = fd.FunctionSpace(mesh, "CG", 1) * fd.FunctionSpace(mesh, "R", 0)
+    w, x = fd.Function(W), fd.SpatialCoordinate(mesh)[0]
+    (u, c), (v, d) = fd.split(w), fd.TestFunctions(W)
+    F = (fd.inner(fd.grad(u), fd.grad(v)) + c * v + u * d - 6 * x * v) * fd.dx
+    writer = VTKWriter(tmp_path / "levels.pvd")
+    problem = fd.NonlinearVariationalProblem(F, w)
+    AdaptiveSolver(problem, u**2 * fd.dx, max_levels=1, callback=writer).solve()
+    _, fields = read_vtu(tmp_path / "levels" / "levels_0.vtu")
+    assert fields["solution_1"] == pytest.approx(3)
