@@ -30,17 +30,16 @@ def _users_frames() -> Iterator[tuple[int, FrameType]]:
         frame, depth = frame.f_back, depth + 1
 
 
-def variable_names(objects: Sequence[Any]) -> dict[Any, str]:
-    """The names by which the calling script knows some of these `objects`."""
-    frames = [frame for _, frame in itertools.islice(_users_frames(), 3)] if objects else []
+def variable_names(functions: Sequence[Any]) -> dict[Any, str]:
+    """The names by which the calling script knows some of these `functions`."""
+    frames = [frame for _, frame in itertools.islice(_users_frames(), 3)] if functions else []
     scopes = [scope for frame in frames for scope in (frame.f_locals, frame.f_globals)]
-    wanted = set(map(id, objects))
-    return {
-        value: name
-        for scope in reversed(scopes)
-        for name, value in reversed(list(scope.items()))
-        if id(value) in wanted and not name.startswith("_")
-    }
+    names = {}
+    for name, value in reversed([item for scope in scopes for item in scope.items()]):
+        if not name.startswith("_") and isinstance(value, fd.Function | fd.Cofunction):
+            names |= {id(part): f"{name}.sub({i})" for i, part in enumerate(value.subfunctions)}
+            names[id(value)] = name
+    return {each: names[id(each)] for each in functions if id(each) in names}
 
 
 def warn(message: str, comm: MPI.Comm, category: type[Warning] = AccuracyWarning) -> None:

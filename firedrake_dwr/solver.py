@@ -269,11 +269,15 @@ class AdaptiveSolver:
         return reason
 
     def _warn_of_model(self, is_last: bool) -> None:
-        verdict = self._last.verdict
-        # A run to a limit asks for all that the last mesh can give.
-        if self._options.tolerances.are_given or is_last:
-            allowed = verdict.tolerances if self._options.tolerances.are_given else verdict.bars
+        verdict, tolerances = self._last.verdict, self._options.tolerances
+        if is_last:
+            # A run to a limit asks for all that the last mesh can give.
+            allowed = verdict.tolerances if tolerances.are_given else verdict.bars
             self._levels.modelling.warn(allowed, is_last)
+        elif tolerances.are_given and np.isfinite(verdict.bars).all():
+            # A relative tolerance may yet grow with the goal.
+            largest = tolerances.at(np.abs(verdict.corrected) + verdict.bars)
+            self._levels.modelling.warn(np.maximum(largest, verdict.tolerances), is_last)
 
     def _warn_of_round_off(self) -> None:
         for i in np.flatnonzero(self._last.verdict.are_below_noise):

@@ -133,7 +133,9 @@ class ModellingErrors:
 
     def _of_function(self, f: fd.Function) -> _Source | None:
         problem = self._problem
-        if (added := surplus(f, self._first)) is None:
+        conditions = problem.conditions()
+        holders = [each for each in conditions if each.holds(f)]
+        if (added := surplus(f, self._first, on_boundary=bool(holders))) is None:
             return None
         name, variable = problem.names_of(f)
         if f in problem.densities.values():
@@ -143,8 +145,6 @@ class ModellingErrors:
         else:
             subject = f"The Function {name} keeps the first mesh's resolution."
             meaning = "<its expression>"
-        conditions = problem.conditions()
-        holders = [each for each in conditions if each.holds(f)]
         sides = [side for each in holders if not each.pins for side in each.sub_domain]
         change = partial(
             perturbations.of_data,

@@ -20,14 +20,15 @@ from firedrake_dwr.symbolic.rewriting import parts_as_expressions, space_on
 from firedrake_dwr.symbolic.terms import Expr, Terms
 
 
-def finer_space(V: Space) -> Space:
+def finer_space(V: Space, is_one_sided: bool = False) -> Space:
     """The space that shows what data in `V` lacks.
 
-    A constant's slope averages out over its cell, and matters no more than its curvature.
+    A constant's slope averages out over its cell, and matters no more than its curvature. A fit
+    that `is_one_sided`, at a boundary, finds the curvature further inside unless that may vary.
     """
     if all(map(is_real, V)):
         return V
-    return enrich(V, [1 if highest_degree(field) else 2 for field in V])
+    return enrich(V, [2 if highest_degree(field) <= is_one_sided else 1 for field in V])
 
 
 class Data:

@@ -30,7 +30,7 @@ _LEAST_SMOOTH_SHARE = 1 / 3
 _ROUND_OFF = 1e-11
 
 
-def surplus(f: fd.Function, first: AdaptedMesh) -> fd.Function | None:
+def surplus(f: fd.Function, first: AdaptedMesh, on_boundary: bool = False) -> fd.Function | None:
     """The recovered `f` less `f`, in a finer space; None if that is nothing. Collective.
 
     Where refinement follows a curve, `f` moves with its cells, and the surplus undoes that too.
@@ -49,7 +49,7 @@ def surplus(f: fd.Function, first: AdaptedMesh) -> fd.Function | None:
         return None
     if any(field.boundary_set for field in V):
         f = fd.Function(V := space_on(V, first.mesh)).assign(f)
-    result = fd.Function(finer_space(space_on(V, first.mesh)))
+    result = fd.Function(finer_space(space_on(V, first.mesh), on_boundary))
     curved = first.curved(highest_degree(result.function_space()))
     target = result if curved is None else alias_on(result, curved)
     Recovery(V, target.function_space()).add_surplus(f, target)
