@@ -12,10 +12,10 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from firedrake_dwr.history import Level
-from firedrake_dwr.meshes.basis import basis_of
-from firedrake_dwr.meshes.cells import cell_nodes
-from firedrake_dwr.output.tables import PARTS, printable
+from firedrake_dwr.meshes.common.basis import basis_of
+from firedrake_dwr.meshes.common.cells import cell_nodes
+from firedrake_dwr.records.estimates import Level
+from firedrake_dwr.records.tables import PARTS, printable
 
 try:
     import matplotlib.pyplot as plt

@@ -1,8 +1,11 @@
 import os
 import subprocess
+from dataclasses import replace
 
 import numpy as np
 import pytest
+
+from firedrake_dwr import ErrorEstimate, GoalEstimate, History, Level
 
 
 def pytest_configure():
@@ -21,3 +24,47 @@ def slope():
         return np.polyfit(*points.T, 1)[0]
 
     return fit
+
+
+def made_up_level(index, exact):
+    error = 4.0 ** -(index + 3)
+    shares = (0.5, -1e-9, 0.125, -0.0625, 0.1875)
+    estimate = ErrorEstimate(
+        -1.25e-5 - error,
+        -1.25e-5,
+        0.75 * error,
+        *(share * error for share in shares),
+        enriched_primal_solves=index % 2,
+        enriched_adjoint_solves=index,
+        error=error if exact else None,
+    )
+    dofs = 25 * 200**index
+    return Level(index, 2 * dofs, dofs, 4 * dofs, 1, 0.5 * 30**index, estimate, error, 1e-3)
+
+
+@pytest.fixture
+def history():
+    """Three levels with known errors, whose numbers differ widely in size."""
+    return History(made_up_level(index, exact=True) for index in range(3))
+
+
+@pytest.fixture
+def blind_history():
+    return History(made_up_level(index, exact=False) for index in range(3))
+
+
+@pytest.fixture
+def named_history(blind_history):
+    """Makes a history with the given goals. The nth has the value n, and only the first is met."""
+
+    def make(*names):
+        def with_goals(level):
+            goals = {
+                name: GoalEstimate(n, n, n * level.error_bar, 0.5, 0.25, n * 1e-2, converged=n == 1)
+                for n, name in enumerate(names, start=1)
+            }
+            return replace(level, estimate=replace(level.estimate, goals=goals))
+
+        return History(map(with_goals, blind_history))
+
+    return make

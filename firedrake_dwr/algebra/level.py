@@ -20,7 +20,7 @@ from firedrake_dwr.algebra.settings import SolverSettings
 from firedrake_dwr.algebra.solvers import DiscreteSolver
 from firedrake_dwr.algebra.vectors import Vector, load, values_of
 from firedrake_dwr.meshes.adapted import AdaptedMesh
-from firedrake_dwr.options import Options
+from firedrake_dwr.solvers.keywords import Options
 from firedrake_dwr.symbolic.problem import GoalProblem, checksum
 from firedrake_dwr.symbolic.quadrature import highest_degree
 from firedrake_dwr.symbolic.rewriting import Rewriter, alias_on, space_on

@@ -8,9 +8,9 @@ import scipy.sparse
 from firedrake.petsc import PETSc
 
 from firedrake_dwr.algebra.vectors import Vector, fields_of, through
-from firedrake_dwr.meshes.basis import basis_of
-from firedrake_dwr.meshes.cells import cell_nodes
-from firedrake_dwr.meshes.transfer import check_transferable
+from firedrake_dwr.meshes.common.basis import basis_of
+from firedrake_dwr.meshes.common.cells import cell_nodes
+from firedrake_dwr.meshes.transfer.functions import check_transferable
 from firedrake_dwr.symbolic.enrichment import Space, is_real
 
 

@@ -10,8 +10,8 @@ import ufl
 from firedrake.petsc import PETSc
 
 from firedrake_dwr.meshes.adapted import AdaptedMesh
-from firedrake_dwr.meshes.basis import basis_of, without_copies
-from firedrake_dwr.meshes.cells import cell_nodes, cell_values
+from firedrake_dwr.meshes.common.basis import basis_of, without_copies
+from firedrake_dwr.meshes.common.cells import cell_nodes, cell_values
 from firedrake_dwr.symbolic.enrichment import Space
 
 

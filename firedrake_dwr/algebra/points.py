@@ -14,8 +14,8 @@ from scipy.optimize import nnls
 
 from firedrake_dwr.algebra.vectors import largest, values_of
 from firedrake_dwr.meshes.adapted import AdaptedMesh
-from firedrake_dwr.meshes.basis import basis_of
-from firedrake_dwr.meshes.cells import cell_nodes
+from firedrake_dwr.meshes.common.basis import basis_of
+from firedrake_dwr.meshes.common.cells import cell_nodes
 from firedrake_dwr.symbolic.terms import Expr, Point
 
 # A direction that no mesh's edges follow.

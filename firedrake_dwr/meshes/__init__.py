@@ -1,1 +1,1 @@
-"""Marking, refinement, load balance and the transfer of functions."""
+"""Refinement, load balance and the transfer of functions. `adapted` is the way in."""

@@ -13,15 +13,21 @@ import ufl
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from firedrake_dwr.meshes.basis import basis_of
-from firedrake_dwr.meshes.bisection import Bisector
-from firedrake_dwr.meshes.boundaries import Snap
-from firedrake_dwr.meshes.cells import Cells, Descent, cell_values
-from firedrake_dwr.meshes.exchange import pin_communicator
-from firedrake_dwr.meshes.geometry import Geometry
-from firedrake_dwr.meshes.hierarchy import extend_hierarchy
-from firedrake_dwr.meshes.refinement import MOST_HALVINGS, SLACK, Draft, Refiner, count_dofs
-from firedrake_dwr.meshes.transfer import check_transferable, transfer
+from firedrake_dwr.meshes.building.hierarchy import extend_hierarchy
+from firedrake_dwr.meshes.building.refinement import (
+    MOST_HALVINGS,
+    SLACK,
+    Draft,
+    Refiner,
+    count_dofs,
+)
+from firedrake_dwr.meshes.common.basis import basis_of
+from firedrake_dwr.meshes.common.cells import Cells, Descent, cell_values
+from firedrake_dwr.meshes.common.exchange import pin_communicator
+from firedrake_dwr.meshes.geometry.boundaries import Snap
+from firedrake_dwr.meshes.geometry.placement import Geometry
+from firedrake_dwr.meshes.simplices.bisection import Bisector
+from firedrake_dwr.meshes.transfer.functions import check_transferable, transfer
 
 __all__ = ["AdaptedMesh", "Plan", "check_transferable"]
 

@@ -1,1 +1,1 @@
-"""Tables, the progress monitor, export, and callbacks that write each level to disk."""
+"""The progress monitor, and callbacks that write each level to disk."""

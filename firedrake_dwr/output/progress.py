@@ -9,12 +9,12 @@ import traceback
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
-from firedrake_dwr.output.tables import levels_table, printable
+from firedrake_dwr.records.tables import levels_table, printable
 
 if TYPE_CHECKING:
     from mpi4py import MPI
 
-    from firedrake_dwr.history import Level
+    from firedrake_dwr.records.estimates import Level
 
 _CLEAR_LINE = "\r\x1b[K"
 _COMPILERS = ("tsfc", "loopy", "pyop2.compilation")

@@ -11,11 +11,11 @@ import firedrake as fd
 from mpi4py import MPI
 
 from firedrake_dwr.collective import collectively
-from firedrake_dwr.output.export import open_stream
+from firedrake_dwr.records.export import open_stream
 from firedrake_dwr.symbolic.enrichment import is_real
 
 if TYPE_CHECKING:
-    from firedrake_dwr.solver import AdaptiveSolver
+    from firedrake_dwr.solvers.steady import AdaptiveSolver
 
 
 def _fields(solver: AdaptiveSolver) -> dict[str, fd.Function]:

@@ -4,8 +4,8 @@ import firedrake as fd
 import numpy as np
 import petsctools
 
-from firedrake_dwr.meshes.cells import corner_coordinates
-from firedrake_dwr.meshes.labels import labelled_points
+from firedrake_dwr.meshes.common.cells import corner_coordinates
+from firedrake_dwr.meshes.common.labels import labelled_points
 
 PLEX_CHECKS = ("symmetry", "skeleton", "faces", "pointsf", "interface_cones")
 

@@ -7,9 +7,9 @@ from xml.etree import ElementTree
 
 import pytest
 
-from firedrake_dwr.history import History
 from firedrake_dwr.output import progress as monitor
 from firedrake_dwr.output.progress import Progress
+from firedrake_dwr.records.estimates import History
 
 FIRST_RANK, SECOND_RANK = SimpleNamespace(rank=0), SimpleNamespace(rank=1)
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from firedrake_dwr import pyplot
-from firedrake_dwr.history import History
+from firedrake_dwr.records.estimates import History
 
 
 @pytest.fixture(autouse=True)

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import firedrake as fd
 
-from firedrake_dwr.meshes.cells import Cells
+from firedrake_dwr.meshes.building.refinement import Refiner
+from firedrake_dwr.meshes.common.cells import Cells
 from firedrake_dwr.meshes.quadrilaterals.extruded import ExtrudedRefiner
 from firedrake_dwr.meshes.quadrilaterals.local import QuadrilateralRefiner
 from firedrake_dwr.meshes.quadrilaterals.uniform import UniformRefiner
-from firedrake_dwr.meshes.refinement import Refiner
 
 
 def refiner_for(mesh: fd.MeshGeometry, cells: Cells) -> Refiner:

@@ -9,11 +9,11 @@ import firedrake as fd
 import numpy as np
 
 from firedrake_dwr._firedrake_private import base_mesh
-from firedrake_dwr.meshes.bisection import Bisector
-from firedrake_dwr.meshes.cells import Cells, Descent, layer_count
-from firedrake_dwr.meshes.geometry import Geometry
+from firedrake_dwr.meshes.building.refinement import Refinement, count_dofs
+from firedrake_dwr.meshes.common.cells import Cells, Descent, layer_count
+from firedrake_dwr.meshes.geometry.placement import Geometry
 from firedrake_dwr.meshes.quadrilaterals.uniform import UniformRefiner
-from firedrake_dwr.meshes.refinement import Refinement, count_dofs
+from firedrake_dwr.meshes.simplices.bisection import Bisector
 
 
 @dataclass(frozen=True)

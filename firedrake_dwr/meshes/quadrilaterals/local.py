@@ -9,7 +9,15 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
-from firedrake_dwr.meshes.cells import Cells, Descent, corner_coordinates
+from firedrake_dwr.meshes.building.refinement import (
+    MOST_HALVINGS,
+    SLACK,
+    SMALLEST_RELATIVE_EDGE,
+    Refinement,
+    check_cell_count,
+    check_distinct_edges,
+)
+from firedrake_dwr.meshes.common.cells import Cells, Descent, corner_coordinates
 from firedrake_dwr.meshes.quadrilaterals.leaves import (
     Leaves,
     shifted,
@@ -20,14 +28,6 @@ from firedrake_dwr.meshes.quadrilaterals.marks import Marks
 from firedrake_dwr.meshes.quadrilaterals.orientation import OrientedRefinement
 from firedrake_dwr.meshes.quadrilaterals.roots import CORNERS, Roots, from_lower_end
 from firedrake_dwr.meshes.quadrilaterals.rows import unique_rows
-from firedrake_dwr.meshes.refinement import (
-    MOST_HALVINGS,
-    SLACK,
-    SMALLEST_RELATIVE_EDGE,
-    Refinement,
-    check_cell_count,
-    check_distinct_edges,
-)
 
 
 @dataclass(frozen=True)

@@ -13,9 +13,9 @@ from mpi4py import MPI
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from firedrake_dwr.meshes.cells import Cells, Descent, point_names
-from firedrake_dwr.meshes.exchange import share_maximum
-from firedrake_dwr.meshes.refinement import Refinement
+from firedrake_dwr.meshes.building.refinement import Refinement
+from firedrake_dwr.meshes.common.cells import Cells, Descent, point_names
+from firedrake_dwr.meshes.common.exchange import share_maximum
 
 #: The corners at which each side starts and ends.
 STARTS, ENDS = [0, 2, 0, 1], [1, 3, 2, 3]

@@ -11,8 +11,8 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
-from firedrake_dwr.meshes.cells import Descent, corner_coordinates
-from firedrake_dwr.meshes.exchange import send
+from firedrake_dwr.meshes.common.cells import Descent, corner_coordinates
+from firedrake_dwr.meshes.common.exchange import send
 from firedrake_dwr.meshes.quadrilaterals.orientation import ENDS, STARTS
 from firedrake_dwr.meshes.quadrilaterals.rows import unique_rows
 from firedrake_dwr.meshes.quadrilaterals.uniform import entity_names

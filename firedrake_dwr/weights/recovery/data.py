@@ -12,9 +12,9 @@ from pyop2 import op2
 
 from firedrake_dwr.diagnostics import notice
 from firedrake_dwr.meshes.adapted import AdaptedMesh
-from firedrake_dwr.meshes.basis import basis_of
-from firedrake_dwr.meshes.cells import cell_nodes, cell_values
-from firedrake_dwr.meshes.labels import FACET_LABEL, label_values
+from firedrake_dwr.meshes.common.basis import basis_of
+from firedrake_dwr.meshes.common.cells import cell_nodes, cell_values
+from firedrake_dwr.meshes.common.labels import FACET_LABEL, label_values
 from firedrake_dwr.symbolic.data import finer_space
 from firedrake_dwr.symbolic.enrichment import is_mixed, is_real
 from firedrake_dwr.symbolic.loads import density, load_measure

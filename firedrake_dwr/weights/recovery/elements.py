@@ -10,7 +10,7 @@ import finat.ufl
 import numpy as np
 from finat.element_factory import create_element
 
-from firedrake_dwr.meshes.basis import basis_of, without_copies
+from firedrake_dwr.meshes.common.basis import basis_of, without_copies
 from firedrake_dwr.symbolic.enrichment import Element
 
 _CONTINUOUS = ("Lagrange", "Q")

@@ -11,7 +11,7 @@ import ufl
 from firedrake.petsc import PETSc
 from pyop2 import op2
 
-from firedrake_dwr.meshes.basis import without_copies
+from firedrake_dwr.meshes.common.basis import without_copies
 from firedrake_dwr.symbolic.enrichment import Space, is_real
 from firedrake_dwr.weights.recovery.elements import family_name, is_lagrange, recoverable_part
 from firedrake_dwr.weights.recovery.least_squares import PatchFit

@@ -14,7 +14,7 @@ import functools
 import numpy as np
 from pyop2 import op2
 
-from firedrake_dwr.meshes.basis import basis_of
+from firedrake_dwr.meshes.common.basis import basis_of
 from firedrake_dwr.symbolic.enrichment import Element
 from firedrake_dwr.weights.recovery import elements, monomials
 from firedrake_dwr.weights.recovery.loops import constants, kernel

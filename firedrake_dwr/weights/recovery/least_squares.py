@@ -10,7 +10,7 @@ import numpy as np
 from mpi4py import MPI
 from pyop2 import op2
 
-from firedrake_dwr.meshes.basis import basis_of, without_copies
+from firedrake_dwr.meshes.common.basis import basis_of, without_copies
 from firedrake_dwr.symbolic.enrichment import Space
 from firedrake_dwr.weights.recovery import elements, fit_kernels
 from firedrake_dwr.weights.recovery.loops import node_map

@@ -8,7 +8,7 @@ import firedrake as fd
 import numpy as np
 from pyop2 import op2
 
-from firedrake_dwr.meshes.cells import cell_nodes
+from firedrake_dwr.meshes.common.cells import cell_nodes
 from firedrake_dwr.symbolic.enrichment import Space
 
 

@@ -12,7 +12,7 @@ from mpi4py import MPI
 from ufl.algorithms.analysis import extract_type
 from ufl.corealg.traversal import traverse_unique_terminals
 
-from firedrake_dwr.meshes.cells import cell_values
+from firedrake_dwr.meshes.common.cells import cell_values
 from firedrake_dwr.symbolic.enrichment import Space, is_real
 from firedrake_dwr.weights.recovery.loops import cell_set
 from firedrake_dwr.weights.recovery.patches import Patches

@@ -10,7 +10,7 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 from pyop2 import op2
 
-from firedrake_dwr.meshes.basis import without_copies
+from firedrake_dwr.meshes.common.basis import without_copies
 from firedrake_dwr.weights.recovery import fit_kernels
 from firedrake_dwr.weights.recovery.loops import node_map
 from firedrake_dwr.weights.recovery.sampling import Geometry

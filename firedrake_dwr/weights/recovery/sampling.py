@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from firedrake_dwr.meshes.basis import basis_of
+from firedrake_dwr.meshes.common.basis import basis_of
 from firedrake_dwr.symbolic.enrichment import Element
 from firedrake_dwr.weights.recovery import elements, monomials
 from firedrake_dwr.weights.recovery.loops import constants

@@ -11,8 +11,8 @@ from firedrake.mg.utils import get_level
 from mpi4py import MPI
 from pyop2 import op2
 
-from firedrake_dwr.meshes.basis import basis_of, without_copies
-from firedrake_dwr.meshes.reference import reference_cell
+from firedrake_dwr.meshes.common.basis import basis_of, without_copies
+from firedrake_dwr.meshes.common.reference import reference_cell
 from firedrake_dwr.symbolic.enrichment import Element, Space
 from firedrake_dwr.weights.recovery import elements
 from firedrake_dwr.weights.recovery.loops import constants, kernel, loop_set

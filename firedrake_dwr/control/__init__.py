@@ -1,0 +1,1 @@
+"""The one loop and its rules. Numbers in, numbers out: nothing here imports Firedrake."""

@@ -1,0 +1,102 @@
+"""η_h + η_R, localised by a partition of unity and shared among the cells."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import firedrake as fd
+import numpy as np
+from firedrake.petsc import PETSc
+
+from firedrake_dwr.algebra.level import LevelProblem
+from firedrake_dwr.algebra.nodal import NodalMap
+from firedrake_dwr.algebra.vectors import Vector, absolute_sum, largest, load
+from firedrake_dwr.errors.parts import Parts
+
+# A term below this share of the rest hardly changes which cells are refined, so it is spread in
+# proportion to them.
+_NEGLIGIBLE = 5e-3
+_PEAK = 3.0
+
+
+class Indicators:
+    """The signed contributions of the vertices and of the cells to an estimate's `parts`.
+
+    Each cell's size grows by what is `rough` in it.
+    """
+
+    @PETSc.Log.EventDecorator("DWRLocalise")
+    def __init__(self, level: LevelProblem, parts: Parts, rough: Vector | float) -> None:
+        self.comm = comm = level.comm
+        self.cell_space = fd.FunctionSpace(level.mesh, "DG", 0)
+        self.vertex_space = fd.FunctionSpace(level.mesh, "CG", 1)
+        self.corners = self.vertex_space.finat_element.space_dimension()
+        #: Sums a cell's corners; its transpose sums the cells round a vertex.
+        self.incidence = NodalMap(np.ones((1, self.corners)), self.vertex_space, self.cell_space)
+        self.valence = self.incidence.transposed(np.ones(self.cell_space.node_set.size))
+        self.vertices, unplaced = _discretisation_part(level, parts), 0.0
+        negligible = _NEGLIGIBLE * absolute_sum(self.vertices, comm)
+        if abs(parts.remainder) > negligible:
+            self.vertices += _remainder(level, parts)
+        else:
+            unplaced += parts.remainder
+        self.cells = self.incidence(self.vertices / self.valence)
+
+        if abs(parts.consistency) > negligible:
+            for discretisation, pair, sign in (
+                (level.fine, parts.embedded, 1),
+                (level.low, parts.low, -1),
+            ):
+                self.cells += sign * discretisation.cell_lagrangian(pair.u, pair.z, pair.factors)
+        else:
+            unplaced += parts.consistency
+        if not level.problem.goals.is_affine:
+            # The curvature of arithmetic on goals belongs to no place.
+            unplaced = parts.discretisation + parts.remainder - comm.allreduce(self.cells.sum())
+        if size := absolute_sum(self.cells, comm):
+            self.cells += unplaced / size * np.abs(self.cells)
+        if np.ndim(rough) and absolute_sum(np.asarray(rough), comm) > _NEGLIGIBLE * size:
+            self.cells += np.copysign(rough, self.cells)
+        #: The estimate, were nothing to cancel.
+        self.activity = absolute_sum(self.cells, comm)
+
+    def function(self) -> fd.Function:
+        return load(fd.Function(self.cell_space, name="indicators"), self.cells)
+
+    @cached_property
+    def peaks(self) -> Vector:
+        """Which vertices stand far above their neighbours, as one in a singularity does."""
+        shares = np.abs(self.vertices) / self.valence
+        patch = self.incidence.transposed(self.incidence(shares)) / self.valence
+        return shares > _PEAK * (patch - shares) / (self.corners - 1)
+
+    def are_at_resolution_limit(self) -> bool:
+        """Whether the largest indicator lies in a cell too small for floating point to split."""
+        mesh = self.cell_space.mesh()
+        points = mesh.coordinates.dat.data_ro_with_halos
+        extent, peak = largest(points, self.comm), largest(self.cells, self.comm)
+        is_tiny = False
+        if not mesh.extruded and len(self.cells) and np.abs(self.cells).max() == peak:
+            cell = np.argmax(np.abs(self.cells)[self.cell_space.cell_node_map().values[:, 0]])
+            corners = points[mesh.coordinates.cell_node_map().values[cell]]
+            is_tiny = np.ptp(corners, axis=0).max() < 1e-10 * extent
+        return bool(self.comm.allreduce(int(is_tiny)))
+
+
+def _discretisation_part(level: LevelProblem, parts: Parts) -> Vector:
+    fine, one, two = level.fine, parts.embedded, parts.enriched
+    values = fine.discretisation_density(one.u, one.z, parts.e, parts.e_star, one.factors)
+    if largest(parts.e_boundary, level.comm):
+        zero = np.zeros_like(parts.e)
+        values += fine.discretisation_density(two.u, two.z, parts.e_boundary, zero, two.factors)
+    return values
+
+
+def _remainder(level: LevelProblem, parts: Parts) -> Vector:
+    # The same factors at both ends, or their change would weigh each goal's whole density.
+    factors = parts.embedded.factors
+    start, end = (
+        level.fine.remainder_density(pair.u, pair.z, parts.e, parts.e_star, factors, sign)
+        for pair, sign in ((parts.embedded, -1), (parts.enriched, 1))
+    )
+    return start + end

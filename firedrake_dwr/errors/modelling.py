@@ -1,0 +1,173 @@
+"""What the first mesh's functions and its polygon cost the goals. No refinement removes that."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cache, cached_property, partial
+
+import firedrake as fd
+import numpy as np
+from firedrake.petsc import PETSc
+from immutabledict import immutabledict
+
+from firedrake_dwr._firedrake_private import oriented
+from firedrake_dwr.algebra.vectors import dot
+from firedrake_dwr.diagnostics import warn
+from firedrake_dwr.errors.parts import Pair
+from firedrake_dwr.meshes.adapted import AdaptedMesh
+from firedrake_dwr.problems.steady.weights import LevelEstimate
+from firedrake_dwr.records.estimates import ErrorEstimate
+from firedrake_dwr.symbolic import perturbations
+from firedrake_dwr.symbolic.forms import Forms
+from firedrake_dwr.symbolic.problem import GoalProblem
+from firedrake_dwr.weights.recovery.data import along_boundaries, beyond_its_space, surplus
+
+# These errors belong to the first mesh, so they settle soon. They are measured again when the
+# unknowns have grown by this factor, until they change by less than this share.
+_GROWTH = 3.0
+_SETTLED = 0.1
+# An unsettled error must exceed the tolerance this often for a warning.
+_MARGIN = 3.0
+
+
+@dataclass(eq=False)
+class _Source:
+    """One function, or the polygon."""
+
+    kind: str
+    subject: str
+    cure: str
+    perturbation: Callable[[Forms], perturbations.Perturbation]
+    errors: np.ndarray
+    is_settled: bool = False
+    has_warned: bool = False
+
+
+class ModellingErrors:
+    """The estimates ``data`` and ``geometry`` through one run from the mesh `first`."""
+
+    def __init__(self, problem: GoalProblem, first: AdaptedMesh) -> None:
+        self._problem, self._first = problem, first
+        self._measured_at = 0
+
+    @PETSc.Log.EventDecorator("DWRModelling")
+    def update(self, estimate: LevelEstimate, tolerances: np.ndarray, is_last: bool) -> None:
+        """Measure the errors on this level, unless an earlier level's will do."""
+        dofs = estimate.level.low.space.dim()
+        is_due = dofs >= _GROWTH * self._measured_at or (is_last and dofs > self._measured_at)
+        sources = [source for source in self._sources if not source.is_settled]
+        if not (sources and is_due) or (estimate.is_blind and not is_last):
+            return
+        pairs = estimate.pair_of_each_goal()
+        for source in sources:
+            before, source.errors = source.errors, _measured(source, estimate, pairs)
+            scale = np.maximum(np.abs(source.errors), tolerances)
+            is_close = (np.abs(source.errors - before) <= _SETTLED * scale).all()
+            source.is_settled = bool(self._measured_at and is_close)
+        self._measured_at = dofs
+
+    def added_to(self, numbers: ErrorEstimate, weights: np.ndarray) -> ErrorEstimate:
+        """`numbers` with the two estimates. Several goals count by their `weights`."""
+        data, geometry = (
+            sum((source.errors for source in self._sources if source.kind == kind), 0 * weights)
+            for kind in ("data", "geometry")
+        )
+        goals = {
+            name: replace(goal, data=float(data[i]), geometry=float(geometry[i]))
+            for i, (name, goal) in enumerate(numbers.goals.items())
+        }
+        return replace(
+            numbers,
+            goals=immutabledict(goals),
+            data=float(weights @ data),
+            geometry=float(weights @ geometry),
+        )
+
+    def warn(self, tolerances: np.ndarray, is_last: bool) -> None:
+        """Warn, once for each source, as soon as it is sure to exceed the `tolerances`."""
+        sources = self._sources
+        is_sure = is_last or all(source.is_settled for source in sources)
+        allowed = tolerances * (1 if is_sure else _MARGIN)
+        total = np.abs(sum(source.errors for source in sources))
+        for source in sources:
+            # Several errors may exceed the tolerance only together.
+            sizes = np.abs(source.errors)
+            (goals,) = np.nonzero(
+                (sizes > allowed) | ((total > allowed) & (sizes > allowed / len(sources)))
+            )
+            if len(goals) and not source.has_warned:
+                source.has_warned = True
+                costs = ", and ".join(
+                    f"{self._problem.goals.labels[i]} an error of about {source.errors[i]:.1e}, "
+                    f"against a tolerance of {tolerances[i]:.1e}"
+                    for i in goals
+                )
+                warn(
+                    f"{source.subject} That gives the {costs}. Refinement does not remove it, and "
+                    f"the error bar does not hold it. {source.cure}",
+                    self._problem.mesh.comm,
+                )
+
+    @cached_property
+    def _sources(self) -> list[_Source]:
+        problem, geometry = self._problem, self._first.geometry
+        sources = [source for f in problem.undeclared_data() if (source := self._of_function(f))]
+        if geometry.gap is not None:
+            change = partial(
+                perturbations.of_domain,
+                conditions=problem.conditions(),
+                data=problem.all_data(),
+                gap=geometry.gap,
+            )
+            sources.append(
+                _Source(
+                    "geometry",
+                    "The first mesh only approximates what looks like a smooth curve or surface.",
+                    f"{geometry.cure()} If the mesh's own shape is meant, say snap=False.",
+                    cache(change),
+                    np.zeros(len(problem.goals)),
+                )
+            )
+        return sources
+
+    def _of_function(self, f: fd.Function) -> _Source | None:
+        problem = self._problem
+        conditions = problem.conditions()
+        holders = [each for each in conditions if each.holds(f)]
+        if (added := surplus(f, self._first, on_boundary=bool(holders))) is None:
+            return None
+        name, variable = problem.names_of(f)
+        if f in problem.densities.values():
+            added = beyond_its_space(added, f)
+            subject = f"The Cofunction {name} was assembled on the first mesh, and says no more."
+            meaning = "<its form, or PointValue(v, x) for a point source>"
+        else:
+            subject = f"The Function {name} keeps the first mesh's resolution."
+            meaning = "<its expression>"
+        sides = [side for each in holders if not each.pins for side in each.sub_domain]
+        change = partial(
+            perturbations.of_data,
+            conditions=conditions,
+            f=f,
+            inside=added if f in problem.coefficients() else None,
+            on_boundary=along_boundaries(added, f, sides) if holders else None,
+        )
+        cure = f"Pass data={{{variable}: {meaning}}}, or data={{{variable}: None}} if it is exact."
+        return _Source("data", subject, cure, cache(change), np.zeros(len(problem.goals)))
+
+
+def _measured(source: _Source, estimate: LevelEstimate, pairs: Sequence[Pair]) -> np.ndarray:
+    """δJ = δL(u, z) + ρ*(u, z)(δg), where δg is the change of the Dirichlet values."""
+    fine = estimate.level.fine
+    lagrangian, values = source.perturbation(fine.forms)
+    errors = np.zeros(len(pairs))
+    with oriented(fine.mesh):
+        for i, pair in enumerate(pairs if lagrangian else ()):
+            cells = fine.evaluate(lagrangian, pair.u, pair.z, pair.factors)
+            # A surplus may overshoot, into values at which a root or a logarithm is undefined.
+            errors[i] = fine.comm.allreduce(cells[np.isfinite(cells)].sum())
+    if values is not None:
+        change = np.nan_to_num(fine.boundary_change(values), posinf=0, neginf=0)
+        errors += [dot(pair.adjoint_residual, change, fine.comm) for pair in pairs]
+    return errors

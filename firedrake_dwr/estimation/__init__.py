@@ -1,1 +1,0 @@
-"""One level's estimate: its weights, its five parts and its indicators."""

@@ -1,0 +1,1 @@
+"""From a level's indicators to the next mesh."""

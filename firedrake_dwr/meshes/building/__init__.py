@@ -1,0 +1,1 @@
+"""From refined cells, as arrays, to a numbered and labelled Firedrake mesh."""

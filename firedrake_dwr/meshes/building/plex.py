@@ -1,0 +1,105 @@
+"""A distributed DMPlex, with every vertex at the origin, from the cells that each rank holds."""
+
+from __future__ import annotations
+
+import firedrake as fd
+import numpy as np
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+
+from firedrake_dwr.meshes.common.exchange import address, highest_copies, rank_and_index, send
+from firedrake_dwr.meshes.common.native import call_petsc
+
+# FIAT lists a box's corners lexicographically, and PETSc goes round its faces.
+_BOX_CORNERS = {"quadrilateral": [0, 2, 3, 1], "hexahedron": [0, 2, 6, 4, 1, 5, 7, 3]}
+# The sides of a simplex in PETSc's order, and how they are turned if all vertices ascend.
+_SIDES = {2: [(0, 1), (1, 2), (0, 2)], 3: [(0, 1, 2), (0, 1, 3), (0, 2, 3), (1, 2, 3)]}
+_TURNS = {2: [0, 0, -1], 3: [0, -2, 0, -3]}
+
+
+def build_plex(first: fd.MeshGeometry, vertices: np.ndarray, owners: np.ndarray) -> PETSc.DMPlex:
+    """Cells of the same kind as `first`'s. Each vertex's `owners` is its address on its owner."""
+    comm, count = first.comm, len(vertices)
+    plex = PETSc.DMPlex().create(comm=comm)
+    plex.setDimension(first.topological_dimension)
+    rank, index = rank_and_index(owners)
+    (ghosts,) = np.nonzero(rank != comm.rank)
+    leaves = [count + ghosts]
+    roots = [address(rank, index + np.array(comm.allgather(count))[rank])[ghosts]]
+
+    if first.ufl_cell().is_simplex:
+        shared = np.zeros(len(owners), dtype=bool)
+        if comm.size > 1:
+            shared[ghosts] = shared[_wanted_by_others(owners[ghosts], comm)] = True
+        for start, members in _fill_with_simplices(plex, vertices, owners, comm):
+            if comm.size > 1:
+                (border,) = np.nonzero(shared[members].all(axis=1))
+                highest = highest_copies(owners[members[border]], start + border, comm)
+                elsewhere = rank_and_index(highest)[0] != comm.rank
+                leaves.append(start + border[elsewhere])
+                roots.append(highest[elsewhere])
+    else:
+        vertices = _indices(vertices[:, _BOX_CORNERS[first.ufl_cell().cellname]])
+        call_petsc("plex_from_cells", plex, comm, *vertices.shape, vertices, len(owners))
+
+    if comm.size > 1:
+        forest = plex.getPointSF()
+        remote = np.column_stack(rank_and_index(np.concatenate(roots)))
+        forest.setGraph(plex.getChart()[1], _indices(np.concatenate(leaves)), _indices(remote))
+        plex.setPointSF(forest)
+    coordinates = np.zeros((len(owners), first.geometric_dimension), dtype=PETSc.RealType)
+    call_petsc("plex_add_coordinates", plex, comm, first.geometric_dimension, coordinates)
+    if not first.ufl_cell().is_simplex:
+        plex.interpolate()
+    return plex
+
+
+def _wanted_by_others(addresses: np.ndarray, comm: MPI.Comm) -> np.ndarray:
+    rank, index = rank_and_index(addresses)
+    return send(index, rank, comm)[0]
+
+
+def _fill_with_simplices(
+    plex: PETSc.DMPlex, vertices: np.ndarray, owners: np.ndarray, comm: MPI.Comm
+) -> list[tuple[int, np.ndarray]]:
+    """Find faces and edges by sorting, which is several times faster than PETSc's hashing.
+
+    Every simplex lists its vertices by their `owners`, so ranks agree on those that they share.
+    Return the first point and the vertices of the faces, if any, and of the edges.
+    """
+    count, dimension = len(vertices), plex.getDimension()
+    members = np.take_along_axis(vertices, np.argsort(owners[vertices], axis=1), axis=1)
+    counts, cones, turns, strata = [count], [], [], []
+    start = count + len(owners)
+    for depth in range(dimension, 1, -1):
+        sides = members[:, np.array(_SIDES[depth])].reshape(-1, depth)
+        members, which = _distinct_rows(sides, len(owners))
+        cones.append(start + which)
+        turns.append(np.tile(_TURNS[depth], counts[-1]))
+        strata.append((start, members))
+        counts.append(len(members))
+        start += len(members)
+    cones.append(count + members.ravel())
+    turns.append(np.zeros(members.size, dtype=int))
+    sizes = _indices([len(owners), *counts[::-1]])
+    call_petsc(
+        "plex_from_cones", plex, comm, sizes, *(_indices(np.concatenate(x)) for x in (cones, turns))
+    )
+    return strata
+
+
+def _distinct_rows(rows: np.ndarray, bound: int) -> tuple[np.ndarray, np.ndarray]:
+    """``numpy.unique`` along the first axis, fast for integers below a bound."""
+    keys = rows[:, 0].astype(np.int64)
+    for number, column in enumerate(rows.T[1:], 2):
+        if bound**number >= 2**63:
+            keys = np.unique(keys, return_inverse=True)[1]
+        keys = keys * bound + column
+    distinct, which = np.unique(keys, return_inverse=True)
+    example = np.empty(len(distinct), dtype=np.int64)
+    example[which] = np.arange(len(rows))
+    return rows.take(example, axis=0), which
+
+
+def _indices(values: np.ndarray | list[int]) -> np.ndarray:
+    return np.ascontiguousarray(values, dtype=PETSc.IntType)

@@ -1,0 +1,81 @@
+"""A Firedrake topology from the cells that each rank holds."""
+
+from __future__ import annotations
+
+import uuid
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from firedrake.petsc import PETSc
+from petsctools import get_external_packages
+
+from firedrake_dwr._firedrake_private import (
+    distribution_parameters,
+    grow_overlap,
+    numbered_topology,
+)
+from firedrake_dwr.meshes.building.numbering import number_points
+from firedrake_dwr.meshes.building.plex import build_plex
+from firedrake_dwr.meshes.common.exchange import address, broadcast
+from firedrake_dwr.meshes.common.reference import reference_cell
+
+
+@PETSc.Log.EventDecorator("DWRTopology")
+def build_topology(
+    first: fd.MeshGeometry, vertices: np.ndarray, owners: np.ndarray, partition: bool
+) -> tuple[fd.mesh.MeshTopology, np.ndarray]:
+    """A topology with `first`'s settings, no labels, and every vertex at the origin.
+
+    Parameters
+    ----------
+    vertices
+        The vertices of each of this rank's cells.
+    owners
+        For each vertex, its `address` on the rank that owns it.
+    partition
+        Whether PETSc shares the cells out afresh.
+
+    Returns
+    -------
+    topology
+    origins
+        For each DMPlex point that is a cell or a vertex, its address in the arguments.
+    """
+    comm, parameters = first.comm, _distribution_parameters(first)
+    plex = build_plex(first, vertices, owners)
+    origins = np.zeros(plex.getChart()[1], dtype=np.int64)
+    origins[: len(vertices)] = address(comm.rank, np.arange(len(vertices)))
+    origins[slice(*plex.getDepthStratum(0))] = owners
+    if partition:
+        with PETSc.Log.Event("DWRRebalance"):
+            plex.getPartitioner().setType(parameters["partitioner_type"])
+            origins = _migrate(origins, plex.distribute(overlap=0), plex)
+    if comm.size > 1 and parameters["overlap_type"][1]:
+        with PETSc.Log.Event("DWROverlap"):
+            origins = _migrate(origins, grow_overlap(plex, *parameters["overlap_type"]), plex)
+    # A checkpoint file takes two topologies of one name to be the same.
+    plex.setName(f"{first.name}_topology_{comm.bcast(uuid.uuid4().hex)}")
+    with PETSc.Log.Event("DWRNumbering"):
+        classes, closure = number_points(plex, reference_cell(first.ufl_cell()), comm)
+        return numbered_topology(plex, comm, parameters, classes, closure), origins
+
+
+def _distribution_parameters(first: fd.MeshGeometry) -> dict[str, Any]:
+    settings = distribution_parameters(first)
+    overlap, partitioner = settings["overlap_type"], settings.get("partitioner_type")
+    # A mesh that was made from an overlapped DMPlex claims to have no overlap.
+    ghosts = first.cell_set.total_size - first.cell_set.size
+    if not overlap[1] and first.comm.allreduce(int(ghosts)):
+        overlap = (fd.DistributedMeshOverlapType.VERTEX, 1)
+    # The others cannot work on a mesh that is already distributed, or ignore its shape.
+    if partitioner not in ("ptscotch", "parmetis"):
+        partitioner = max({"ptscotch", "parmetis"} & set(get_external_packages()), default="simple")
+    return {"partition": True, "overlap_type": overlap, "partitioner_type": partitioner}
+
+
+def _migrate(values: np.ndarray, forest: PETSc.SF, plex: PETSc.DMPlex) -> np.ndarray:
+    moved = np.empty(plex.getChart()[1], dtype=values.dtype)
+    broadcast(forest, values, moved)
+    forest.destroy()
+    return moved

@@ -1,0 +1,1 @@
+"""What every kind of mesh shares: reference cells, cells as arrays, labels and exchanges."""

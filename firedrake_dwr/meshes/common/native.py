@@ -1,0 +1,50 @@
+"""The package's C files, which PyOP2 compiles once and caches."""
+
+from __future__ import annotations
+
+import ctypes
+from collections.abc import Callable
+from importlib import resources
+from typing import Any
+
+import numpy as np
+import petsctools
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+from pyop2 import compilation
+
+
+def load(file: str, comm: MPI.Comm) -> Callable[..., Any]:
+    """Return ``call(function name, *arguments)``, for functions of arrays and 64-bit integers."""
+    library = compilation.load(
+        resources.files("firedrake_dwr.meshes").joinpath(file).read_text(),
+        "c",
+        cppargs=tuple(petsctools.get_petsc_dirs(prefix="-I", subdir="include")),
+        ldargs=(
+            *petsctools.get_petsc_dirs(prefix="-L", subdir="lib"),
+            *petsctools.get_petsc_dirs(prefix="-Wl,-rpath,", subdir="lib"),
+            "-lpetsc",
+        ),
+        comm=comm,
+    )
+
+    def call(name: str, *arguments: np.ndarray | int) -> int:
+        function = getattr(library, name)
+        function.restype = ctypes.c_int64
+        return function(*map(_argument, arguments))
+
+    return call
+
+
+def call_petsc(name: str, plex: PETSc.DMPlex, comm: MPI.Comm, *arguments: np.ndarray | int) -> None:
+    """Call a function of ``plex.c``, and raise PETSc's error if it fails."""
+    if error := load("building/plex.c", comm)(name, plex.handle, *arguments):
+        raise PETSc.Error(error)
+
+
+def _argument(value: np.ndarray | int) -> ctypes.c_void_p | ctypes.c_int64:
+    if not isinstance(value, np.ndarray):
+        return ctypes.c_int64(value)
+    if not value.flags.c_contiguous:
+        raise ValueError("C needs a contiguous array.")
+    return ctypes.c_void_p(value.ctypes.data)

@@ -1,0 +1,178 @@
+"""The map from the cells of the user's mesh to the true domain.
+
+It is the user's coordinate field, or Netgen's geometry, moved to meet the `snap` functions.
+Every mesh interpolates this one map, so that a boundary's curvature is spread over a whole
+first cell however deeply it is refined.
+"""
+
+from __future__ import annotations
+
+import functools
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+
+from firedrake_dwr._firedrake_private import set_cell_coordinates, set_orientations
+from firedrake_dwr.meshes.common.basis import basis_of
+from firedrake_dwr.meshes.common.cells import Descent, cell_values, corner_coordinates
+from firedrake_dwr.meshes.common.exchange import share_maximum
+from firedrake_dwr.meshes.common.reference import reference_cell
+from firedrake_dwr.meshes.geometry.boundaries import Boundaries, Snap
+from firedrake_dwr.meshes.geometry.netgen import NetgenCells, netgen_cells
+from firedrake_dwr.meshes.geometry.snapping import Snapping
+from firedrake_dwr.meshes.transfer.functions import field_of, fill
+from firedrake_dwr.symbolic.enrichment import enrich, raised
+from firedrake_dwr.symbolic.quadrature import highest_degree
+
+
+class Geometry:
+    """Gives coordinates to the meshes that descend from `first`."""
+
+    def __init__(self, first: fd.MeshGeometry, snap: Snap | None = None) -> None:
+        self._first = first
+        self._boundaries = Boundaries(first, snap)
+
+    @functools.cached_property
+    def _netgen(self) -> NetgenCells | None:
+        if self._boundaries.are_meant:
+            return None
+        cells = netgen_cells(self._first)
+        if cells is not None and self._boundaries.some_are_meant:
+            raise ValueError(
+                "Netgen's geometry is followed whole or not at all, so snap cannot be False for "
+                "one label. Say snap=False, or make that boundary a polygon in Netgen."
+            )
+        return cells
+
+    @functools.cached_property
+    def _snapping(self) -> Snapping | None:
+        return self._boundaries.followed(searches=self._netgen is None)
+
+    @property
+    def is_curved(self) -> bool:
+        """Whether more is known of the boundary than the user's coordinates tell."""
+        return self._snapping is not None or self._netgen is not None
+
+    @functools.cached_property
+    @PETSc.Log.EventDecorator("DWRFindCurves")
+    def gap(self) -> fd.Function | None:
+        """The way from the first mesh to curves that it seems to stand for, if it has such."""
+        field = None if self._netgen is not None else self._boundaries.gap()
+        if field is None:
+            return None
+        space = self._first.coordinates.function_space()
+        # The error of an odd degree averages out over a face.
+        gap = fd.Function(enrich(space, 2 - highest_degree(space) % 2), name="gap")
+        fill(gap, Descent.identity(self._first), field)
+        return gap
+
+    def cure(self) -> str:
+        """How to close the `gap`."""
+        return self._boundaries.description()
+
+    @PETSc.Log.EventDecorator("DWRGeometry")
+    def place(self, mesh: fd.MeshGeometry, ancestry: Descent) -> fd.MeshGeometry:
+        """Give a newly built mesh its coordinates, in the same element as the user's."""
+        element = self._first.ufl_coordinate_element()
+        if element != mesh.ufl_coordinate_element():
+            mesh = self._with_element(mesh, element)
+        self._fill(mesh, ancestry)
+        if not mesh.extruded:
+            _copy_to_plex(mesh)
+        return mesh
+
+    @PETSc.Log.EventDecorator("DWRGeometry")
+    def curved(self, mesh: fd.MeshGeometry, ancestry: Descent, degree: int) -> fd.MeshGeometry:
+        """A mesh with the same topology, and coordinates of at least this degree."""
+        added = max(degree - highest_degree(mesh.coordinates.function_space()), 0)
+        curved = self._with_element(mesh, raised(mesh.ufl_coordinate_element(), added))
+        self._fill(curved, ancestry)
+        return curved
+
+    def _with_element(self, mesh: fd.MeshGeometry, element: object) -> fd.MeshGeometry:
+        name = mesh.coordinates.name()
+        coordinates = fd.Function(fd.FunctionSpace(mesh, element), name=name)
+        result = fd.Mesh(coordinates, name=mesh.name)
+        result.tolerance = mesh.tolerance
+        return result
+
+    def _fill(self, mesh: fd.MeshGeometry, ancestry: Descent) -> None:
+        first, cell = self._first, reference_cell(mesh.ufl_cell())
+        field = field_of(first.coordinates, ancestry)
+        if self._netgen is not None:
+            field = self._netgen.replacing(field, ancestry)
+        if self._snapping is None:
+            fill(mesh.coordinates, ancestry, field)
+        else:
+            field, moved = self._snapping.correcting(field, ancestry)
+            fill(mesh.coordinates, ancestry, field)
+            self._check_not_inverted(mesh, ancestry, moved)
+        if (flipped := _orientations(first)) is not None:
+            rows, which = ancestry.fetch(cell_values(flipped)[:, 0, 0], mesh.comm)
+            gradients = cell.gradients(cell.corners.mean(axis=0))
+            mirrored = np.linalg.det(ancestry.corners.transpose(0, 2, 1) @ gradients) < 0
+            set_orientations(mesh, rows[which] ^ mirrored)
+
+    def _check_not_inverted(
+        self, mesh: fd.MeshGeometry, ancestry: Descent, moved: np.ndarray
+    ) -> None:
+        basis = basis_of(mesh.ufl_coordinate_element())
+        cell, nodes = basis.cell, cell_values(mesh.coordinates)[moved]
+        corners, which = ancestry.fetch(corner_coordinates(self._first), mesh.comm)
+        straight = cell.weights(ancestry.corners[moved]) @ corners[which[moved]]
+        centre = cell.corners.mean(axis=0, keepdims=True)
+        before = cell.gradients(centre).transpose(0, 2, 1) @ straight
+        points = (
+            centre
+            if cell.is_simplex and basis.is_multilinear
+            else np.concatenate([centre, 0.8 * cell.corners + 0.2 * centre])
+        )
+        inverted = np.zeros(len(nodes), dtype=bool)
+        for gradients in basis.gradients(points):
+            inverted |= np.linalg.det(before @ nodes.transpose(0, 2, 1) @ gradients) <= 0
+        if mesh.comm.allreduce(bool(inverted.any()), MPI.LOR):
+            places = mesh.comm.allgather(straight[inverted][:1].mean(axis=1).real.tolist())
+            place = ", ".join(f"{x:.6g}" for x in min(filter(None, places))[0])
+            raise ValueError(
+                f"snap turns a cell near ({place}) inside out. Check that it moves each point to "
+                "the nearest part of the boundary, or start from a mesh that is finer there."
+            )
+
+
+def _orientations(mesh: fd.MeshGeometry) -> fd.CoordinatelessFunction | None:
+    try:
+        return mesh.cell_orientations()
+    except fd.mesh.CellOrientationsRuntimeError:
+        return None
+
+
+def _copy_to_plex(mesh: fd.MeshGeometry) -> None:
+    """PETSc keeps its own vertex positions, which ``MeshHierarchy`` and ``Submesh`` read."""
+    plex, basis = mesh.topology_dm, basis_of(mesh.ufl_coordinate_element())
+    start, end = plex.getDepthStratum(0)
+    nodes = mesh.coordinates.function_space().cell_node_list
+    place = np.empty(end - start, dtype=np.int64)
+    vertices = mesh.cell_closure[:, basis.cell.columns[0]]
+    place[vertices.ravel() - start] = np.arange(vertices.size)
+    cells, corners = np.divmod(place, vertices.shape[1])
+    values = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, mesh.geometric_dimension)
+    if basis.is_multilinear:
+        positions = values[nodes[cells, corners]]
+    else:
+        positions = basis.at(basis.cell.corners).transpose(0, 2, 1)[corners] @ values[nodes[cells]]
+    positions = positions.reshape(-1, mesh.geometric_dimension)
+    if mesh.comm.size > 1 and mesh.ufl_coordinate_element() not in ufl.H1:
+        # Ranks on either side of a periodic seam see a vertex in different places.
+        for component in positions.real.T:
+            agreed = np.zeros(plex.getChart()[1])
+            agreed[start:end] = component
+            share_maximum(plex, agreed)
+            component[:] = agreed[start:end]
+    vector = plex.getCoordinatesLocal()
+    vector.array[:] = positions.ravel()
+    plex.setCoordinatesLocal(vector)
+    if basis.is_multilinear and mesh.ufl_coordinate_element() not in ufl.H1:
+        set_cell_coordinates(mesh)

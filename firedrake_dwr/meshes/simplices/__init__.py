@@ -1,0 +1,1 @@
+"""Refinement of intervals, triangles and tetrahedra."""

@@ -1,0 +1,164 @@
+"""Local refinement of simplices by bisection, every round at once.
+
+The rules are in ``bisection.c``. They give the coarsest conforming mesh that is as fine as was
+asked, which is unique, so it does not depend on how the cells are shared among ranks.
+"""
+
+from __future__ import annotations
+
+import functools
+import itertools
+from collections.abc import Callable
+
+import firedrake as fd
+import numpy as np
+from mpi4py import MPI
+
+from firedrake_dwr.meshes.building.refinement import (
+    MOST_HALVINGS,
+    SLACK,
+    SMALLEST_RELATIVE_EDGE,
+    Refinement,
+    check_cell_count,
+    check_distinct_edges,
+)
+from firedrake_dwr.meshes.common import native
+from firedrake_dwr.meshes.common.cells import Cells, cell_points, corner_coordinates, named_vertices
+from firedrake_dwr.meshes.common.exchange import find_copies, send, share_maximum
+from firedrake_dwr.meshes.common.reference import reference_cell
+
+
+class Bisector:
+    """Refines one mesh of intervals, triangles or tetrahedra."""
+
+    is_local = True
+
+    def __init__(self, mesh: fd.MeshGeometry, cells: Cells) -> None:
+        self._mesh, self._ancestry = mesh, cells.ancestry
+        self._dimension = mesh.topological_dimension
+        self.step = 1 / self._dimension
+        if cells.state is None or cells.corner_state is None:
+            check_distinct_edges(mesh)
+            self._corners, self._state = _first_marks(mesh)
+        else:
+            self._corners = np.argsort(cells.corner_state, axis=1).astype(np.int8)
+            self._state = cells.state
+        self._cell_vertices, self._names = named_vertices(mesh)
+        self._on_border = np.zeros(len(self._names), dtype=bool)
+        self._neighbours = np.empty(0, dtype=int)
+        if mesh.comm.size > 1:
+            shared, ranks, _ = find_copies(self._names, mesh.comm)
+            self._on_border[shared] = True
+            self._neighbours = np.unique(ranks)
+        self._vertices = np.take_along_axis(self._cell_vertices, self._corners, axis=1)
+        self._call = native.load("simplices/bisection.c", mesh.comm)
+
+    def refine(self, halvings: np.ndarray, corner_halvings: np.ndarray) -> Refinement:
+        """Halve each cell's diameter so often, and so often towards each of its corners."""
+        mesh, call = self._mesh, self._call
+        wanted = self._bisections(halvings)
+        at_least = np.exp2(np.minimum(wanted, self._state[:, -1]).astype(float)).sum()
+        check_cell_count(at_least, mesh.comm)
+        vertex_wanted = np.zeros(len(self._names), dtype=np.int16)
+        marked = corner_halvings > 0
+        vertex_wanted[self._cell_vertices[marked]] = self._bisections(corner_halvings[marked])
+
+        forest = call(
+            "forest_new",
+            *(self._dimension, len(wanted), self._vertices, self._state, wanted),
+            *(len(self._names), self._names, vertex_wanted, self._on_border),
+        )
+        try:
+            vertex_count = self._close(forest)
+            names, on_border, count = _vertices(call, forest, 0, vertex_count)
+            vertices = np.empty((count, self._dimension + 1), dtype=np.int32)
+            parent, state = np.empty(count, dtype=np.int32), np.empty((count, 4), dtype=np.int16)
+            corners = np.empty((*vertices.shape, self._dimension))
+            call("forest_leaves", forest, self._corners, vertices, parent, state, corners)
+        finally:
+            call("forest_free", forest)
+        cell = reference_cell(mesh.ufl_cell())
+        return Refinement(
+            mesh,
+            vertices,
+            names,
+            parent,
+            corners,
+            ancestry=functools.partial(self._ancestry.of_children, parent, corners, cell),
+            state=state,
+            corner_state=np.broadcast_to(
+                np.arange(vertices.shape[1], dtype=np.int8), vertices.shape
+            ),
+            on_border=on_border,
+        )
+
+    def _bisections(self, halvings: np.ndarray) -> np.ndarray:
+        bisections = np.clip(halvings, 0, MOST_HALVINGS) * self._dimension
+        return np.ceil(bisections - SLACK).astype(np.int16)
+
+    def _close(self, forest: int) -> int:
+        """Bisect, and tell neighbours of new vertices on the border, until all ranks agree."""
+        comm, known = self._mesh.comm, len(self._names)
+        demands = np.empty(0, dtype=np.uint64)
+        while True:
+            count = self._call("forest_close", forest, len(demands), demands) if forest else -1
+            if comm.allreduce(count < 0, MPI.LOR):
+                raise MemoryError("The refined mesh does not fit in memory.")
+            names, on_border, _ = _vertices(self._call, forest, known, count)
+            news, known = names[on_border].view(np.uint64), count
+            if not comm.allreduce(len(news)):
+                return count
+            ranks = np.repeat(self._neighbours, len(news))
+            demands = np.sort(send(np.tile(news, len(self._neighbours)), ranks, comm)[0])
+
+
+def _vertices(
+    call: Callable[..., int], forest: int, start: int, end: int
+) -> tuple[np.ndarray, np.ndarray, int]:
+    """Some vertices' names, whether other ranks may hold them, and the number of cells."""
+    names, on_border = np.empty(end - start, dtype=np.int64), np.empty(end - start, dtype=bool)
+    return names, on_border, call("forest_vertices", forest, start, names, on_border)
+
+
+def _first_marks(mesh: fd.MeshGeometry) -> tuple[np.ndarray, np.ndarray]:
+    """Mark the longest edge of each cell and face of the user's mesh.
+
+    Returns
+    -------
+    corners
+        Each cell's corners, those of its longest edge first.
+    state
+        Each cell's ``State`` in ``bisection.c``.
+    """
+    dimension = mesh.topological_dimension
+    ends = np.array(reference_cell(mesh.ufl_cell()).entities[1])
+    x = corner_coordinates(mesh)
+    lengths = np.linalg.norm(x[:, ends[:, 0]] - x[:, ends[:, 1]], axis=-1)
+    middles = x[:, ends[:, 0]] + x[:, ends[:, 1]]
+    # Position breaks ties, as it does not depend on the numbering. The cells round an edge must
+    # agree on its keys, though across a periodic seam they see different coordinates.
+    edges, keys = cell_points(mesh, 1), []
+    for key in (*np.moveaxis(middles, -1, 0), lengths.astype(np.float32)):
+        agreed = np.full(mesh.topology_dm.getChart()[1], -np.inf)
+        np.maximum.at(agreed, edges, key.astype(float))
+        share_maximum(mesh.topology_dm, agreed)
+        keys.append(agreed[edges])
+    order = np.lexsort(keys, axis=-1)
+
+    others = [[k for k in range(dimension + 1) if k not in edge] for edge in ends]
+    corners = np.array([[*edge, *rest] for edge, rest in zip(ends, others, strict=True)], np.int8)[
+        order[:, -1]
+    ]
+    state = np.zeros((len(x), 4), dtype=np.int16)
+    if dimension == 3:
+        edge_between = np.zeros((4, 4), dtype=int)
+        edge_between[ends[:, 0], ends[:, 1]] = edge_between[ends[:, 1], ends[:, 0]] = range(6)
+        standing = np.argsort(order, axis=1)
+        for own in (0, 1):
+            opposite = np.array(list(itertools.combinations((own, 2, 3), 2))[::-1])
+            face = edge_between[corners[:, opposite[:, 0]], corners[:, opposite[:, 1]]]
+            state[:, own] = np.take_along_axis(standing, face, axis=1).argmax(axis=1)
+    smallest = SMALLEST_RELATIVE_EDGE * np.abs(x).max(axis=(1, 2))
+    halvings = np.log2(np.maximum(lengths.min(axis=1) / smallest, 1))
+    state[:, -1] = dimension * np.minimum(halvings, MOST_HALVINGS).astype(int)
+    return corners, state

@@ -1,0 +1,1 @@
+"""Functions carried from a mesh to its refinements."""

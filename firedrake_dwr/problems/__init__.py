@@ -1,0 +1,1 @@
+"""Each kind of problem, which solves and estimates one level for the loop."""

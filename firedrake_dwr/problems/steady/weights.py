@@ -1,0 +1,328 @@
+"""Steps 1 to 5 of the algorithm: the adjoint, the recovered weights, and the enriched solves."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Collection
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from firedrake.exceptions import ConvergenceError
+from firedrake.petsc import PETSc
+from immutabledict import immutabledict
+
+from firedrake_dwr.algebra.level import LevelProblem
+from firedrake_dwr.algebra.state import State
+from firedrake_dwr.algebra.vectors import Vector, absolute_sum, dot, fields_of, largest, values_of
+from firedrake_dwr.diagnostics import warn
+from firedrake_dwr.errors.indicators import Indicators
+from firedrake_dwr.errors.parts import Pair, Parts
+from firedrake_dwr.errors.roughness import Roughness, of_jumps, of_quadrature
+from firedrake_dwr.records.estimates import ErrorEstimate, GoalEstimate
+from firedrake_dwr.weights.enriched import EnrichedSolver
+from firedrake_dwr.weights.recovery import Recovery
+
+
+class LevelEstimate:
+    """The estimate for the solution `u` of `level`. ``stage(text)`` hears of each step.
+
+    Call `release` when done with it.
+    """
+
+    def __init__(self, level: LevelProblem, u: Vector, stage: Callable[[str], None]) -> None:
+        self.level = level
+        self.low = State(level.low, level.problem.goals, u)
+        #: Whether an enriched solve was needed, and failed.
+        self.failed = False
+        self._options = level.options
+        self._stage = stage
+        self._steps: list[ErrorEstimate] = []
+        self._solves = {"primal": 0, "adjoint": 0}
+        # The enriched problems that have been tried with their present input.
+        self._tried: set[str] = set()
+        self._solver: EnrichedSolver | None = None
+
+    def recover(self, adjoint_tolerance: float) -> None:
+        """Solve the adjoint problem, and estimate with recovered weights."""
+        level, options, goals = self.level, self._options, self.level.problem.goals
+        self._stage("recovering the primal weight")
+        self._check_goals()
+        fine, recovery = level.fine, self._recovery
+        self._has_unrecovered_fields = bool(recovery.unsupported)
+        #: Whether the elements are of a kind whose recovery fails unnoticed in singularities.
+        self.recovery_needs_evidence = recovery.needs_nodal_errors
+        u1, u2 = self._recovered(recovery, self.low.u)
+        embedded = State(fine, goals, u1)
+        enriched = embedded.moved_to(fine.constrained(u2))
+        if not self._is_defined(enriched):
+            u2, enriched = u1, embedded.moved_to(fine.constrained(u1))
+        self.weights = np.ones(len(goals))
+        will_solve = self._must_solve(options.c_u, u1, u2)
+        if will_solve and goals.names:
+            self.weights = self._combination(enriched.values - self.low.values)
+            enriched = self._solved_primal(enriched, embedded, None, 0.0)
+        elif not will_solve and (options.corrects_nodal_values or recovery.needs_nodal_errors):
+            corrected = self._with_nodal_errors(enriched, embedded)
+            enriched = corrected if self._is_defined(corrected) else enriched
+        if goals.names:
+            # Each goal's own error, and so its sign, can only be read off u₂.
+            self.weights = self._combination(enriched.values - self.low.values)
+
+        self._stage("solving the adjoint problem")
+        with PETSc.Log.Event("DWRAdjoint"):
+            rhs = self.low.goal_derivative(self.weights)
+            z = level.solver.solve_adjoint(self.low.u, rhs, adjoint_tolerance)
+        self._stage("estimating the error")
+        z1, z2 = self._recovered(recovery, z)
+        self._fixed = Pair(self.low, z, self.weights), Pair(embedded, z1, self.weights)
+        self._evaluate(enriched, fine.free * z2)
+
+    def improve_weights(self, required: Collection[str] = ()) -> None:
+        """Solve the enriched problems that the parts call for, and the `required` ones."""
+        while name := self._next_solve(required):
+            parts = self.parts
+            one, two = parts.embedded, parts.enriched
+            if name == "primal":
+                self._evaluate(self._solved_primal(two.state, one.state, two.z, parts.eta), two.z)
+            else:
+                self._evaluate(two.state, self._solved_adjoint(parts))
+
+    def has_solved(self, *names: str) -> bool:
+        """Whether those enriched problems, "primal" or "adjoint", need no further attempt."""
+        return self._tried.issuperset(names)
+
+    @property
+    def recovered_errors(self) -> np.ndarray:
+        """Each goal's error as it was estimated before any enriched solve."""
+        first = self._steps[0]
+        return np.array([goal.total for goal in first.goals.values() or [first]])
+
+    @property
+    def estimate(self) -> ErrorEstimate:
+        return replace(self._steps[-1], steps=tuple(self._steps))
+
+    @cached_property
+    def indicators(self) -> Indicators:
+        self._stage("localising the error")
+        return Indicators(self.level, self.parts, self.roughness.cells)
+
+    @cached_property
+    def roughness(self) -> Roughness:
+        """What the estimate misses of jumps inside cells, and of rough data."""
+        return self.quadrature_error + of_jumps(self.level.fine, self.parts.enriched)
+
+    @cached_property
+    def quadrature_error(self) -> Roughness:
+        if not self.level.doubts_quadrature:
+            return Roughness()
+        return of_quadrature(self.level.fine, self.parts.enriched)
+
+    def pair_of_each_goal(self) -> list[Pair]:
+        """An enriched primal and adjoint pair for each goal alone."""
+        level, embedded = self.level, self.parts.embedded
+        if not level.problem.goals.names:
+            return [self.parts.enriched]
+        pairs = []
+        for unit in np.eye(len(self.weights)):
+            z = level.solver.solve_adjoint(self.low.u, self.low.goal_derivative(unit), 1e-4)
+            z = level.fine.free * self._recovered(self._recovery, z)[1]
+            pairs.append(Pair(embedded.state, z, unit))
+        return pairs
+
+    @cached_property
+    def magnitudes(self) -> np.ndarray:
+        """‖J′‖₁ ‖u‖∞, field by field, for each goal: its size, were nothing in it to cancel."""
+        comm, V = self.level.comm, self.level.low.space
+        sizes = [largest(field, comm) for field in fields_of(self.low.u, V)]
+        derivatives = map(self.low.goal_derivative, np.eye(len(self.low.values)))
+        sums = [[absolute_sum(field, comm) for field in fields_of(d, V)] for d in derivatives]
+        return np.array(sums) @ sizes
+
+    @cached_property
+    def is_blind(self) -> bool:
+        """Whether the mesh is too coarse for its nodes or quadrature points to see the problem."""
+        level, comm = self.level, self.level.comm
+        if not absolute_sum(level.low.free, comm):
+            return True
+        forms, state = level.problem.forms, self.parts.embedded.state
+        for terms, vectors in (
+            (forms.goal, [state.goal_derivative(self.weights)]),
+            (forms.residual, [state.residual, state.u]),
+        ):
+            if terms.selects_a_region() and not any(largest(each, comm) for each in vectors):
+                return True
+        return bool(abs(self.parts.consistency) > 0.1 * np.abs(self.weights) @ self.magnitudes)
+
+    def release(self) -> None:
+        if self._solver is not None:
+            self._solver.release()
+
+    def _next_solve(self, required: Collection[str]) -> str | None:
+        parts, options = self.parts, self._options
+        one, two = parts.embedded, parts.enriched
+        # The adjoint is linearised at u₂, so solving it first would mean solving it twice.
+        for name, part, constant, embedded, enriched in (
+            ("primal", parts.primal_weight, options.c_u, one.u, two.u),
+            ("adjoint", parts.adjoint_weight, options.c_z, one.z, two.z),
+        ):
+            if name not in self._tried and (
+                name in required
+                or self._must_solve(constant, embedded, enriched)
+                or abs(part) > constant * abs(parts.eta)
+            ):
+                return name
+        return None
+
+    def _must_solve(self, constant: float, embedded: Vector, recovered: Vector) -> bool:
+        return constant < 0 or (constant < math.inf and self._is_bare(embedded, recovered))
+
+    def _is_defined(self, state: State) -> bool:
+        """Recovery may overshoot, into values at which a root or a logarithm is undefined."""
+        if self._is_linear:
+            return True
+        return math.isfinite(absolute_sum(state.residual, self.level.comm) + state.values.sum())
+
+    def _is_bare(self, embedded: Vector, recovered: Vector) -> bool:
+        """Whether recovery left out a field, or added nothing, so that a weight is no guide."""
+        comm = self.level.comm
+        surplus = largest(self.level.fine.free * (recovered - embedded), comm)
+        return self._has_unrecovered_fields or surplus <= 1e-12 * largest(embedded, comm)
+
+    def _solved_primal(self, start: State, embedded: State, z: Vector | None, eta: float) -> State:
+        try:
+            solved = self._begin("primal").solve_primal(start, embedded, self.weights, z, eta)
+        except ConvergenceError as error:
+            self._fail("primal", error)
+            return start
+        self._solves["primal"] += 1
+        if not self._is_linear:
+            self._tried.discard("adjoint")
+        return solved
+
+    def _solved_adjoint(self, parts: Parts) -> Vector:
+        two = parts.enriched
+        residuals = two.adjoint_residual, parts.embedded.adjoint_residual
+        try:
+            z = self._begin("adjoint").solve_adjoint(
+                two.state, self.weights, two.z, residuals, parts.e - parts.e_boundary, parts.eta
+            )
+        except ConvergenceError as error:
+            self._fail("adjoint", error)
+            return two.z
+        self._solves["adjoint"] += 1
+        return z
+
+    def _begin(self, name: str) -> EnrichedSolver:
+        self._stage(f"solving the enriched {name} problem")
+        self._tried.add(name)
+        # The enriched solves need the memory.
+        vars(self).pop("_recovery", None)
+        self._solver = self._solver or EnrichedSolver(self.level, self.low.u)
+        return self._solver
+
+    def _fail(self, name: str, error: Exception) -> None:
+        self.failed = True
+        warn(
+            f"The enriched {name} solve failed on the mesh with {self.level.low.space.dim()} "
+            f"unknowns, so its estimate rests on the recovered weight. {error} "
+            "Other enriched_solver_parameters may help.",
+            self.level.comm,
+        )
+
+    @cached_property
+    def _is_linear(self) -> bool:
+        forms = self.level.problem.forms
+        return forms.is_linear and forms.atoms_are_linear and self.level.problem.goals.is_affine
+
+    @cached_property
+    @PETSc.Log.EventDecorator("DWRWeights")
+    def _recovery(self) -> Recovery:
+        low, fine = self.level.low, self.level.fine
+        form = low.rewrite(low.forms.residual.form)
+        recovery = Recovery(low.space, fine.space, method=self._options.recovery, form=form)
+        self._options.report_unrecovered(recovery.unsupported, low.comm)
+        return recovery
+
+    @PETSc.Log.EventDecorator("DWRWeights")
+    def _recovered(self, recovery: Recovery, low: Vector) -> tuple[Vector, Vector]:
+        """A vector of the user's space in the enriched one: as it is, and with its surplus."""
+        embedded = self.level.embedding(low)
+        function = self.level.fine.function(embedded)
+        recovery.add_surplus(self.level.low.function(low), function)
+        return embedded, values_of(function)
+
+    @PETSc.Log.EventDecorator("DWRWeights")
+    def _with_nodal_errors(self, recovered: State, embedded: State) -> State:
+        """u₂ − P A⁻¹ Pᵀ (F(u₂) − F(u)): recovery keeps the nodal values, which goals depend on."""
+        solver, embedding = self.level.solver, self.level.embedding
+        residual = self.level.fine.free * (recovered.residual - embedded.residual)
+        rhs = solver.context.solvable(embedding.transposed(residual), transposed=False)
+        correction = solver.context.unique(solver.inverse(self.low.u).solve(rhs, False), False)
+        return recovered.moved_to(self.level.fine.constrained(recovered.u - embedding(correction)))
+
+    def _combination(self, errors: np.ndarray) -> np.ndarray:
+        """wᵢ = sign(Jᵢ(u₂) − Jᵢ(u)) / toleranceᵢ, so that the goals' errors cannot cancel."""
+        tolerances = self._options.tolerances.scales(self.low.values, errors, self.magnitudes)
+        return np.where(errors < 0, -1.0, 1.0) / tolerances
+
+    @PETSc.Log.EventDecorator("DWREstimate")
+    def _evaluate(self, state: State, z: Vector) -> None:
+        self._stage("estimating the error")
+        for name in ("indicators", "roughness"):
+            vars(self).pop(name, None)
+        enriched = Pair(state, z, self.weights)
+        parts = self.parts = Parts(self.level.fine, *self._fixed, enriched, self._is_linear)
+        if not math.isfinite(parts.total):
+            raise FloatingPointError(
+                "The error estimate is not finite. Look for a form or a goal that is undefined "
+                "near the solution, such as a root or a logarithm of a value that changes sign."
+            )
+        exact = self._options.exact_goals
+        errors = [
+            None if j is None else j - float(v) for j, v in zip(exact, self.low.values, strict=True)
+        ]
+        goals = {
+            name: GoalEstimate(float(low), float(high), float(high - low), error)
+            for name, low, high, error in zip(
+                self.level.problem.goals.names, self.low.values, state.values, errors, strict=False
+            )
+        }
+        self._steps.append(
+            ErrorEstimate(
+                goal=parts.low.goal,
+                corrected_goal=parts.corrected_goal,
+                total=parts.total,
+                discretisation=parts.discretisation,
+                iteration=parts.iteration,
+                remainder=parts.remainder,
+                primal_weight=parts.primal_weight,
+                adjoint_weight=parts.adjoint_weight,
+                enriched_primal_solves=self._solves["primal"],
+                enriched_adjoint_solves=self._solves["adjoint"],
+                error=None if None in errors else float(self.weights @ np.array(errors)),
+                goals=immutabledict(goals),
+            )
+        )
+
+    def _check_goals(self) -> None:
+        comm, labels = self.level.comm, self.level.problem.goals.labels
+        for label, unit, value, size in zip(
+            labels, np.eye(len(labels)), self.low.values, self.magnitudes, strict=True
+        ):
+            if not np.isfinite(value + size):
+                raise FloatingPointError(
+                    f"{label} or its derivative is not finite at the solution (its value is "
+                    f"{value}). Look for a division by zero, or a root of zero."
+                )
+            for vector in self.level.solver.context.null_vectors:
+                derivative = self.low.goal_derivative(unit)
+                # The slack is for quadrature.
+                if abs(dot(derivative, vector, comm)) > 1e-3 * absolute_sum(
+                    derivative * vector, comm
+                ):
+                    raise ValueError(
+                        f"{label} changes along the null space, so the problem does not determine "
+                        "it. Subtract a mean or a second value in the goal, or fix the constant "
+                        "with a Real multiplier."
+                    )

@@ -1,0 +1,1 @@
+"""The frozen numbers of a run, with their tables and files."""

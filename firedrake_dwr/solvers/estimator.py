@@ -1,0 +1,106 @@
+"""The error estimate on one mesh, for users who run their own loop."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import firedrake as fd
+from firedrake.petsc import PETSc
+from pyadjoint import stop_annotating
+
+from firedrake_dwr.algebra.level import FirstMesh, LevelProblem
+from firedrake_dwr.algebra.vectors import values_of
+from firedrake_dwr.collective import failing_together
+from firedrake_dwr.diagnostics import Stages
+from firedrake_dwr.errors.modelling import ModellingErrors
+from firedrake_dwr.meshes.geometry.boundaries import Snap
+from firedrake_dwr.problems.steady.weights import LevelEstimate
+from firedrake_dwr.records.estimates import ErrorEstimate
+from firedrake_dwr.solvers.keywords import Options, gathered
+from firedrake_dwr.symbolic.problem import GoalProblem
+
+
+class ErrorEstimator:
+    """Estimates the error in a goal at the problem's ``u``, as it stands.
+
+    It neither solves for ``u`` nor refines. The keywords are those of `AdaptiveSolver`, whose
+    tolerances here only weigh several goals against each other, and say when to warn of the
+    errors of data and geometry.
+
+    Parameters
+    ----------
+    problem
+        A ``NonlinearVariationalProblem`` or a ``LinearVariationalProblem``.
+    goal
+        A 0-form, a `PointValue`, a `Goal`, or a dictionary of these by name.
+    """
+
+    def __init__(
+        self,
+        problem: fd.NonlinearVariationalProblem,
+        goal: Any,
+        *,
+        weights: str = "smart",
+        c_u: float | None = None,
+        c_z: float | None = None,
+        recovery: str = "least_squares",
+        enrichment: int | Sequence[int] = 1,
+        snap: Snap | None = None,
+        data: Mapping[fd.Function | fd.Cofunction, Any] | None = None,
+        tolerance: float | Mapping[str, float] | None = None,
+        relative_tolerance: float | Mapping[str, float] | None = None,
+        adjoint_solver_parameters: Mapping[str, Any] | None = None,
+        enriched_solver_parameters: Mapping[str, Any] | None = None,
+        exact_goal: float | Mapping[str, float] | None = None,
+        **solver_keywords: Any,
+    ) -> None:
+        keywords = gathered(locals())
+        with stop_annotating():
+            self._problem = GoalProblem(problem, goal, keywords["enrichment"], data)
+            self._options = Options(self._problem, keywords)
+            self._first = FirstMesh(self._problem, self._options)
+        self._estimated: Any = None
+
+    def estimate(self) -> ErrorEstimate:
+        """Estimate J(exact) − J(u) for the present values of ``u`` and of the problem's data."""
+        with (
+            stop_annotating(),
+            PETSc.Log.Event("DWREstimator"),
+            failing_together(self._problem.mesh.comm),
+            Stages("The estimate") as stage,
+        ):
+            self._first.update()
+            modelling = ModellingErrors(self._problem, self._first.adapted)
+            level = LevelProblem(self._problem, self._first.adapted, self._options)
+            estimate = LevelEstimate(level, values_of(self._problem.u), stage)
+            try:
+                estimate.recover(adjoint_tolerance=1e-10)
+                is_wary = self._options.is_wary and estimate.recovery_needs_evidence
+                estimate.improve_weights(["primal"] if is_wary else [])
+                self._indicators = estimate.indicators.function()
+                tolerances = self._options.tolerances.at(estimate.low.values)
+                modelling.update(estimate, tolerances, is_last=True)
+            finally:
+                estimate.release()
+                level.solver.release()
+            self._adjoint = level.low.function(estimate.parts.low.z, "adjoint")
+            self._estimated = self._problem.fingerprint()
+        if self._options.has_own_tolerance:
+            modelling.warn(tolerances, is_last=True)
+        return modelling.added_to(estimate.estimate, estimate.weights)
+
+    def indicators(self) -> fd.Function:
+        """Each cell's signed share of the discretisation part and the remainder, in DG0."""
+        self._bring_up_to_date()
+        return self._indicators.copy(deepcopy=True)
+
+    @property
+    def adjoint_solution(self) -> fd.Function:
+        """The adjoint solution, in the space of ``u``."""
+        self._bring_up_to_date()
+        return self._adjoint
+
+    def _bring_up_to_date(self) -> None:
+        if self._problem.mesh.comm.allreduce(int(self._estimated != self._problem.fingerprint())):
+            self.estimate()
