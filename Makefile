@@ -16,7 +16,7 @@ help:
 	@echo "make shell     start a shell that has Firedrake and this package"
 	@echo "make test      run every test"
 	@echo "make quick     run the tests that are not marked slow"
-	@echo "make lint      run ruff and mypy"
+	@echo "make lint      run ruff, mypy and import-linter"
 	@echo "make docs      build the manual in build/docs"
 	@echo "make pictures  run every demo, and copy its pictures into the manual"
 
@@ -40,7 +40,7 @@ quick:
 
 lint:
 	@$(WITH) lint sh -ec 'python3 -m ruff check .; python3 -m ruff format --check .; \
-		python3 -m mypy firedrake_dwr'
+		python3 -m mypy firedrake_dwr; lint-imports --no-cache'
 
 docs:
 	@$(QUIET) $(WITH) docs,plot python3 -m sphinx -q -E -W --keep-going docs build/docs

@@ -1,5 +1,8 @@
 """Goal-oriented adaptive finite elements for Firedrake."""
 
+import sys
+import types
+
 from firedrake_dwr.diagnostics import AccuracyWarning
 from firedrake_dwr.marking.strategies import BulkMarking, FixedShareMarking, MeanMarking
 from firedrake_dwr.output.writers import CheckpointWriter, VTKWriter
@@ -28,3 +31,16 @@ __all__ = [
     "enrich",
     "solve",
 ]
+
+# Where earlier releases defined these names. Scripts may import from there, and pickles do.
+for _old, _names in {
+    "estimator": ["ErrorEstimator"],
+    "history": ["ErrorEstimate", "GoalEstimate", "History", "Level"],
+    "meshes.marking": ["BulkMarking", "FixedShareMarking", "MeanMarking"],
+    "solver": ["AdaptiveSolver"],
+    "solving": ["solve"],
+}.items():
+    _module = sys.modules[f"{__name__}.{_old}"] = types.ModuleType(f"{__name__}.{_old}")
+    vars(_module).update({name: globals()[name] for name in _names})
+    _parent, _, _child = _module.__name__.rpartition(".")
+    setattr(sys.modules[_parent], _child, _module)

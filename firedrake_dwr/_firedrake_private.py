@@ -1,4 +1,4 @@
-"""The private Firedrake names that the solver and the estimator cannot do without."""
+"""The private names of Firedrake, FInAT, PyOP2 and UFL that the package cannot do without."""
 
 from __future__ import annotations
 
@@ -6,10 +6,12 @@ import contextlib
 from collections.abc import Iterator
 from typing import Any
 
+import finat.ufl
 import firedrake as fd
 import numpy as np
 import ufl
 from firedrake.petsc import PETSc
+from mpi4py import MPI
 
 
 def subspace_indices(bc: fd.DirichletBC) -> tuple[int, ...]:
@@ -38,9 +40,18 @@ def basis_contents(basis: fd.VectorSpaceBasis) -> tuple[tuple[fd.Function, ...],
     return basis._vecs, basis._constant
 
 
-def subspace_parts(function: fd.Function) -> tuple[Any, ...]:
+def subspace_parts(function: fd.Function) -> tuple[fd.Function, ...]:
     """Every value of ``function.sub(i)``, in a space that is not mixed."""
     return function._components
+
+
+def summands(element: finat.ufl.EnrichedElement) -> tuple[finat.ufl.FiniteElementBase, ...]:
+    return element._elements
+
+
+def wrapped_element(element: finat.ufl.FiniteElementBase) -> finat.ufl.FiniteElementBase:
+    """What a broken, an H(div) or an H(curl) element was made from."""
+    return element._element
 
 
 def base_mesh(mesh: fd.MeshGeometry) -> fd.MeshGeometry:
@@ -56,7 +67,7 @@ def distribution_parameters(mesh: fd.MeshGeometry) -> dict[str, Any]:
     return mesh._distribution_parameters
 
 
-def set_orientations(mesh: fd.MeshGeometry, flipped: Any) -> None:
+def set_orientations(mesh: fd.MeshGeometry, flipped: np.ndarray | int) -> None:
     """Orient an immersed mesh from an array that says which of the owned cells are flipped."""
     space = fd.FunctionSpace(mesh, "DG", 0)
     orientations = fd.Function(space, name="cell_orientations", dtype="int32")
@@ -107,7 +118,7 @@ def twin_mesh(mesh: fd.MeshGeometry) -> fd.MeshGeometry:
     return twin
 
 
-def grow_overlap(plex: Any, kind: fd.DistributedMeshOverlapType, depth: int) -> Any:
+def grow_overlap(plex: PETSc.DMPlex, kind: fd.DistributedMeshOverlapType, depth: int) -> PETSc.SF:
     """Give a DMPlex the halo that ``Mesh`` would. Return the star forest from its old points."""
     if kind == fd.DistributedMeshOverlapType.VERTEX:
         return plex.distributeOverlap(depth)
@@ -118,7 +129,11 @@ def grow_overlap(plex: Any, kind: fd.DistributedMeshOverlapType, depth: int) -> 
 
 
 def numbered_topology(
-    plex: Any, comm: Any, parameters: dict[str, Any], classes: list[Any], closure: Any
+    plex: PETSc.DMPlex,
+    comm: MPI.Comm,
+    parameters: dict[str, Any],
+    classes: list[np.ndarray],
+    closure: np.ndarray | None,
 ) -> fd.mesh.MeshTopology:
     """A topology that takes its numbering ready made, where Firedrake would visit every point.
 

@@ -9,7 +9,6 @@ import itertools
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from types import FrameType
-from typing import Any
 
 import firedrake as fd
 from firedrake.exceptions import ConvergenceError
@@ -30,11 +29,11 @@ def _users_frames() -> Iterator[tuple[int, FrameType]]:
         frame, depth = frame.f_back, depth + 1
 
 
-def variable_names(functions: Sequence[Any]) -> dict[Any, str]:
+def variable_names(functions: Sequence[fd.Function]) -> dict[fd.Function, str]:
     """The names by which the calling script knows some of these `functions`."""
     frames = [frame for _, frame in itertools.islice(_users_frames(), 3)] if functions else []
     scopes = [scope for frame in frames for scope in (frame.f_locals, frame.f_globals)]
-    names = {}
+    names: dict[int, str] = {}
     for name, value in reversed([item for scope in scopes for item in scope.items()]):
         if not name.startswith("_") and isinstance(value, fd.Function | fd.Cofunction):
             names |= {id(part): f"{name}.sub({i})" for i, part in enumerate(value.subfunctions)}
@@ -83,9 +82,11 @@ class Stages:
     """
 
     def __init__(self, subject: str, listener: Callable[[str], None] | None = None) -> None:
-        self._subject = subject
         self._listener = listener
-        self._stage = "setting up"
+        self.begin(subject)
+
+    def begin(self, subject: str) -> None:
+        self._subject, self._stage = subject, "setting up"
 
     def __call__(self, stage: str) -> None:
         self._stage = stage

@@ -14,8 +14,8 @@ import numpy as np
 
 from firedrake_dwr.meshes.common.basis import basis_of
 from firedrake_dwr.meshes.common.cells import cell_nodes
-from firedrake_dwr.records.estimates import Level
-from firedrake_dwr.records.tables import PARTS, printable
+from firedrake_dwr.records.estimates import PARTS, Level
+from firedrake_dwr.records.tables import printable
 
 try:
     import matplotlib.pyplot as plt

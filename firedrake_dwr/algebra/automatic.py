@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import petsctools
@@ -12,6 +11,7 @@ from firedrake.exceptions import ConvergenceError
 from firedrake.petsc import DEFAULT_DIRECT_SOLVER, PETSc
 
 from firedrake_dwr.algebra.matrices import equilibrate, looks_symmetric_positive, monolithic
+from firedrake_dwr.algebra.settings import Parameters
 from firedrake_dwr.algebra.vectors import Vector, through
 from firedrake_dwr.collective import failing_together
 from firedrake_dwr.diagnostics import solver_failure
@@ -49,10 +49,10 @@ class AutomaticSolver:
         # Nested dissection pays in 3D alone, and not with the dense row of a Real component.
         self._suits_minimum_degree = V[0].mesh().topological_dimension < 3 or any(map(is_real, V))
         self._ksp: PETSc.KSP | None = None
-        self._parameters: dict[str, Any] = {}
-        self._options: Any = None
+        self._parameters: Parameters = {}
+        self._options: petsctools.OptionsManager = None
         self._checked = False
-        self._failed: list[dict[str, Any]] = []
+        self._failed: list[Parameters] = []
 
     def setUp(self, pc: PETSc.PC) -> None:
         self.update(pc.getOperators()[1])
@@ -169,7 +169,7 @@ class AutomaticSolver:
         assert self._ksp is not None
         self._ksp.setOperators(self._matrix)
 
-    def _candidates(self) -> Iterator[dict[str, Any]]:
+    def _candidates(self) -> Iterator[Parameters]:
         matrix = self._matrix
         knows_kernel = matrix.getBlockSize() == 1 or matrix.getNearNullSpace().handle
         large = matrix.getSize()[0] > _MULTIGRID_SIZE
@@ -191,5 +191,5 @@ class AutomaticSolver:
             yield _direct("lu", DEFAULT_DIRECT_SOLVER)
 
 
-def _direct(factorisation: str, package: str) -> dict[str, Any]:
+def _direct(factorisation: str, package: str) -> Parameters:
     return {"ksp_type": "preonly", "pc_type": factorisation, "pc_factor_mat_solver_type": package}

@@ -4,16 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import reduce
-from typing import Any
+from typing import Any, TypeAlias
 
 import firedrake as fd
 
 from firedrake_dwr._firedrake_private import basis_contents, boundary_value, subspace_indices
 from firedrake_dwr.algebra.discretisation import Discretisation
+from firedrake_dwr.algebra.settings import NULL_SPACES
 from firedrake_dwr.algebra.vectors import Vector, absolute_sum, dot, norm, values_of
 from firedrake_dwr.symbolic.rewriting import Rewriter
 
-NULL_SPACES = ("nullspace", "transpose_nullspace", "near_nullspace")
+Basis: TypeAlias = fd.VectorSpaceBasis | fd.MixedVectorSpaceBasis | None
 
 
 class SolverContext:
@@ -78,7 +79,7 @@ class SolverContext:
             vector = vector - dot(vector, other, self._discretisation.comm) * other
         return vector
 
-    def _basis(self, basis: Any, field: int | None) -> Any:
+    def _basis(self, basis: Basis, field: int | None) -> Basis:
         V = self._discretisation.space
         if isinstance(basis, fd.MixedVectorSpaceBasis):
             bases = [self._basis(each, index) for index, each in enumerate(basis)]
@@ -94,7 +95,7 @@ class SolverContext:
         result.orthonormalize()
         return result
 
-    def _vectors(self, basis: Any) -> list[Vector]:
+    def _vectors(self, basis: Basis) -> list[Vector]:
         found: list[Vector] = []
         for index, each in enumerate(basis or ()):
             if not isinstance(each, fd.VectorSpaceBasis):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property, partial, reduce
 from typing import Any
 
@@ -153,7 +153,7 @@ class Discretisation:
         z: Vector | None = None,
         e: Vector | None = None,
         e_star: Vector | None = None,
-        factors: Any = (),
+        factors: Iterable[float] = (),
     ) -> None:
         for function, values in ((self.u, u), (self._z, z), (self._e, e), (self._e_star, e_star)):
             if values is not None:

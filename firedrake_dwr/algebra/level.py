@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cache, cached_property, partial
-from typing import Any
 
 import firedrake as fd
 import numpy as np
+import ufl
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
@@ -16,11 +16,11 @@ from firedrake_dwr.algebra.discretisation import Discretisation
 from firedrake_dwr.algebra.nodal import Embedding
 from firedrake_dwr.algebra.pins import pinning
 from firedrake_dwr.algebra.points import Points, check_inside
-from firedrake_dwr.algebra.settings import SolverSettings
+from firedrake_dwr.algebra.settings import SolverChoices, SolverSettings
 from firedrake_dwr.algebra.solvers import DiscreteSolver
-from firedrake_dwr.algebra.vectors import Vector, load, values_of
+from firedrake_dwr.algebra.vectors import load, values_of
 from firedrake_dwr.meshes.adapted import AdaptedMesh
-from firedrake_dwr.solvers.keywords import Options
+from firedrake_dwr.meshes.geometry.boundaries import Snap
 from firedrake_dwr.symbolic.problem import GoalProblem, checksum
 from firedrake_dwr.symbolic.quadrature import highest_degree
 from firedrake_dwr.symbolic.rewriting import Rewriter, alias_on, space_on
@@ -42,8 +42,8 @@ def carrier(adapted: AdaptedMesh, problem: GoalProblem) -> Callable[[fd.Function
 class FirstMesh:
     """The user's mesh as the start of an adaptation, with the problem's points checked on it."""
 
-    def __init__(self, problem: GoalProblem, options: Options) -> None:
-        self._problem, self._options = problem, options
+    def __init__(self, problem: GoalProblem, snap: Snap | None, hierarchy: bool) -> None:
+        self._problem, self._snap, self._hierarchy = problem, snap, hierarchy
         self._read_mesh()
 
     def update(self) -> bool:
@@ -56,8 +56,8 @@ class FirstMesh:
         return has_moved
 
     def _read_mesh(self) -> None:
-        mesh, options = self._problem.mesh, self._options
-        self.adapted = AdaptedMesh(mesh, snap=options.snap, hierarchy=options.needs_hierarchy)
+        mesh = self._problem.mesh
+        self.adapted = AdaptedMesh(mesh, snap=self._snap, hierarchy=self._hierarchy)
         check_inside(self._problem.points(), self.adapted)
         self._coordinates = checksum(mesh.coordinates)
 
@@ -66,16 +66,9 @@ class LevelProblem:
     """`problem` on the mesh `adapted`: `low` in the user's space, and `fine` in the enriched."""
 
     @PETSc.Log.EventDecorator("DWRRewrite")
-    def __init__(self, problem: GoalProblem, adapted: AdaptedMesh, options: Options) -> None:
-        self.problem = problem
-        self.adapted = adapted
-        self.options = options
-        self.mesh = adapted.mesh
-        self.comm = self.mesh.comm
-        #: The vertices that looked singular on the level before.
-        self.suspects: Vector | bool = False
-        #: Whether no earlier level has shown that the enriched quadrature is good enough.
-        self.doubts_quadrature = True
+    def __init__(self, problem: GoalProblem, adapted: AdaptedMesh, choices: SolverChoices) -> None:
+        self.problem, self.adapted, self.choices = problem, adapted, choices
+        self.mesh, self.comm = adapted.mesh, adapted.mesh.comm
         self.carry = carrier(adapted, problem)
         self._conditions = [
             each._replace(kind=pinning(each.pins, adapted)) if each.pins else each
@@ -87,9 +80,9 @@ class LevelProblem:
             problem.forms, self._conditions, rewrite, self._points, problem.compiler_parameters
         )
         context = SolverContext(
-            options.context, self.low, rewrite, self._null_vector, self.mesh is problem.mesh
+            choices.context, self.low, rewrite, self._null_vector, self.mesh is problem.mesh
         )
-        self.solver = DiscreteSolver(self.low, context, options.primal, options.adjoint)
+        self.solver = DiscreteSolver(self.low, context, choices.primal, choices.adjoint)
 
     @cached_property
     @PETSc.Log.EventDecorator("DWREnrich")
@@ -106,7 +99,7 @@ class LevelProblem:
 
     @cached_property
     def embedding(self) -> Embedding:
-        return Embedding(self.low.space, self.fine.space, self.options.reference_embeddings)
+        return Embedding(self.low.space, self.fine.space)
 
     @cached_property
     def fine_context(self) -> SolverContext:
@@ -114,7 +107,7 @@ class LevelProblem:
         rewrite = self.fine.rewrite.copy()
         rewrite.functions.update(self.problem.parts_of(self.fine.u))
         rewrite.spaces[self.problem.space] = self.fine.space
-        return SolverContext(self.options.context, self.fine, rewrite, self._fine_null_vector)
+        return SolverContext(self.choices.context, self.fine, rewrite, self._fine_null_vector)
 
     def fine_solver(self, settings: SolverSettings) -> DiscreteSolver:
         adjoint = settings.derived("adjoint", None)
@@ -130,7 +123,7 @@ class LevelProblem:
             rewrite(coefficient)
         return rewrite
 
-    def _straight(self, size: Any) -> fd.Function:
+    def _straight(self, size: fd.Function | ufl.classes.GeometricQuantity) -> fd.Function:
         if isinstance(size, fd.Function):
             return self.mesh.cell_sizes
         return fd.Function(fd.FunctionSpace(self.mesh, "DG", 0)).interpolate(type(size)(self.mesh))
@@ -145,6 +138,6 @@ class LevelProblem:
 
     def _fine_null_vector(self, vector: fd.Function, field: int | None) -> fd.Function:
         values = values_of(self._null_vector(vector, field))
-        space: Any = self.fine.space if field is None else self.fine.space[field]
+        space = self.fine.space if field is None else self.fine.space[field]
         embed = self.embedding if field is None else self.embedding.fields[field] or np.copy
         return load(fd.Function(space_on(space, self.fine.mesh)), embed(values))

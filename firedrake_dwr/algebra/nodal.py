@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-import firedrake as fd
+import functools
+
 import numpy as np
 import scipy.sparse
 from firedrake.petsc import PETSc
 
 from firedrake_dwr.algebra.vectors import Vector, fields_of, through
-from firedrake_dwr.meshes.common.basis import basis_of
+from firedrake_dwr.meshes.common.basis import basis_of, without_copies
 from firedrake_dwr.meshes.common.cells import cell_nodes
-from firedrake_dwr.meshes.transfer.functions import check_transferable
-from firedrake_dwr.symbolic.enrichment import Space, is_real
+from firedrake_dwr.meshes.transfer.functions import obstacle_to_transfer
+from firedrake_dwr.symbolic.enrichment import Element, Space, is_real
 
 
 class NodalMap:
@@ -51,7 +52,8 @@ class NodalMap:
 class Embedding:
     """The inclusion of `V` in `enriched`, which needs no dual basis and compiles no kernel."""
 
-    def __init__(self, V: Space, enriched: Space, references: list[np.ndarray | None]) -> None:
+    def __init__(self, V: Space, enriched: Space) -> None:
+        references = reference_embeddings(V, enriched)
         self.fields = [
             None if reference is None else NodalMap(reference, source, target)
             for reference, source, target in zip(references, V, enriched, strict=True)
@@ -70,22 +72,23 @@ class Embedding:
 def reference_embeddings(V: Space, enriched: Space) -> list[np.ndarray | None]:
     """For each field but ``Real`` ones, its basis on a cell in terms of the enriched basis."""
     return [
-        None if is_real(source) else _reference_embedding(source, target)
+        None
+        if is_real(source)
+        else _reference_embedding(source.ufl_element(), target.ufl_element())
         for source, target in zip(V, enriched, strict=True)
     ]
 
 
-def _reference_embedding(source: Space, target: Space) -> np.ndarray:
+@functools.cache
+def _reference_embedding(source: Element, target: Element) -> np.ndarray:
     refusal = ValueError(
-        f"The element {source.ufl_element()} is not supported: its counterpart of a higher degree "
+        f"The element {source} is not supported: its counterpart of a higher degree "
         "must contain it, with one basis for all cells. Use a family such as Lagrange, DG, RT, "
         "BDM or Nedelec."
     )
-    try:
-        check_transferable(fd.Function(source))
-    except ValueError:
-        raise refusal from None
-    bases = [basis_of(space.ufl_element()) for space in (source, target)]
+    if obstacle_to_transfer(without_copies(source)):
+        raise refusal
+    bases = basis_of(source), basis_of(target)
     low, high = (
         basis.at(bases[1].samples).transpose(0, 2, 1).reshape(-1, basis.size) for basis in bases
     )

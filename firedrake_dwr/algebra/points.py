@@ -16,6 +16,7 @@ from firedrake_dwr.algebra.vectors import largest, values_of
 from firedrake_dwr.meshes.adapted import AdaptedMesh
 from firedrake_dwr.meshes.common.basis import basis_of
 from firedrake_dwr.meshes.common.cells import cell_nodes
+from firedrake_dwr.symbolic.enrichment import Space
 from firedrake_dwr.symbolic.terms import Expr, Point
 
 # A direction that no mesh's edges follow.
@@ -30,7 +31,7 @@ class Points:
 
     def __init__(self, mesh: fd.MeshGeometry) -> None:
         self._mesh = mesh
-        self._spaces: dict[Point, Any] = {}
+        self._spaces: dict[Point, Space] = {}
 
     def assembler(self, expression: Expr, point: Point) -> Callable[[], Any]:
         """A function that returns the value, or the vector if `expression` has a test function."""
@@ -52,7 +53,7 @@ class Points:
         slack = max((_CURVED_SLACK if is_curved else _SLACK) * cell_size, _TYPED * self._width)
         return bool(np.linalg.norm(nearest - point) <= slack)
 
-    def _space_of(self, point: Point) -> Any:
+    def _space_of(self, point: Point) -> Space:
         if point not in self._spaces:
             vertices = self._found(point)
             nearest, cell_size = self._nearest(point, vertices)

@@ -4,11 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, TypeAlias
 
+import firedrake as fd
 import petsctools
 from firedrake.petsc import PETSc
 
+Parameters: TypeAlias = Mapping[str, Any]
+
+NULL_SPACES = ("nullspace", "transpose_nullspace", "near_nullspace")
+CALLBACKS = tuple(f"{a}_{b}_callback" for b in ("jacobian", "function") for a in ("pre", "post"))
 _OURS = ("dwr_", "adjoint_", "enriched_")
 _CHOOSES_SOLVER = ("pc_", "ksp_type", "mat_type", "pmat_type", "npc_", "fas_", "snes_mf", "snes_fd")
 _SNES_TOLERANCES = ("snes_rtol", "snes_atol", "snes_stol", "snes_convergence_test")
@@ -35,7 +40,7 @@ class SolverSettings:
     #: Whether the user gave these parameters for this very problem.
     is_explicit: bool = False
 
-    def with_parameters(self, given: Mapping[str, Any] | None) -> SolverSettings:
+    def with_parameters(self, given: Parameters | None) -> SolverSettings:
         given = petsctools.flatten_parameters(given or {})
         options = {**given, **petsc_options(self.prefix)}
         return replace(
@@ -44,7 +49,7 @@ class SolverSettings:
             nested={k: v for k, v in given.items() if k.startswith(_OURS)},
         )
 
-    def derived(self, name: str, given: Mapping[str, Any] | None) -> SolverSettings:
+    def derived(self, name: str, given: Parameters | None) -> SolverSettings:
         """Settings for the `name` problem: those `given`, or else these without their output."""
         nested = {
             k.removeprefix(f"{name}_"): v for k, v in self.nested.items() if k.startswith(name)
@@ -96,4 +101,37 @@ class SolverSettings:
         return any(
             key.endswith(("pc_type", "snes_type")) and value in ("mg", "fas")
             for key, value in self.parameters.items()
+        )
+
+
+class SolverChoices:
+    """How to solve the primal, the adjoint and the enriched problems.
+
+    `keywords` are those of ``NonlinearVariationalSolver``; the others are parameters.
+    """
+
+    def __init__(
+        self,
+        keywords: Mapping[str, Any],
+        adjoint: Parameters | None = None,
+        enriched: Parameters | None = None,
+        *,
+        restrict: bool = False,
+        is_linear: bool = False,
+    ) -> None:
+        self.context = {name: keywords.get(name) for name in (*NULL_SPACES, "appctx")}
+        self.deflates = isinstance((keywords.get("appctx") or {}).get("deflation"), fd.Deflation)
+        self.primal = SolverSettings(
+            prefix=keywords.get("options_prefix"),
+            callbacks={name: keywords[name] for name in CALLBACKS if keywords.get(name)},
+            pre_apply_bcs=keywords.get("pre_apply_bcs", True),
+            restrict=restrict,
+            is_linear=is_linear,
+        ).with_parameters(keywords.get("solver_parameters"))
+        if any(key.startswith("snes_adapt") for key in self.primal.parameters):
+            raise ValueError("PETSc's snes_adapt options are not supported. Use max_levels.")
+        self.adjoint = self.primal.derived("adjoint", adjoint)
+        self.enriched = self.primal.derived("enriched", enriched)
+        self.needs_hierarchy = any(
+            settings.uses_multigrid for settings in (self.primal, self.adjoint, self.enriched)
         )

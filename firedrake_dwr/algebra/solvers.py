@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import firedrake as fd
 from firedrake.exceptions import ConvergenceError
@@ -251,7 +250,7 @@ class DiscreteSolver:
         solver.snes.setMonitor(lambda *arguments: self._stop and self._stop(*arguments))
         return solver
 
-    def _early_stop(self, sensitivity: Any, target: float) -> Callable:
+    def _early_stop(self, sensitivity: Vector, target: float) -> Callable:
         """A monitor that ends the iteration when its next update would hardly change the goal."""
         goals: list[float] = []
         residuals: list[float] = []

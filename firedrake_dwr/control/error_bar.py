@@ -10,54 +10,46 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from firedrake_dwr.problems.steady.weights import LevelEstimate
+from firedrake_dwr.control.evidence import Evidence
+from firedrake_dwr.control.policy import Policy
+from firedrake_dwr.control.tolerances import Tolerances
 
-_EPSILON = float(np.finfo(float).eps)
-# A level is a fair yardstick if the error has fallen by this factor since.
-_SEPARATION = 0.55
+# The round-off of a sum of n terms is about this, times √n, times their size.
+_ROUND_OFF = 8 * float(np.finfo(float).eps)
+# Refinement is futile once the indicators are this small beside what the solver leaves.
+_SOLVER_NOISE = 0.1
+# A level is a fair yardstick if the error has fallen by this factor since. One may agree by luck.
+_SEPARATION, _YARDSTICKS = 0.55, 2
+# The largest q that is believed, as the allowance has a pole at 1.
 _SLOWEST = 0.8
-_GROWTH_TO_SHOW_ZERO = 16
+# On a coarse mesh many a goal is below its bar. A zero one stays so through this growth of the
+# unknowns, and this fall of the bar.
+_GROWTH_TO_SHOW_ZERO, _FALL_TO_SHOW_ZERO = 16, 4
 # The share of the error that recovered weights may miss: before they are doubted, and if they
 # have yet to earn trust.
-_DOUBTFUL_MISS = 2 / 3
-_TRUSTED_MISS = 1 / 4
+_DOUBTFUL_MISS, _TRUSTED_MISS = 2 / 3, 1 / 4
+# A bar below this share of its tolerance has room for any doubt.
+_AMPLE = 0.1
 
 
 @dataclass(frozen=True)
 class Verdict:
     """One level's goals against their tolerances. Arrays have an entry for each goal."""
 
-    dofs: int
-    #: The sum of the absolute indicators, which no cancellation makes small.
-    activity: float
-    values: np.ndarray
-    corrected: np.ndarray
-    #: The errors as recovered weights estimated them.
-    recovered: np.ndarray
+    evidence: Evidence
     #: The part of each bar that stands for what the enriched space misses.
     allowances: np.ndarray
     bars: np.ndarray
     tolerances: np.ndarray
-    #: The goals that cannot be told from zero.
+    #: The goals that cannot be told from zero, and those whose tolerance is below round-off.
     are_zero: np.ndarray
-    #: The goals whose tolerance is below their round-off.
     are_below_noise: np.ndarray
-    #: Whether the enriched primal problem was solved.
-    is_confirmed: bool
     #: Whether refinement can gain nothing, as round-off or an inexact solver dominates.
     is_at_noise: bool
 
     @property
     def met(self) -> np.ndarray:
         return self.bars <= self.tolerances
-
-    def solved_errors(self, later: np.ndarray, later_recovered: np.ndarray) -> np.ndarray:
-        """The errors that solved weights would have shown, going by a later level's."""
-        errors = np.abs(self.corrected - self.values)
-        if self.is_confirmed:
-            return errors
-        with np.errstate(divide="ignore", invalid="ignore"):
-            return errors * np.fmax(np.abs(later / later_recovered), 1.0)
 
     @property
     def excess(self) -> float:
@@ -67,152 +59,117 @@ class Verdict:
 
 
 class Judge:
-    """Compares the levels of one ``solve()``. `rate` is the best order in the unknowns.
+    """Compares the levels of one run, whose accepted `verdicts` it holds.
 
-    `inherited` is the verdict that an earlier ``solve()`` reached on this one's first mesh.
+    `inherited` is the verdict that an earlier run reached on this one's first mesh.
     """
 
-    def __init__(self, rate: float, inherited: Verdict | None) -> None:
+    def __init__(
+        self, tolerances: Tolerances, policy: Policy, inherited: Verdict | None = None
+    ) -> None:
         self.verdicts: list[Verdict] = []
-        self._rate = rate
-        self._inherited = inherited
+        self.policy = policy
+        self._tolerances, self._inherited = tolerances, inherited
 
-    def assess(self, estimate: LevelEstimate) -> Verdict:
-        level, parts, options = estimate.level, estimate.parts, estimate.level.options
-        dofs, activity = level.low.space.dim(), estimate.indicators.activity
-        values, weights = estimate.low.values, np.abs(estimate.weights)
-        is_single = not level.problem.goals.names
-        corrected = np.array([parts.corrected_goal]) if is_single else parts.enriched.state.values
-        errors = np.abs(corrected - values)
-        noise = 8 * _EPSILON * dofs**0.5 * (estimate.magnitudes + np.abs(values))
-
-        is_at_noise = activity <= weights @ noise or activity <= 0.1 * abs(parts.iteration)
-        if estimate.is_blind:
-            allowances, is_at_noise = np.full(len(values), np.inf), False
+    def assess(self, now: Evidence) -> Verdict:
+        sizes = now.magnitudes + np.abs(now.values)
+        noise = _ROUND_OFF * now.dofs**0.5 * sizes
+        is_at_noise = now.activity <= max(now.weights @ noise, _SOLVER_NOISE * abs(now.iteration))
+        if now.is_blind:
+            allowances, is_at_noise = np.full(len(sizes), np.inf), False
         elif self.verdicts:
-            allowances = self._extrapolated(estimate, corrected)
+            allowances = self._extrapolated(now)
         else:
-            allowances = self._first_allowances(estimate, errors, is_at_noise)
-        bars = np.maximum(errors + allowances, np.abs(parts.enriched.state.values - values))
-        weight_parts = abs(parts.primal_weight) + abs(parts.adjoint_weight)
-        if is_single and not options.confirm and not estimate.is_blind:
-            # The paper's step 6.
-            bars[:] = abs(parts.eta) + weight_parts
-        elif is_single and estimate.has_solved("primal", "adjoint"):
-            # What an inexact enriched solver has left.
-            bars += weight_parts
-        bars = np.maximum(bars + estimate.roughness.total / weights, noise)
-        are_zero = (np.abs(corrected) <= bars) & (
-            self._have_vanished(dofs, bars) | (bars <= 2 * noise)
-        )
-        return Verdict(
-            dofs=dofs,
-            activity=activity,
-            values=values,
-            corrected=corrected,
-            recovered=estimate.recovered_errors,
-            allowances=allowances,
-            bars=bars,
-            tolerances=options.tolerances.at(corrected, are_zero, estimate.magnitudes),
-            are_zero=are_zero,
-            are_below_noise=options.tolerances.at(estimate.magnitudes + np.abs(values)) < noise,
-            is_confirmed=estimate.has_solved("primal"),
-            is_at_noise=is_at_noise,
-        )
+            allowances = self._first_allowances(now, is_at_noise)
+        bars = np.maximum(now.errors + allowances, np.abs(now.enriched - now.values)) + now.missed
+        if now.paper_bars is not None and not (self.policy.confirm or now.is_blind):
+            bars = now.paper_bars
+        bars = np.maximum(bars, noise)
+        have_vanished = self._have_vanished(now.dofs, bars) | (bars <= 2 * noise)
+        are_zero = (np.abs(now.corrected) <= bars) & have_vanished
+        tolerances = self._tolerances.at(now.corrected, are_zero, now.magnitudes)
+        are_below_noise = self._tolerances.at(sizes) < noise
+        return Verdict(now, allowances, bars, tolerances, are_zero, are_below_noise, is_at_noise)
 
-    def distrusts_recovery(self, estimate: LevelEstimate, verdict: Verdict) -> bool:
+    def distrusts_recovery(self, now: Evidence) -> bool:
         """Whether this level shows that the recovered weights of the one before misled.
 
         η_u and η_z cannot tell: they are small too when recovery adds far too little.
         """
+        if not self.policy.is_wary or "primal" in now.solved:
+            return False
         if not self.verdicts:
-            return estimate.recovery_needs_evidence
-        before, weights = self.verdicts[-1], np.abs(estimate.weights)
-        errors = verdict.corrected - before.values
-        allowed = _TRUSTED_MISS if estimate.recovery_needs_evidence else _DOUBTFUL_MISS
-        return bool(
-            weights @ np.abs(errors - before.recovered) > allowed * weights @ np.abs(errors)
-        )
+            return now.recovery_needs_evidence
+        before = self.verdicts[-1].evidence
+        errors = now.corrected - before.values
+        allowed = _TRUSTED_MISS if now.recovery_needs_evidence else _DOUBTFUL_MISS
+        return bool(now.weights @ (abs(errors - before.recovered) - allowed * abs(errors)) > 0)
 
     def doubts(self, labels: list[str]) -> list[str]:
-        """Warnings that the last levels call for."""
-        if len(self.verdicts) < 4:
+        """Warnings that the last four levels call for."""
+        if len(self.verdicts) < 4 or (last := self.verdicts[-1]).is_at_noise:
             return []
-        *earlier, last = self.verdicts[-4:]
+        *earlier, now = (verdict.evidence for verdict in self.verdicts[-4:])
+        stagnate = np.minimum(earlier[2].errors, now.errors) >= earlier[0].errors
+        stagnate &= ~last.met & (now.activity >= earlier[0].activity)
+        missed_most = [abs(now.corrected - e.corrected) > _solved_errors(e, now) for e in earlier]
+        are_unsaturated = np.all(missed_most, axis=0) & (last.allowances > now.errors)
         messages = []
-        for i, label in enumerate(labels):
-            errors = np.array([abs(v.corrected[i] - v.values[i]) for v in (*earlier, last)])
-            # How far each earlier corrected goal was off, as the last one shows.
-            missed = np.array([abs(last.corrected[i] - v.corrected[i]) for v in earlier])
-            seen = [
-                v.solved_errors(last.corrected - last.values, last.recovered)[i] for v in earlier
-            ]
-            if last.is_at_noise or last.bars[i] < 0.1 * last.tolerances[i]:
-                continue
-            if (
-                not last.met[i]
-                and errors[2:].min() >= errors[0]
-                and last.activity >= earlier[0].activity
-            ):
+        for i in np.flatnonzero(last.bars >= _AMPLE * last.tolerances):
+            if stagnate[i]:
                 messages.append(
-                    f"{label} is not converging: its estimated error has not fallen in three "
+                    f"{labels[i]} is not converging: its estimated error has not fallen in three "
                     "levels. It may be infinite, as a derivative is in a singularity. Use a mean "
                     "over a small region, or move the point."
                 )
-            elif (missed > seen).all() and last.allowances[i] > errors[3]:
+            elif are_unsaturated[i]:
                 messages.append(
-                    f"Saturation is failing for {label}: on the last levels the enriched solution "
-                    "missed more than half of the error, so the estimate is too small. The error "
-                    'bar allows for this only roughly. Try weights="solve", a larger enrichment '
-                    "or a smoother goal."
+                    f"Saturation is failing for {labels[i]}: on the last levels the enriched "
+                    "solution missed more than half of the error, so the estimate is too small. "
+                    'The error bar allows for this only roughly. Try weights="solve", a larger '
+                    "enrichment or a smoother goal."
                 )
         return messages
 
     def _have_vanished(self, dofs: int, bars: np.ndarray) -> np.ndarray:
-        """On a coarse mesh many a goal is below its bar. A zero one stays so as that falls."""
         known = self._inherited.are_zero if self._inherited else np.zeros(len(bars), dtype=bool)
-        if not self.verdicts or dofs < _GROWTH_TO_SHOW_ZERO * self.verdicts[0].dofs:
+        if not self.verdicts or dofs < _GROWTH_TO_SHOW_ZERO * self.verdicts[0].evidence.dofs:
             return known
-        earlier = np.array([verdict.bars for verdict in self.verdicts])
-        return known | (4 * bars <= np.where(np.isfinite(earlier), earlier, 0.0).max(axis=0))
+        earlier = np.nan_to_num([verdict.bars for verdict in self.verdicts], posinf=0)
+        return known | (_FALL_TO_SHOW_ZERO * bars <= earlier.max(axis=0))
 
-    def _first_allowances(
-        self, estimate: LevelEstimate, errors: np.ndarray, is_at_noise: bool
-    ) -> np.ndarray:
-        level, activity = estimate.level, estimate.indicators.activity
+    def _first_allowances(self, now: Evidence, is_at_noise: bool) -> np.ndarray:
         # With nothing to compare with, the bar takes in the estimate's every cancellation.
-        allowances = np.maximum(errors, activity / np.abs(estimate.weights))
-        # Only a second mesh shows what recovery misses, or a term in h that both spaces share.
-        if not is_at_noise and (level.options.weights == "recover" or level.problem.cell_sizes()):
+        allowances = np.maximum(now.errors, now.activity / now.weights)
+        # Only a second mesh shows what recovery misses, or a term that both spaces share.
+        if not is_at_noise and (self.policy.weights == "recover" or now.needs_second_mesh):
             allowances[:] = np.inf
-        if (before := self._inherited) and before.activity and activity:
-            return np.minimum(allowances, before.allowances * activity / before.activity)
+        if (before := self._inherited) and before.evidence.activity and now.activity:
+            change = now.activity / before.evidence.activity
+            return np.minimum(allowances, before.allowances * change)
         return allowances
 
-    def _extrapolated(self, estimate: LevelEstimate, corrected: np.ndarray) -> np.ndarray:
-        dofs, activity = estimate.level.low.space.dim(), estimate.indicators.activity
-        values = estimate.low.values
-        allowances = np.zeros(len(corrected))
-        yardsticks = 0
-        for before in reversed(self.verdicts):
+    def _extrapolated(self, now: Evidence) -> np.ndarray:
+        found = []
+        for before in (verdict.evidence for verdict in reversed(self.verdicts)):
             # The indicators' fall is immune to cancellation, but overstates q after a level of
             # recovered weights. The error's own fall and the theory's may overrule it together.
             with np.errstate(divide="ignore", invalid="ignore"):
-                hindsight = np.abs((corrected - values) / (corrected - before.values))
-                expected = np.fmax(hindsight, (before.dofs / dofs) ** self._rate)
-                q = np.fmin(expected, np.float64(activity) / before.activity).clip(max=_SLOWEST)
-            if q.max() <= _SEPARATION or before is self.verdicts[0]:
-                change = np.abs(corrected - before.corrected)
+                hindsight = now.errors / np.abs(now.corrected - before.values)
+                expected = np.fmax(hindsight, (before.dofs / now.dofs) ** now.rate)
+                q = np.fmin(expected, np.float64(now.activity) / before.activity).clip(0, _SLOWEST)
+            if q.max() <= _SEPARATION or before is self.verdicts[0].evidence:
+                change = np.abs(now.corrected - before.corrected)
                 # If even solved weights would have missed more than they saw, the term that they
                 # miss has a lower order.
-                is_slower = change > before.solved_errors(
-                    corrected - values, estimate.recovered_errors
-                )
-                q = np.where(is_slower, np.minimum(q**0.5, _SLOWEST), q)
-                missed = change * q / (1 - q)
-                # Two yardsticks, lest one agree by luck.
-                allowances = np.maximum(allowances, missed)
-                yardsticks += 1
-            if yardsticks == 2:
-                break
-        return allowances
+                q = np.where(change > _solved_errors(before, now), np.minimum(q**0.5, _SLOWEST), q)
+                found.append(change * q / (1 - q))
+        return np.max(found[:_YARDSTICKS], axis=0)
+
+
+def _solved_errors(before: Evidence, later: Evidence) -> np.ndarray:
+    """The errors that solved weights would have shown `before`, going by a `later` level's."""
+    if "primal" in before.solved:
+        return before.errors
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return before.errors * np.fmax(later.errors / np.abs(later.recovered), 1.0)

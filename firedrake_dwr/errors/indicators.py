@@ -16,7 +16,10 @@ from firedrake_dwr.errors.parts import Parts
 # A term below this share of the rest hardly changes which cells are refined, so it is spread in
 # proportion to them.
 _NEGLIGIBLE = 5e-3
+# A vertex whose share is so many times its neighbours' looks singular.
 _PEAK = 3.0
+# A cell this small beside the coordinates has too few digits left to be split.
+_TINY = 1e-10
 
 
 class Indicators:
@@ -70,6 +73,7 @@ class Indicators:
         patch = self.incidence.transposed(self.incidence(shares)) / self.valence
         return shares > _PEAK * (patch - shares) / (self.corners - 1)
 
+    @cached_property
     def are_at_resolution_limit(self) -> bool:
         """Whether the largest indicator lies in a cell too small for floating point to split."""
         mesh = self.cell_space.mesh()
@@ -79,7 +83,7 @@ class Indicators:
         if not mesh.extruded and len(self.cells) and np.abs(self.cells).max() == peak:
             cell = np.argmax(np.abs(self.cells)[self.cell_space.cell_node_map().values[:, 0]])
             corners = points[mesh.coordinates.cell_node_map().values[cell]]
-            is_tiny = np.ptp(corners, axis=0).max() < 1e-10 * extent
+            is_tiny = np.ptp(corners, axis=0).max() < _TINY * extent
         return bool(self.comm.allreduce(int(is_tiny)))
 
 

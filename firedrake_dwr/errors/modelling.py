@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
+from typing import Protocol
 
 import firedrake as fd
 import numpy as np
@@ -12,11 +13,12 @@ from firedrake.petsc import PETSc
 from immutabledict import immutabledict
 
 from firedrake_dwr._firedrake_private import oriented
+from firedrake_dwr.algebra.discretisation import Discretisation
+from firedrake_dwr.algebra.level import LevelProblem
 from firedrake_dwr.algebra.vectors import dot
 from firedrake_dwr.diagnostics import warn
 from firedrake_dwr.errors.parts import Pair
 from firedrake_dwr.meshes.adapted import AdaptedMesh
-from firedrake_dwr.problems.steady.weights import LevelEstimate
 from firedrake_dwr.records.estimates import ErrorEstimate
 from firedrake_dwr.symbolic import perturbations
 from firedrake_dwr.symbolic.forms import Forms
@@ -44,6 +46,16 @@ class _Source:
     has_warned: bool = False
 
 
+class Estimated(Protocol):
+    level: LevelProblem
+
+    @property
+    def is_blind(self) -> bool: ...
+
+    def effects(self, changes: Sequence[perturbations.Perturbation]) -> list[np.ndarray]:
+        """What each change of the problem would do to each goal."""
+
+
 class ModellingErrors:
     """The estimates ``data`` and ``geometry`` through one run from the mesh `first`."""
 
@@ -52,16 +64,16 @@ class ModellingErrors:
         self._measured_at = 0
 
     @PETSc.Log.EventDecorator("DWRModelling")
-    def update(self, estimate: LevelEstimate, tolerances: np.ndarray, is_last: bool) -> None:
+    def update(self, estimate: Estimated, tolerances: np.ndarray, is_last: bool) -> None:
         """Measure the errors on this level, unless an earlier level's will do."""
         dofs = estimate.level.low.space.dim()
         is_due = dofs >= _GROWTH * self._measured_at or (is_last and dofs > self._measured_at)
         sources = [source for source in self._sources if not source.is_settled]
         if not (sources and is_due) or (estimate.is_blind and not is_last):
             return
-        pairs = estimate.pair_of_each_goal()
-        for source in sources:
-            before, source.errors = source.errors, _measured(source, estimate, pairs)
+        changes = [source.perturbation(estimate.level.fine.forms) for source in sources]
+        for source, errors in zip(sources, estimate.effects(changes), strict=True):
+            before, source.errors = source.errors, errors
             scale = np.maximum(np.abs(source.errors), tolerances)
             is_close = (np.abs(source.errors - before) <= _SETTLED * scale).all()
             source.is_settled = bool(self._measured_at and is_close)
@@ -157,10 +169,11 @@ class ModellingErrors:
         return _Source("data", subject, cure, cache(change), np.zeros(len(problem.goals)))
 
 
-def _measured(source: _Source, estimate: LevelEstimate, pairs: Sequence[Pair]) -> np.ndarray:
+def effect(
+    change: perturbations.Perturbation, fine: Discretisation, pairs: Sequence[Pair]
+) -> np.ndarray:
     """δJ = δL(u, z) + ρ*(u, z)(δg), where δg is the change of the Dirichlet values."""
-    fine = estimate.level.fine
-    lagrangian, values = source.perturbation(fine.forms)
+    lagrangian, values = change
     errors = np.zeros(len(pairs))
     with oriented(fine.mesh):
         for i, pair in enumerate(pairs if lagrangian else ()):
@@ -168,6 +181,6 @@ def _measured(source: _Source, estimate: LevelEstimate, pairs: Sequence[Pair]) -
             # A surplus may overshoot, into values at which a root or a logarithm is undefined.
             errors[i] = fine.comm.allreduce(cells[np.isfinite(cells)].sum())
     if values is not None:
-        change = np.nan_to_num(fine.boundary_change(values), posinf=0, neginf=0)
-        errors += [dot(pair.adjoint_residual, change, fine.comm) for pair in pairs]
+        shift = np.nan_to_num(fine.boundary_change(values), posinf=0, neginf=0)
+        errors += [dot(pair.adjoint_residual, shift, fine.comm) for pair in pairs]
     return errors

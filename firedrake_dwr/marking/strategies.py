@@ -8,14 +8,13 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
 from firedrake_dwr.algebra.vectors import largest, load, values_of
-from firedrake_dwr.control.tolerances import number
+from firedrake_dwr.control.checks import number
 
 Marking = Callable[[fd.Function], fd.Function]
 
@@ -80,7 +79,7 @@ class MeanMarking:
         return _marker(indicators, sizes, total / indicators.function_space().dim())
 
 
-def marking_from(choice: Any) -> Marking | None:
+def marking_from(choice: str | Marking | None) -> Marking | None:
     """The strategy that the keyword asks for; ``None`` is the predictive one."""
     named: dict[str, Marking | None] = {
         "predictive": None,

@@ -7,14 +7,11 @@ import sys
 import threading
 import traceback
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
-from firedrake_dwr.records.tables import levels_table, printable
+from mpi4py import MPI
 
-if TYPE_CHECKING:
-    from mpi4py import MPI
-
-    from firedrake_dwr.records.estimates import Level
+from firedrake_dwr.records.estimates import History, Level, levels_table, modelling_notes
+from firedrake_dwr.records.tables import printable
 
 _CLEAR_LINE = "\r\x1b[K"
 _COMPILERS = ("tsfc", "loopy", "pyop2.compilation")
@@ -56,6 +53,17 @@ class Progress:
         self._write("\n".join(lines[1:] if self._has_header else lines) + "\n")
         self._has_header = True
         self._first_level_ended.set()
+
+    def summarise(self, history: History, reason: str, after_refining: str) -> None:
+        """Print the lines that end a run."""
+        lines, estimates = [f"Stopped by: {reason}."], [level.estimate for level in history]
+        if any(each.enriched_primal_solves or each.enriched_adjoint_solves for each in estimates):
+            lines.insert(
+                0, "(solved: a u for each enriched primal solve, a z for each adjoint one)"
+            )
+        if len(history) > 1 and after_refining:
+            lines.append(after_refining)
+        self.finish("\n".join(lines + modelling_notes(estimates[-1])))
 
     def finish(self, message: str | None = None) -> None:
         """Clear the stage's line, and print `message`."""

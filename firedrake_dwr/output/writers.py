@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import firedrake as fd
 from mpi4py import MPI
@@ -14,16 +14,19 @@ from firedrake_dwr.collective import collectively
 from firedrake_dwr.records.export import open_stream
 from firedrake_dwr.symbolic.enrichment import is_real
 
-if TYPE_CHECKING:
-    from firedrake_dwr.solvers.steady import AdaptiveSolver
+
+class _Solver(Protocol):
+    @property
+    def mesh(self) -> fd.MeshGeometry: ...
+
+    @property
+    def indicators(self) -> fd.Function: ...
+
+    def _fields(self) -> dict[str, fd.Function]: ...
 
 
-def _fields(solver: AdaptiveSolver) -> dict[str, fd.Function]:
-    return {
-        "solution": solver.get_solution(),
-        "adjoint": solver.adjoint_solution,
-        "indicators": solver.indicators,
-    }
+def _fields(solver: _Solver) -> dict[str, fd.Function]:
+    return solver._fields() | {"indicators": solver.indicators}
 
 
 def _on_first_rank(action: Callable[[], object], comm: MPI.Comm) -> None:
@@ -81,7 +84,7 @@ class VTKWriter:
         self._open = lambda comm: VTKFile(str(self._path), comm=comm, adaptive=True, **kwargs)
         self._file: Any = None
 
-    def __call__(self, solver: AdaptiveSolver) -> None:
+    def __call__(self, solver: _Solver) -> None:
         if self._file is None:
             comm = solver.mesh.comm
             pieces = self._path.with_suffix("")
@@ -112,7 +115,7 @@ class CheckpointWriter:
         self._path = _path(filename)
         self._partial = self._path.with_name(self._path.name + ".partial")
 
-    def __call__(self, solver: AdaptiveSolver) -> None:
+    def __call__(self, solver: _Solver) -> None:
         comm = solver.mesh.comm
         _on_first_rank(lambda: _prepare(self._partial), comm)
         with fd.CheckpointFile(str(self._partial), "w", comm=comm) as file:

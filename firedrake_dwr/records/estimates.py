@@ -4,13 +4,39 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from immutabledict import immutabledict
 
-from firedrake_dwr.output import export, tables
+from firedrake_dwr.records import export
+from firedrake_dwr.records.tables import (
+    Printable,
+    Table,
+    as_duration,
+    as_error,
+    as_ratio,
+    as_value,
+    printable,
+    quantities_table,
+)
+
+PARTS = ("discretisation", "iteration", "remainder", "primal_weight", "adjoint_weight")
+MODELLING = ("data", "geometry")
+_LEVEL_COLUMNS = (
+    *("index", "cells", "dofs", "enriched_dofs", "newton_steps", "seconds"),
+    *("error_bar", "tolerance"),
+)
+_ESTIMATE_COLUMNS = (
+    *("goal", "corrected_goal", "total", *PARTS),
+    *("enriched_primal_solves", "enriched_adjoint_solves"),
+    *("error", "effectivity", "effectivity_h", "effectivity_r"),
+)
+_GOAL_COLUMNS = (
+    *("goal", "corrected_goal", "total", "error", "effectivity"),
+    *("error_bar", "tolerance", "converged"),
+)
 
 
 def _effectivity(estimate: float, error: float | None) -> float | None:
@@ -20,7 +46,7 @@ def _effectivity(estimate: float, error: float | None) -> float | None:
 
 
 @dataclass(frozen=True)
-class GoalEstimate(tables.Printable):
+class GoalEstimate(Printable):
     """One of several goals, on one mesh.
 
     Attributes
@@ -52,12 +78,12 @@ class GoalEstimate(tables.Printable):
         """``total / error``."""
         return _effectivity(self.total, self.error)
 
-    def _tables(self) -> list[tables.Table]:
-        return [tables.goal_table(self)]
+    def _tables(self) -> list[Table]:
+        return [_goal_table(self)]
 
 
 @dataclass(frozen=True)
-class ErrorEstimate(tables.Printable):
+class ErrorEstimate(Printable):
     """The estimate of J(exact) − J(u) on one mesh, and its five parts.
 
     With several goals the numbers describe their weighted sum, in which a goal's tolerance
@@ -116,12 +142,12 @@ class ErrorEstimate(tables.Printable):
         """``(discretisation + iteration + remainder) / error``: I_eff,R, with its sign."""
         return _effectivity(self.discretisation + self.iteration + self.remainder, self.error)
 
-    def _tables(self) -> list[tables.Table]:
-        return tables.estimate_tables(self)
+    def _tables(self) -> list[Table]:
+        return _estimate_tables(self)
 
 
 @dataclass(frozen=True)
-class Level(tables.Printable):
+class Level(Printable):
     """One mesh of an adaptive run.
 
     Attributes
@@ -161,11 +187,11 @@ class Level(tables.Printable):
         """The estimate's ``total / error``."""
         return self.estimate.effectivity
 
-    def _tables(self) -> list[tables.Table]:
-        return [tables.levels_table([self])]
+    def _tables(self) -> list[Table]:
+        return [levels_table([self])]
 
 
-class History(tables.Printable, tuple[Level, ...]):
+class History(Printable, tuple[Level, ...]):
     """The levels of one ``solve()``, coarsest first: a tuple that prints as a table."""
 
     def __getitem__(self, index: Any) -> Any:
@@ -175,8 +201,8 @@ class History(tables.Printable, tuple[Level, ...]):
     def __repr__(self) -> str:
         return str(self)
 
-    def _tables(self) -> list[tables.Table]:
-        return [tables.levels_table(self)]
+    def _tables(self) -> list[Table]:
+        return [levels_table(self)]
 
     def to_dicts(self) -> list[dict[str, Any]]:
         """A flat dictionary for each level, as ``pandas.DataFrame`` takes them.
@@ -184,12 +210,132 @@ class History(tables.Printable, tuple[Level, ...]):
         The keys are the names of the numbers in `Level` and `ErrorEstimate`. Each of several
         goals adds those of `GoalEstimate`, as in ``"goals.drag.total"``.
         """
-        return [export.flattened(level) for level in self]
+        return [_flattened(level) for level in self]
 
     def to_csv(self, filename: str | os.PathLike) -> None:
         """Write `to_dicts` as CSV, with an empty cell for ``None``. Any rank may call it."""
-        export.write_whole(export.as_csv(self.to_dicts()), filename)
+        columns = [*_LEVEL_COLUMNS, *_ESTIMATE_COLUMNS, *MODELLING]
+        export.write_whole(export.as_csv(self.to_dicts(), columns), filename)
 
     def to_json(self, filename: str | os.PathLike) -> None:
         """Write `to_dicts` as JSON, with ``null`` for what is not finite. Any rank may call it."""
         export.write_whole(export.as_json(self.to_dicts()), filename)
+
+
+def _flattened(level: Level) -> export.Row:
+    """A level's numbers by column, as Python's own types."""
+    row = {column: getattr(level, column) for column in _LEVEL_COLUMNS}
+    row |= {column: getattr(level.estimate, column) for column in _ESTIMATE_COLUMNS}
+    # A goal's name never starts a cell, so no spreadsheet takes it for a formula or a date.
+    for name, goal in level.estimate.goals.items():
+        row |= {f"goals.{name}.{column}": getattr(goal, column) for column in _GOAL_COLUMNS}
+    # These come last, so that every column of format 1 keeps its place.
+    for prefix, holder in [
+        ("", level.estimate),
+        *((f"goals.{n}.", g) for n, g in level.estimate.goals.items()),
+    ]:
+        row |= {f"{prefix}{column}": getattr(holder, column) for column in MODELLING}
+    return {key: value.item() if hasattr(value, "item") else value for key, value in row.items()}
+
+
+def _solved(estimate: ErrorEstimate) -> str:
+    """The enriched solves as letters: u for each primal one, and z for each adjoint one."""
+    return "u" * estimate.enriched_primal_solves + "z" * estimate.enriched_adjoint_solves or "-"
+
+
+def _goal_cells(
+    goal: ErrorEstimate | GoalEstimate, error_bar: float | None, with_error: bool
+) -> dict[str, str]:
+    cells = {
+        "goal": as_value(goal.goal),
+        "estimate": as_error(goal.total),
+        "error bar": as_error(error_bar),
+    }
+    if with_error:
+        cells |= {"error": as_error(goal.error), "I_eff": as_ratio(goal.effectivity)}
+    return cells
+
+
+def _named_rows(estimate: ErrorEstimate) -> list[dict[str, str]]:
+    with_error = any(goal.error is not None for goal in estimate.goals.values())
+    return [
+        {"name": printable(name), **_goal_cells(goal, goal.error_bar, with_error)}
+        | {"met": "-" if goal.tolerance is None else "yes" if goal.converged else "no"}
+        for name, goal in estimate.goals.items()
+    ]
+
+
+def levels_table(levels: Sequence[Level]) -> Table:
+    """A row for each level, or for each goal of each level."""
+    rows = []
+    for level in levels:
+        estimate = level.estimate
+        first, *others = _named_rows(estimate) or [
+            _goal_cells(estimate, level.error_bar, estimate.error is not None)
+        ]
+        size = {"level": str(level.index), "dofs": str(level.dofs)}
+        cost = {"solved": _solved(estimate), "time": as_duration(level.seconds)}
+        rows += [size | first | cost, *others]
+    if not rows:
+        return quantities_table({"no levels": ""})
+    return Table(rows, notes=modelling_notes(levels[-1].estimate))
+
+
+def modelling_notes(estimate: ErrorEstimate) -> list[str]:
+    """A line for each goal whose data or geometry costs it anything."""
+    goals: dict[str, Any] = {
+        f" of {printable(name)}": goal for name, goal in estimate.goals.items()
+    }
+    return [
+        f"Not in the error bar{whose}: data {as_error(goal.data)}, "
+        f"geometry {as_error(goal.geometry)}."
+        for whose, goal in (goals or {"": estimate}).items()
+        if goal.data or goal.geometry
+    ]
+
+
+def _values(goal: ErrorEstimate | GoalEstimate) -> dict[str, str]:
+    return {"goal": as_value(goal.goal), "corrected goal": as_value(goal.corrected_goal)}
+
+
+def _modelling(goal: ErrorEstimate | GoalEstimate) -> dict[str, str]:
+    return {f"further error of {part}": as_error(getattr(goal, part)) for part in MODELLING}
+
+
+def _truth(goal: ErrorEstimate | GoalEstimate) -> dict[str, str]:
+    if goal.error is None:
+        return {}
+    return {"true error": as_error(goal.error), "effectivity": as_ratio(goal.effectivity)}
+
+
+def _goal_table(goal: GoalEstimate) -> Table:
+    quantities = (
+        _values(goal) | {"estimated error": as_error(goal.total)} | _modelling(goal) | _truth(goal)
+    )
+    if goal.error_bar is not None:
+        quantities["error bar"] = as_error(goal.error_bar)
+    if goal.tolerance is not None:
+        quantities |= {
+            "tolerance": as_error(goal.tolerance),
+            "met": "yes" if goal.converged else "no",
+        }
+    return quantities_table(quantities)
+
+
+def _estimate_tables(estimate: ErrorEstimate) -> list[Table]:
+    """The goal and the five parts; with several goals, each goal and the parts of their sum."""
+    parts = {f"  {part.replace('_', ' ')}": as_error(getattr(estimate, part)) for part in PARTS}
+    parts |= _modelling(estimate)
+    solves = {
+        "enriched primal solves": str(estimate.enriched_primal_solves),
+        "enriched adjoint solves": str(estimate.enriched_adjoint_solves),
+    }
+    total = as_error(estimate.total)
+    if estimate.goals:
+        summary = {"error of the weighted sum": total} | parts | solves
+        return [
+            Table(_named_rows(estimate), notes=modelling_notes(estimate)),
+            quantities_table(summary),
+        ]
+    summary = _values(estimate) | {"estimated error": total} | parts | _truth(estimate) | solves
+    return [quantities_table(summary)]

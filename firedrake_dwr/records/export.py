@@ -1,4 +1,4 @@
-"""The history as flat dictionaries, CSV and JSON."""
+"""Rows of numbers as CSV and JSON files."""
 
 from __future__ import annotations
 
@@ -11,49 +11,14 @@ import os
 import sys
 import uuid
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
-
-from firedrake_dwr.records.tables import MODELLING, PARTS
-
-if TYPE_CHECKING:
-    from firedrake_dwr.records.estimates import Level
+from typing import Any
 
 Row = dict[str, Any]
 
-_LEVEL_COLUMNS = (
-    *("index", "cells", "dofs", "enriched_dofs", "newton_steps", "seconds"),
-    *("error_bar", "tolerance"),
-)
-_ESTIMATE_COLUMNS = (
-    *("goal", "corrected_goal", "total", *PARTS),
-    *("enriched_primal_solves", "enriched_adjoint_solves"),
-    *("error", "effectivity", "effectivity_h", "effectivity_r"),
-)
-_GOAL_COLUMNS = (
-    *("goal", "corrected_goal", "total", "error", "effectivity"),
-    *("error_bar", "tolerance", "converged"),
-)
 
-
-def flattened(level: Level) -> Row:
-    """A level's numbers by column, as Python's own types."""
-    row = {column: getattr(level, column) for column in _LEVEL_COLUMNS}
-    row |= {column: getattr(level.estimate, column) for column in _ESTIMATE_COLUMNS}
-    # A goal's name never starts a cell, so no spreadsheet takes it for a formula or a date.
-    for name, goal in level.estimate.goals.items():
-        row |= {f"goals.{name}.{column}": getattr(goal, column) for column in _GOAL_COLUMNS}
-    # These come last, so that every column of format 1 keeps its place.
-    for prefix, holder in [
-        ("", level.estimate),
-        *((f"goals.{n}.", g) for n, g in level.estimate.goals.items()),
-    ]:
-        row |= {f"{prefix}{column}": getattr(holder, column) for column in MODELLING}
-    return {key: value.item() if hasattr(value, "item") else value for key, value in row.items()}
-
-
-def as_csv(rows: list[Row]) -> str:
+def as_csv(rows: list[Row], usual_columns: list[str]) -> str:
     text = io.StringIO()
-    columns = list(rows[0]) if rows else [*_LEVEL_COLUMNS, *_ESTIMATE_COLUMNS, *MODELLING]
+    columns = list(rows[0]) if rows else usual_columns
     # Quoted, a name with a semicolon or a tab stays whole where those separate cells too.
     csv.writer(text, quoting=csv.QUOTE_ALL, lineterminator="\n").writerow(columns)
     csv.DictWriter(text, columns, lineterminator="\n").writerows(rows)

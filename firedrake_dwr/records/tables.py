@@ -1,17 +1,10 @@
-"""The records as tables, in text and in HTML."""
+"""Tables of numbers, in text and in HTML."""
 
 from __future__ import annotations
 
 import html
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
-
-if TYPE_CHECKING:
-    from firedrake_dwr.records.estimates import ErrorEstimate, GoalEstimate, Level
-
-PARTS = ("discretisation", "iteration", "remainder", "primal_weight", "adjoint_weight")
-MODELLING = ("data", "geometry")
 
 # Least widths, so that rows printed one at a time line up. With one goal they fit 80 columns.
 _WIDTHS = {"dofs": 8, "goal": 14, "estimate": 9, "error": 9, "I_eff": 6, "time": 6}
@@ -77,16 +70,16 @@ def printable(text: str) -> str:
     return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
 
 
-def _value(number: float) -> str:
+def as_value(number: float) -> str:
     return f"{number:#.8g}"
 
 
-def _error(number: float | None) -> str:
+def as_error(number: float | None) -> str:
     # Adding zero turns -0.0 into 0.0.
     return "-" if number is None else f"{number + 0.0:.2e}"
 
 
-def _ratio(number: float | None) -> str:
+def as_ratio(number: float | None) -> str:
     if number is None:
         return "-"
     if abs(number) < 9.9:
@@ -94,122 +87,10 @@ def _ratio(number: float | None) -> str:
     return f"{number:.1f}" if abs(number) < 999 else f"{number:.0e}"
 
 
-def _duration(seconds: float) -> str:
+def as_duration(seconds: float) -> str:
     return f"{seconds:.1f}s" if seconds < 999 else f"{seconds / 60:.0f}m"
-
-
-def _solved(estimate: ErrorEstimate) -> str:
-    """The enriched solves as letters: u for each primal one, and z for each adjoint one."""
-    return "u" * estimate.enriched_primal_solves + "z" * estimate.enriched_adjoint_solves or "-"
-
-
-def _goal_cells(
-    goal: ErrorEstimate | GoalEstimate, error_bar: float | None, with_error: bool
-) -> dict[str, str]:
-    cells = {
-        "goal": _value(goal.goal),
-        "estimate": _error(goal.total),
-        "error bar": _error(error_bar),
-    }
-    if with_error:
-        cells |= {"error": _error(goal.error), "I_eff": _ratio(goal.effectivity)}
-    return cells
-
-
-def _named_rows(estimate: ErrorEstimate) -> list[dict[str, str]]:
-    with_error = any(goal.error is not None for goal in estimate.goals.values())
-    return [
-        {"name": printable(name), **_goal_cells(goal, goal.error_bar, with_error)}
-        | {"met": "-" if goal.tolerance is None else "yes" if goal.converged else "no"}
-        for name, goal in estimate.goals.items()
-    ]
-
-
-def levels_table(levels: Sequence[Level]) -> Table:
-    """A row for each level, or for each goal of each level."""
-    rows = []
-    for level in levels:
-        estimate = level.estimate
-        first, *others = _named_rows(estimate) or [
-            _goal_cells(estimate, level.error_bar, estimate.error is not None)
-        ]
-        size = {"level": str(level.index), "dofs": str(level.dofs)}
-        cost = {"solved": _solved(estimate), "time": _duration(level.seconds)}
-        rows += [size | first | cost, *others]
-    if not rows:
-        return quantities_table({"no levels": ""})
-    return Table(rows, notes=modelling_notes(levels[-1].estimate))
-
-
-def modelling_notes(estimate: ErrorEstimate) -> list[str]:
-    """A line for each goal whose data or geometry costs it anything."""
-    goals: dict[str, Any] = {
-        f" of {printable(name)}": goal for name, goal in estimate.goals.items()
-    }
-    return [
-        f"Not in the error bar{whose}: data {_error(goal.data)}, geometry {_error(goal.geometry)}."
-        for whose, goal in (goals or {"": estimate}).items()
-        if goal.data or goal.geometry
-    ]
-
-
-def summary(levels: Sequence[Level], reason: str) -> str:
-    """The lines that end a monitored run."""
-    lines = [f"Stopped by: {reason}."]
-    if any(_solved(level.estimate) != "-" for level in levels):
-        lines.insert(0, "(solved: a u for each enriched primal solve, a z for each adjoint one)")
-    if len(levels) > 1:
-        lines.append("The solution is what solve() returns. Your u holds only the first mesh's.")
-    return "\n".join(lines + modelling_notes(levels[-1].estimate))
 
 
 def quantities_table(quantities: dict[str, str]) -> Table:
     rows = [{"quantity": name, "value": value} for name, value in quantities.items()]
     return Table(rows, has_header=False)
-
-
-def _values(goal: ErrorEstimate | GoalEstimate) -> dict[str, str]:
-    return {"goal": _value(goal.goal), "corrected goal": _value(goal.corrected_goal)}
-
-
-def _modelling(goal: ErrorEstimate | GoalEstimate) -> dict[str, str]:
-    return {f"further error of {part}": _error(getattr(goal, part)) for part in MODELLING}
-
-
-def _truth(goal: ErrorEstimate | GoalEstimate) -> dict[str, str]:
-    if goal.error is None:
-        return {}
-    return {"true error": _error(goal.error), "effectivity": _ratio(goal.effectivity)}
-
-
-def goal_table(goal: GoalEstimate) -> Table:
-    quantities = (
-        _values(goal) | {"estimated error": _error(goal.total)} | _modelling(goal) | _truth(goal)
-    )
-    if goal.error_bar is not None:
-        quantities["error bar"] = _error(goal.error_bar)
-    if goal.tolerance is not None:
-        quantities |= {
-            "tolerance": _error(goal.tolerance),
-            "met": "yes" if goal.converged else "no",
-        }
-    return quantities_table(quantities)
-
-
-def estimate_tables(estimate: ErrorEstimate) -> list[Table]:
-    """The goal and the five parts; with several goals, each goal and the parts of their sum."""
-    parts = {f"  {part.replace('_', ' ')}": _error(getattr(estimate, part)) for part in PARTS}
-    parts |= _modelling(estimate)
-    solves = {
-        "enriched primal solves": str(estimate.enriched_primal_solves),
-        "enriched adjoint solves": str(estimate.enriched_adjoint_solves),
-    }
-    total = _error(estimate.total)
-    if estimate.goals:
-        summary = {"error of the weighted sum": total} | parts | solves
-        return [
-            Table(_named_rows(estimate), notes=modelling_notes(estimate)),
-            quantities_table(summary),
-        ]
-    summary = _values(estimate) | {"estimated error": total} | parts | _truth(estimate) | solves
-    return [quantities_table(summary)]

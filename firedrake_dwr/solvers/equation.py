@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import firedrake as fd
@@ -9,14 +10,15 @@ import ufl
 from pyadjoint import stop_annotating
 
 from firedrake_dwr.solvers.steady import AdaptiveSolver
+from firedrake_dwr.symbolic.goals import Goals
 
 
 def solve(
     equation: ufl.equation.Equation,
     u: fd.Function,
-    bcs: Any = None,
+    bcs: fd.DirichletBC | Sequence[fd.DirichletBC] | None = None,
     *,
-    goal: Any,
+    goal: Goals,
     J: ufl.Form | None = None,
     Jp: ufl.Form | None = None,
     objective: ufl.Form | None = None,
@@ -24,7 +26,7 @@ def solve(
     restrict: bool = False,
     full_output: bool = False,
     **keywords: Any,
-) -> Any:
+) -> fd.Function | tuple[fd.Function, AdaptiveSolver]:
     """Solve ``F == 0`` or ``a == L`` adaptively, and return the solution on the last mesh.
 
     The arguments are those of Firedrake's ``solve``, then `goal` and the other keywords of

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import firedrake as fd
@@ -10,14 +10,22 @@ from firedrake.petsc import PETSc
 from pyadjoint import stop_annotating
 
 from firedrake_dwr.algebra.level import FirstMesh, LevelProblem
+from firedrake_dwr.algebra.settings import Parameters
 from firedrake_dwr.algebra.vectors import values_of
 from firedrake_dwr.collective import failing_together
+from firedrake_dwr.control.checks import PerGoal
+from firedrake_dwr.control.policy import Policy
+from firedrake_dwr.control.tolerances import Tolerances
 from firedrake_dwr.diagnostics import Stages
 from firedrake_dwr.errors.modelling import ModellingErrors
 from firedrake_dwr.meshes.geometry.boundaries import Snap
+from firedrake_dwr.problems.settings import Settings
+from firedrake_dwr.problems.steady.sequence import FIRST_ADJOINT_TOLERANCE
 from firedrake_dwr.problems.steady.weights import LevelEstimate
 from firedrake_dwr.records.estimates import ErrorEstimate
-from firedrake_dwr.solvers.keywords import Options, gathered
+from firedrake_dwr.solvers.keywords import Keywords
+from firedrake_dwr.symbolic.data import Meanings
+from firedrake_dwr.symbolic.goals import Goals
 from firedrake_dwr.symbolic.problem import GoalProblem
 
 
@@ -39,7 +47,7 @@ class ErrorEstimator:
     def __init__(
         self,
         problem: fd.NonlinearVariationalProblem,
-        goal: Any,
+        goal: Goals,
         *,
         weights: str = "smart",
         c_u: float | None = None,
@@ -47,20 +55,30 @@ class ErrorEstimator:
         recovery: str = "least_squares",
         enrichment: int | Sequence[int] = 1,
         snap: Snap | None = None,
-        data: Mapping[fd.Function | fd.Cofunction, Any] | None = None,
-        tolerance: float | Mapping[str, float] | None = None,
-        relative_tolerance: float | Mapping[str, float] | None = None,
-        adjoint_solver_parameters: Mapping[str, Any] | None = None,
-        enriched_solver_parameters: Mapping[str, Any] | None = None,
-        exact_goal: float | Mapping[str, float] | None = None,
+        data: Meanings | None = None,
+        tolerance: PerGoal = None,
+        relative_tolerance: PerGoal = None,
+        adjoint_solver_parameters: Parameters | None = None,
+        enriched_solver_parameters: Parameters | None = None,
+        exact_goal: PerGoal = None,
         **solver_keywords: Any,
     ) -> None:
-        keywords = gathered(locals())
+        read = Keywords(ErrorEstimator, solver_keywords)
         with stop_annotating():
-            self._problem = GoalProblem(problem, goal, keywords["enrichment"], data)
-            self._options = Options(self._problem, keywords)
-            self._first = FirstMesh(self._problem, self._options)
-        self._estimated: Any = None
+            posed = GoalProblem(problem, goal, data=data, **read(enrichment=enrichment))
+            absolute, relative = read(
+                tolerance=tolerance, relative_tolerance=relative_tolerance
+            ).values()
+            self._settings = Settings(
+                posed,
+                Tolerances(absolute, relative, posed.goals.names, limited=False),
+                Policy(**read(weights=weights, c_u=c_u, c_z=c_z)),
+                read.solvers(posed, adjoint_solver_parameters, enriched_solver_parameters),
+                **read(recovery=recovery, exact_goal=exact_goal),
+            )
+            self._first = FirstMesh(posed, snap, self._settings.solvers.needs_hierarchy)
+        self._problem, self._warns = posed, bool(absolute or relative)
+        self._estimated: list | None = None
 
     def estimate(self) -> ErrorEstimate:
         """Estimate J(exact) − J(u) for the present values of ``u`` and of the problem's data."""
@@ -72,21 +90,21 @@ class ErrorEstimator:
         ):
             self._first.update()
             modelling = ModellingErrors(self._problem, self._first.adapted)
-            level = LevelProblem(self._problem, self._first.adapted, self._options)
-            estimate = LevelEstimate(level, values_of(self._problem.u), stage)
+            level = LevelProblem(self._problem, self._first.adapted, self._settings.solvers)
+            estimate = LevelEstimate(level, values_of(self._problem.u), self._settings, stage)
             try:
-                estimate.recover(adjoint_tolerance=1e-10)
-                is_wary = self._options.is_wary and estimate.recovery_needs_evidence
+                estimate.recover(FIRST_ADJOINT_TOLERANCE)
+                is_wary = self._settings.policy.is_wary and estimate.recovery_needs_evidence
                 estimate.improve_weights(["primal"] if is_wary else [])
                 self._indicators = estimate.indicators.function()
-                tolerances = self._options.tolerances.at(estimate.low.values)
+                tolerances = self._settings.tolerances.at(estimate.low.values)
                 modelling.update(estimate, tolerances, is_last=True)
             finally:
                 estimate.release()
                 level.solver.release()
             self._adjoint = level.low.function(estimate.parts.low.z, "adjoint")
             self._estimated = self._problem.fingerprint()
-        if self._options.has_own_tolerance:
+        if self._warns:
             modelling.warn(tolerances, is_last=True)
         return modelling.added_to(estimate.estimate, estimate.weights)
 

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import firedrake as fd
 import numpy as np
 import ufl
@@ -16,7 +14,7 @@ from firedrake_dwr.symbolic.terms import Terms
 _REGIONS = {"cell": "cells", "exterior": "boundary facets", "interior": "interior facets"}
 
 
-def check_problem(problem: Any) -> None:
+def check_problem(problem: object) -> None:
     """Refuse what cannot be rewritten on another space or mesh."""
     if complex_mode:
         raise ValueError("Complex builds of Firedrake are not supported. Use a real build.")

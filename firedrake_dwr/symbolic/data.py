@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any
+from typing import TypeAlias
 
 import firedrake as fd
 import numpy as np
@@ -18,6 +18,10 @@ from firedrake_dwr.symbolic.goals import Goal, as_load
 from firedrake_dwr.symbolic.quadrature import highest_degree
 from firedrake_dwr.symbolic.rewriting import parts_as_expressions, space_on
 from firedrake_dwr.symbolic.terms import Expr, Terms
+
+Datum: TypeAlias = fd.Function | fd.Cofunction
+Meaning: TypeAlias = Expr | float | ufl.Form | Goal | Callable[[Space], fd.Function] | None
+Meanings: TypeAlias = Mapping[Datum, Meaning]
 
 
 def finer_space(V: Space, is_one_sided: bool = False) -> Space:
@@ -37,17 +41,17 @@ class Data:
     The unknown is data too where a Dirichlet condition takes its values.
     """
 
-    def __init__(self, given: Any, u: fd.Function) -> None:
+    def __init__(self, given: Meanings | None, u: fd.Function) -> None:
         if not isinstance(given, Mapping | None):
             raise TypeError(f"data must be a dictionary such as {{f: sin(x)}}, not {given!r}.")
         self._u, self._mesh = u, u.function_space().mesh().unique()
-        self.declared: dict[Any, Any] = dict(given or {})
+        self.declared = dict(given or {})
         #: The functions that each mesh asks the user for.
-        self.samplers: dict[fd.Function, Callable[[Space], Any]] = {}
+        self.samplers: dict[fd.Function, Callable[[Space], fd.Function]] = {}
         self.loads: dict[fd.Cofunction, Terms] = {}
-        self._expressions: dict[Any, Expr] = {}
-        self._parts: dict[Any, Expr] = {}
-        self._met: set[Any] = set()
+        self._expressions: dict[fd.Function, Expr] = {}
+        self._parts: dict[fd.Function, Expr] = {}
+        self._met: set[Datum] = set()
         for function, meaning in self.declared.items():
             if not isinstance(function, fd.Function | fd.Cofunction):
                 raise TypeError(
@@ -66,7 +70,7 @@ class Data:
         own = () if is_condition else (self._u, *parts_as_expressions(self._u))
         for _ in range(len(self.declared) + 1):
             for mapping in (self._parts, self._expressions):
-                held: set[Any] = set(terms.nodes()).difference(own)
+                held: set[fd.Function] = set(terms.nodes()).difference(own)
                 self._met |= held & self.declared.keys()
                 if used := {key: mapping[key] for key in held & mapping.keys()}:
                     terms = terms.replace(used).map(lambda term, _: expand_derivatives(term))
@@ -124,7 +128,7 @@ class Data:
             raise ValueError(f"{_label(function)} returned values that are not finite.")
         return result
 
-    def _read(self, function: fd.Function, meaning: Any) -> None:
+    def _read(self, function: fd.Function, meaning: Meaning) -> None:
         self._parts |= {
             k: v for k, v in parts_as_expressions(function).items() if k is not function
         }
@@ -155,7 +159,7 @@ class Data:
             # A constant has no mesh to differentiate on, and another mesh's function no place here.
             self.samplers[function] = partial(_interpolated, expression)
 
-    def _read_load(self, load: fd.Cofunction, meaning: Any) -> None:
+    def _read_load(self, load: fd.Cofunction, meaning: Meaning) -> None:
         if meaning is None:
             return
         terms = as_load(meaning) if isinstance(meaning, Goal | ufl.Form) else None

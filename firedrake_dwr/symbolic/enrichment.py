@@ -4,14 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from numbers import Integral
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import finat.ufl as elements
 import firedrake as fd
 from finat.element_factory import create_element
 
+from firedrake_dwr._firedrake_private import summands, wrapped_element
+
 Element: TypeAlias = elements.FiniteElementBase
-Space = Any
+Space: TypeAlias = fd.functionspaceimpl.WithGeometry
+Degrees: TypeAlias = int | Sequence[int]
 
 
 def enrich(V: Space, degrees: int | Sequence[int] = 1) -> Space:
@@ -36,9 +39,9 @@ def enrich(V: Space, degrees: int | Sequence[int] = 1) -> Space:
     return fd.MixedFunctionSpace(fields, name=V.name) if is_mixed(V) else fields[0]
 
 
-def increments(V: Space, degrees: Any, argument: str) -> tuple[int, ...]:
+def increments(V: Space, degrees: Degrees, argument: str) -> tuple[int, ...]:
     """Check `degrees`, and return one number for each field of `V`."""
-    listed = tuple(degrees) if isinstance(degrees, list | tuple) else (degrees,) * len(V)
+    listed: tuple = tuple(degrees) if isinstance(degrees, list | tuple) else (degrees,) * len(V)
     allowed = f"a positive integer, or one integer for each of the {len(V)} components"
     message = f"{argument} must be {allowed}, not {degrees!r}."
     if any(isinstance(entry, bool) or not isinstance(entry, Integral) for entry in listed):
@@ -66,7 +69,7 @@ def goal_order(V: Space) -> int:
         if element.mapping() in ("contravariant Piola", "covariant Piola"):
             return element.embedded_superdegree
         bubbly = isinstance(_scalar(element), elements.EnrichedElement)
-        parts = _scalar(element)._elements if bubbly else [element]
+        parts = summands(_scalar(element)) if bubbly else [element]
         return max(part.embedded_subdegree for part in parts)
 
     return max(1, *(2 * degree(field.ufl_element()) for field in V))
@@ -84,7 +87,7 @@ def raised(element: Element, increment: int) -> Element:
     if _scalar(element) is not element:
         return element.reconstruct(sub_element=raised(_scalar(element), increment))
     if isinstance(element, elements.EnrichedElement | elements.NodalEnrichedElement):
-        parts = [raised(part, increment) for part in element._elements]
+        parts = [raised(part, increment) for part in summands(element)]
         return type(element)(*_without_repeated_bubbles(parts))
     if isinstance(element, elements.TensorProductElement):
         factors = (raised(factor, increment) for factor in element.factor_elements)
@@ -92,7 +95,7 @@ def raised(element: Element, increment: int) -> Element:
     if isinstance(element, elements.RestrictedElement):
         return element.reconstruct(element=raised(element.sub_element(), increment))
     if isinstance(element, elements.HDivElement | elements.HCurlElement | elements.BrokenElement):
-        return type(element)(raised(element._element, increment))
+        return type(element)(raised(wrapped_element(element), increment))
     try:
         higher = element.reconstruct(degree=element.degree() + increment)
         create_element(higher)

@@ -18,7 +18,7 @@ from firedrake_dwr.symbolic.quadrature import with_fixed_quadrature
 from firedrake_dwr.symbolic.roots import defined_below_zero
 from firedrake_dwr.symbolic.rough_terms import RoughTerms
 from firedrake_dwr.symbolic.switches import jump_derivative
-from firedrake_dwr.symbolic.terms import Terms
+from firedrake_dwr.symbolic.terms import Expr, Terms
 
 
 class Forms:
@@ -110,7 +110,7 @@ class Forms:
         """The partition of unity ψ."""
         return fd.TestFunction(fd.FunctionSpace(self.mesh, "CG", 1))
 
-    def _lagrangian_derivative(self, e: Any, e_star: Any) -> Terms:
+    def _lagrangian_derivative(self, e: Expr, e_star: Expr) -> Terms:
         """L′(u, z)(e, e*) = ρ(u)(e*) + ρ*(u, z)(e)."""
         residuals = self.residual.replace({self.test: e_star})
         residuals += self.transposed_action.replace({self.test: e})

@@ -5,13 +5,17 @@ from __future__ import annotations
 import operator
 from collections.abc import Callable, Mapping, Sequence
 from numbers import Real
-from typing import Any
+from typing import Any, TypeAlias
 
 import firedrake as fd
 import numpy as np
 import ufl
 
 from firedrake_dwr.symbolic.terms import Terms
+
+Operand: TypeAlias = "Goal | ufl.Form | fd.Constant | float"
+#: A leaf, or an operation and its two operands.
+Tree: TypeAlias = "Terms | fd.Constant | float | tuple[Callable, Tree, Tree]"
 
 # The partial derivatives of a ∘ b.
 _PARTIALS: dict[Callable, tuple[Callable, Callable]] = {
@@ -39,9 +43,9 @@ class Goal:
     __array_ufunc__ = None
 
     def __init__(self, form: ufl.Form | Goal) -> None:
-        self._tree: Any = _tree_of_goal(form, "goal")
+        self._tree: Tree = _tree_of_goal(form, "goal")
 
-    def _combined(self, operation: Callable, left: Any, right: Any) -> Goal:
+    def _combined(self, operation: Callable, left: Operand, right: Operand) -> Goal:
         operands = [_tree_of_operand(left), _tree_of_operand(right)]
         if any(operand is None for operand in operands):
             return NotImplemented
@@ -49,37 +53,37 @@ class Goal:
         result._tree = (operation, *operands)
         return result
 
-    def __add__(self, other: Any) -> Goal:
+    def __add__(self, other: Operand) -> Goal:
         return self._combined(operator.add, self, other)
 
-    def __radd__(self, other: Any) -> Goal:
+    def __radd__(self, other: Operand) -> Goal:
         if isinstance(other, int) and other == 0:
             # Python's sum starts from zero.
             return self
         return self._combined(operator.add, other, self)
 
-    def __sub__(self, other: Any) -> Goal:
+    def __sub__(self, other: Operand) -> Goal:
         return self._combined(operator.sub, self, other)
 
-    def __rsub__(self, other: Any) -> Goal:
+    def __rsub__(self, other: Operand) -> Goal:
         return self._combined(operator.sub, other, self)
 
-    def __mul__(self, other: Any) -> Goal:
+    def __mul__(self, other: Operand) -> Goal:
         return self._combined(operator.mul, self, other)
 
-    def __rmul__(self, other: Any) -> Goal:
+    def __rmul__(self, other: Operand) -> Goal:
         return self._combined(operator.mul, other, self)
 
-    def __truediv__(self, other: Any) -> Goal:
+    def __truediv__(self, other: Operand) -> Goal:
         return self._combined(operator.truediv, self, other)
 
-    def __rtruediv__(self, other: Any) -> Goal:
+    def __rtruediv__(self, other: Operand) -> Goal:
         return self._combined(operator.truediv, other, self)
 
-    def __pow__(self, other: Any) -> Goal:
+    def __pow__(self, other: Operand) -> Goal:
         return self._combined(operator.pow, self, other)
 
-    def __rpow__(self, other: Any) -> Goal:
+    def __rpow__(self, other: Operand) -> Goal:
         return self._combined(operator.pow, other, self)
 
     def __neg__(self) -> Goal:
@@ -118,10 +122,13 @@ class PointValue(Goal):
         self._tree = Terms(points=((expr, tuple(point.tolist())),))
 
 
+Goals: TypeAlias = ufl.Form | Goal | Mapping[str, ufl.Form | Goal]
+
+
 class GoalSet:
     """The user's goal or goals, as functions of a list of integrals and point values."""
 
-    def __init__(self, goal: Any) -> None:
+    def __init__(self, goal: Goals) -> None:
         self.names: tuple[str, ...] = ()
         if isinstance(goal, Mapping):
             if not goal:
@@ -130,7 +137,7 @@ class GoalSet:
                 raise TypeError(f"goal's keys must be strings, not {list(goal)!r}.")
             self.names = tuple(goal)
         self.labels = [f"goal[{name!r}]" for name in self.names] or ["goal"]
-        goals = goal.values() if self.names else [goal]
+        goals = list(goal.values()) if isinstance(goal, Mapping) else [goal]
         self._trees = [_tree_of_goal(*pair) for pair in zip(goals, self.labels, strict=True)]
         self.atoms_of = [_atoms(tree) for tree in self._trees]
         for label, atoms in zip(self.labels, self.atoms_of, strict=True):
@@ -151,7 +158,7 @@ class GoalSet:
         """Each goal's value, and its derivatives with respect to the atoms."""
         unit_vectors = np.eye(len(self.atoms))
 
-        def visit(tree: Any) -> tuple[np.float64, np.ndarray]:
+        def visit(tree: Tree) -> tuple[np.float64, np.ndarray]:
             if isinstance(tree, Terms):
                 index = self.atoms.index(tree)
                 return np.float64(atom_values[index]), unit_vectors[index]
@@ -173,7 +180,7 @@ class GoalSet:
 def as_load(load: Goal | ufl.Form) -> Terms | None:
     """Multiples and sums of 1-forms and of point values of the test function. Otherwise None."""
 
-    def visit(tree: Any) -> Any:
+    def visit(tree: Tree) -> Any:
         if not isinstance(tree, tuple):
             return tree
         operation, left, right = tree[0], visit(tree[1]), visit(tree[2])
@@ -183,7 +190,7 @@ def as_load(load: Goal | ufl.Form) -> Terms | None:
             return left.times(operation(1, right))
         return right.times(left) if isinstance(right, Terms) else operation(left, right)
 
-    def is_linear(tree: Any) -> bool:
+    def is_linear(tree: Tree) -> bool:
         if not isinstance(tree, tuple):
             return not isinstance(tree, Terms) or _argument_numbers(tree) == {0}
         is_shift = tree[0] in (operator.add, operator.sub) and bool(_atoms(tree[1])) != bool(
@@ -199,7 +206,7 @@ def _argument_numbers(terms: Terms) -> set[int]:
     return {node.number() for node in terms.nodes() if isinstance(node, ufl.Argument)}
 
 
-def _tree_of_goal(goal: Any, label: str) -> Any:
+def _tree_of_goal(goal: object, label: str) -> Tree:
     if isinstance(goal, Goal):
         return goal._tree
     allowed = "a UFL 0-form such as u*dx, a PointValue or a Goal"
@@ -214,7 +221,7 @@ def _tree_of_goal(goal: Any, label: str) -> Any:
     return Terms(goal)
 
 
-def _tree_of_operand(operand: Any) -> Any:
+def _tree_of_operand(operand: Operand) -> Tree | None:
     if isinstance(operand, ufl.Form) and len(operand.arguments()) == 1:
         return Terms(operand)
     if isinstance(operand, Goal | ufl.Form):
@@ -224,15 +231,15 @@ def _tree_of_operand(operand: Any) -> Any:
     return None
 
 
-def _leaves(tree: Any) -> list[Any]:
+def _leaves(tree: Tree) -> list[Tree]:
     return _leaves(tree[1]) + _leaves(tree[2]) if isinstance(tree, tuple) else [tree]
 
 
-def _atoms(tree: Any) -> list[Terms]:
+def _atoms(tree: Tree) -> list[Terms]:
     return [leaf for leaf in _leaves(tree) if isinstance(leaf, Terms)]
 
 
-def _is_affine(tree: Any) -> bool:
+def _is_affine(tree: Tree) -> bool:
     if not isinstance(tree, tuple) or not _atoms(tree):
         return True
     operation, left, right = tree

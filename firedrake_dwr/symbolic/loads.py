@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any
 
 import firedrake as fd
 import ufl
 
 from firedrake_dwr.symbolic.enrichment import Space, is_real
 from firedrake_dwr.symbolic.quadrature import highest_degree
+from firedrake_dwr.symbolic.terms import Expr
 
 _MASS_SOLVER = {"ksp_type": "cg", "pc_type": "bjacobi", "ksp_rtol": 1e-13, "mat_type": "aij"}
 
 
-def summands(form: Any, label: str, weight: Any = 1) -> Iterator[tuple[Any, Any]]:
+def summands(
+    form: ufl.BaseForm, label: str, weight: Expr | float = 1
+) -> Iterator[tuple[ufl.Form | fd.Cofunction, Expr | float]]:
     """The forms and the cofunctions that `form` adds up, each with its weight."""
     if isinstance(form, ufl.Form | fd.Cofunction):
         yield form, weight

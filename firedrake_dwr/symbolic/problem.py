@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import zlib
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import firedrake as fd
 import numpy as np
@@ -21,10 +21,17 @@ from firedrake_dwr.symbolic.checks import (
     check_terms,
     has_own_nodes,
 )
-from firedrake_dwr.symbolic.data import Data
-from firedrake_dwr.symbolic.enrichment import enrich, goal_order, increments, is_mixed, is_real
+from firedrake_dwr.symbolic.data import Data, Meanings
+from firedrake_dwr.symbolic.enrichment import (
+    Degrees,
+    enrich,
+    goal_order,
+    increments,
+    is_mixed,
+    is_real,
+)
 from firedrake_dwr.symbolic.forms import Forms
-from firedrake_dwr.symbolic.goals import GoalSet
+from firedrake_dwr.symbolic.goals import Goals, GoalSet
 from firedrake_dwr.symbolic.loads import density, load_measure, summands
 from firedrake_dwr.symbolic.rewriting import parts_as_expressions, space_on
 from firedrake_dwr.symbolic.roots import differentiable_at_zero
@@ -38,7 +45,7 @@ class Condition(NamedTuple):
 
     indices: tuple[int, ...]
     value: Expr
-    sub_domain: Any
+    sub_domain: tuple[int | str, ...]
     #: The user's condition, if that chooses its own nodes.
     pins: fd.DirichletBC | None = None
     kind: type[fd.DirichletBC] = fd.DirichletBC
@@ -55,7 +62,11 @@ class GoalProblem:
     """What the user wrote, as templates from which every level takes its forms."""
 
     def __init__(
-        self, problem: fd.NonlinearVariationalProblem, goal: Any, enrichment: Any, data: Any = None
+        self,
+        problem: fd.NonlinearVariationalProblem,
+        goal: Goals,
+        enrichment: Degrees = 1,
+        data: Meanings | None = None,
     ) -> None:
         check_problem(problem)
         self.original = problem
@@ -163,7 +174,7 @@ class GoalProblem:
     def constants(self) -> list[fd.Constant]:
         return [node for node in self._terminals if isinstance(node, fd.Constant)]
 
-    def cell_sizes(self) -> list[Any]:
+    def cell_sizes(self) -> list[Expr]:
         """The measures of a cell's size that the forms use."""
         nodal = vars(self.mesh).get("cell_sizes")
         return sorted(
@@ -177,7 +188,7 @@ class GoalProblem:
         everything = (forms.residual, *forms.atoms, *optional)
         return {node for terms in everything for node in terms.nodes() if not node.ufl_operands}
 
-    def fingerprint(self) -> list[Any]:
+    def fingerprint(self) -> list[object]:
         """Checksums of this rank's share of the solution and of all data, to notice a change."""
         values = [Terms.of(condition.value) for condition in self.conditions()]
         nodes = self._terminals.union(*(terms.nodes() for terms in values))
@@ -191,7 +202,7 @@ class GoalProblem:
         ]
         return [*map(checksum, ordered), *(repr(terms.points) for terms in values)]
 
-    def _increments(self, enrichment: Any) -> tuple[int, ...]:
+    def _increments(self, enrichment: Degrees) -> tuple[int, ...]:
         degrees = increments(self.space, enrichment, "enrichment")
         if any(not d and not is_real(field) for d, field in zip(degrees, self.space, strict=True)):
             raise ValueError(

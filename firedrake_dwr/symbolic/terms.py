@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
 import ufl
 from ufl.algorithms import expand_derivatives
@@ -47,7 +46,7 @@ class Terms:
             tuple((expression, x) for expression, x in points if not _is_zero(expression)),
         )
 
-    def times(self, factor: Any) -> Terms:
+    def times(self, factor: Expr | float) -> Terms:
         """Multiply by a scalar, which is averaged over the two sides of interior facets."""
         varies = bool(ufl.domain.extract_domains(ufl.as_ufl(factor)))
         return self.map(

@@ -15,7 +15,7 @@ from firedrake_dwr.algebra.solvers import DiscreteSolver
 from firedrake_dwr.algebra.state import State
 from firedrake_dwr.algebra.vectors import Vector, norm
 from firedrake_dwr.collective import failing_together
-from firedrake_dwr.diagnostics import solver_failure
+from firedrake_dwr.diagnostics import notice, solver_failure
 from firedrake_dwr.weights.iterative import IterativeSolver
 
 T = TypeVar("T")
@@ -30,14 +30,13 @@ _REDUCTION = 1e-5
 class EnrichedSolver:
     """Solves in the enriched space of `level`, whose own solution is `u`.
 
-    It tries a rough iteration without a matrix, then the user's kind of solver, and then our own.
-    A method raises ``ConvergenceError`` if every way has failed.
+    It tries a rough iteration without a matrix, unless it `is_exact`, then the user's kind of
+    solver, and then our own. A method raises ``ConvergenceError`` if all have failed.
     """
 
-    def __init__(self, level: LevelProblem, u: Vector) -> None:
+    def __init__(self, level: LevelProblem, u: Vector, is_exact: bool) -> None:
         self._level, self._u = level, u
-        options = level.options
-        is_exact = options.enriched.is_explicit or max(options.c_u, options.c_z) < 0
+        is_exact |= level.choices.enriched.is_explicit
         self._may_be_rough = not is_exact and level.fine.space.dim() > _SMALL
         self._two_level = IterativeSolver(level, u, None) if self._may_be_rough else None
         self._choose_solver()
@@ -74,7 +73,7 @@ class EnrichedSolver:
         self._solver.release()
 
     def _choose_solver(self) -> None:
-        level, settings = self._level, self._level.options.enriched
+        level, settings = self._level, self._level.choices.enriched
         # What suits the user's degree may not suit a higher one.
         self._is_inherited = settings.names_solver and not settings.is_explicit
         self._solver = level.fine_solver(settings)
@@ -131,5 +130,10 @@ class EnrichedSolver:
             if not self._is_inherited:
                 raise ConvergenceError(failure)
             self._solver.release()
-            self._level.options.give_up_enriched_parameters(str(failure), self._level.comm)
+            self._level.choices.enriched = self._level.choices.enriched.automatic()
+            notice(
+                f"solver_parameters did not solve the problem of the next degree. {failure} "
+                "It gets a solver of this package's choice; pass enriched_solver_parameters to name another.",
+                self._level.comm,
+            )
             self._choose_solver()

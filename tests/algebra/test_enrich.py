@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from firedrake_dwr import enrich
-from firedrake_dwr.algebra.nodal import Embedding, reference_embeddings
+from firedrake_dwr.algebra.nodal import Embedding
 from firedrake_dwr.algebra.vectors import load, values_of
 
 
@@ -37,7 +37,7 @@ def test_enriched_space_holds_every_function_of_the_space(name):
     V2 = enrich(V)
     assert V2.dim() > V.dim() and V2.value_shape == V.value_shape
     u = load(fd.Function(V), np.random.default_rng(0).random(V.dim()))
-    u2 = load(fd.Function(V2), Embedding(V, V2, reference_embeddings(V, V2))(values_of(u)))
+    u2 = load(fd.Function(V2), Embedding(V, V2)(values_of(u)))
     assert fd.assemble(fd.inner(u - u2, u - u2) * fd.dx) < 1e-22
 
 

@@ -258,7 +258,8 @@ def test_solve_hands_over_its_solver_and_says_where_the_solution_is(capsys):
 
 
 ONE_RANK_FAILS = """
-import firedrake_dwr.collective, firedrake_dwr.marking.planner, problems
+import firedrake_dwr.collective, problems
+from firedrake_dwr.marking.planner import Planner
 from firedrake import COMM_WORLD, assemble, dx
 firedrake_dwr.collective._PATIENCE_SECONDS = 1
 
@@ -279,7 +280,7 @@ except OSError:
     "setting",
     [
         "solver = problems.poisson().solver(callback=fail)",
-        "solver = problems.poisson().solver(); firedrake_dwr.marking.planner.Planner.next_step = fail",
+        "solver = problems.poisson().solver(); Planner.plan = fail",
     ],
     ids=["callback", "package"],
 )

@@ -33,7 +33,7 @@ Field = Callable[[np.ndarray, np.ndarray], np.ndarray]
 def check_transferable(f: fd.Function) -> None:
     """Raise ValueError if `f` cannot be carried to a refined mesh."""
     for element in _parts(f.ufl_element()):
-        if obstacle := _obstacle(without_copies(element)):
+        if obstacle := obstacle_to_transfer(without_copies(element)):
             raise ValueError(
                 f"The function {f.name()!r} cannot be carried to a refined mesh, because its "
                 f"element, {element}, {obstacle}. Use a Lagrange, discontinuous, H(div) or "
@@ -46,7 +46,7 @@ def _parts(element: finat.ufl.FiniteElementBase) -> list[finat.ufl.FiniteElement
 
 
 @functools.cache
-def _obstacle(element: finat.ufl.FiniteElementBase) -> str | None:
+def obstacle_to_transfer(element: finat.ufl.FiniteElementBase) -> str | None:
     if element.family() in _NOT_DEFINED_IN_CELLS:
         return "has no values throughout a cell"
     if element.family() == "Real":

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -15,13 +15,26 @@ from immutabledict import immutabledict
 from firedrake_dwr.algebra.level import LevelProblem
 from firedrake_dwr.algebra.state import State
 from firedrake_dwr.algebra.vectors import Vector, absolute_sum, dot, fields_of, largest, values_of
+from firedrake_dwr.control.evidence import Evidence
 from firedrake_dwr.diagnostics import warn
 from firedrake_dwr.errors.indicators import Indicators
+from firedrake_dwr.errors.modelling import effect
 from firedrake_dwr.errors.parts import Pair, Parts
 from firedrake_dwr.errors.roughness import Roughness, of_jumps, of_quadrature
+from firedrake_dwr.problems.settings import Settings
 from firedrake_dwr.records.estimates import ErrorEstimate, GoalEstimate
+from firedrake_dwr.symbolic.perturbations import Perturbation
 from firedrake_dwr.weights.enriched import EnrichedSolver
 from firedrake_dwr.weights.recovery import Recovery
+
+# A goal's own adjoint only weighs the errors of data and geometry, for which four digits do.
+_ROUGH_ADJOINT = 1e-4
+# If the two spaces' quadrature rules differ by this share of a goal, neither sees the problem.
+_BLIND_CONSISTENCY = 0.1
+# A surplus below this share of its function is round-off.
+_BARE = 1e-12
+# The share of its derivative that quadrature may leave a goal along a null vector.
+_NULL_SLACK = 1e-3
 
 
 class LevelEstimate:
@@ -30,13 +43,20 @@ class LevelEstimate:
     Call `release` when done with it.
     """
 
-    def __init__(self, level: LevelProblem, u: Vector, stage: Callable[[str], None]) -> None:
+    def __init__(
+        self,
+        level: LevelProblem,
+        u: Vector,
+        settings: Settings,
+        stage: Callable[[str], None],
+        doubts_quadrature: bool = True,
+    ) -> None:
         self.level = level
         self.low = State(level.low, level.problem.goals, u)
         #: Whether an enriched solve was needed, and failed.
         self.failed = False
-        self._options = level.options
-        self._stage = stage
+        self._settings, self._policy = settings, settings.policy
+        self._stage, self._doubts_quadrature = stage, doubts_quadrature
         self._steps: list[ErrorEstimate] = []
         self._solves = {"primal": 0, "adjoint": 0}
         # The enriched problems that have been tried with their present input.
@@ -45,12 +65,11 @@ class LevelEstimate:
 
     def recover(self, adjoint_tolerance: float) -> None:
         """Solve the adjoint problem, and estimate with recovered weights."""
-        level, options, goals = self.level, self._options, self.level.problem.goals
+        level, goals = self.level, self.level.problem.goals
         self._stage("recovering the primal weight")
         self._check_goals()
         fine, recovery = level.fine, self._recovery
         self._has_unrecovered_fields = bool(recovery.unsupported)
-        #: Whether the elements are of a kind whose recovery fails unnoticed in singularities.
         self.recovery_needs_evidence = recovery.needs_nodal_errors
         u1, u2 = self._recovered(recovery, self.low.u)
         embedded = State(fine, goals, u1)
@@ -58,11 +77,11 @@ class LevelEstimate:
         if not self._is_defined(enriched):
             u2, enriched = u1, embedded.moved_to(fine.constrained(u1))
         self.weights = np.ones(len(goals))
-        will_solve = self._must_solve(options.c_u, u1, u2)
+        will_solve = self._must_solve(self._policy.c_u, u1, u2)
         if will_solve and goals.names:
             self.weights = self._combination(enriched.values - self.low.values)
             enriched = self._solved_primal(enriched, embedded, None, 0.0)
-        elif not will_solve and (options.corrects_nodal_values or recovery.needs_nodal_errors):
+        elif not will_solve and (self._corrects_nodal_values or recovery.needs_nodal_errors):
             corrected = self._with_nodal_errors(enriched, embedded)
             enriched = corrected if self._is_defined(corrected) else enriched
         if goals.names:
@@ -88,15 +107,34 @@ class LevelEstimate:
             else:
                 self._evaluate(two.state, self._solved_adjoint(parts))
 
-    def has_solved(self, *names: str) -> bool:
-        """Whether those enriched problems, "primal" or "adjoint", need no further attempt."""
-        return self._tried.issuperset(names)
-
-    @property
-    def recovered_errors(self) -> np.ndarray:
-        """Each goal's error as it was estimated before any enriched solve."""
-        first = self._steps[0]
-        return np.array([goal.total for goal in first.goals.values() or [first]])
+    def evidence(self) -> Evidence:
+        parts, problem, first = self.parts, self.level.problem, self._steps[0]
+        is_single, weights = not problem.goals.names, np.abs(self.weights)
+        rough = self.roughness.total / weights
+        weight_parts = abs(parts.primal_weight) + abs(parts.adjoint_weight)
+        return Evidence(
+            dofs=self.level.low.space.dim(),
+            rate=problem.order / problem.mesh.topological_dimension,
+            values=self.low.values,
+            enriched=parts.enriched.state.values,
+            corrected=np.array(
+                [parts.corrected_goal] if is_single else parts.enriched.state.values
+            ),
+            recovered=np.array([goal.total for goal in first.goals.values() or [first]]),
+            magnitudes=self.magnitudes,
+            weights=weights,
+            activity=self.indicators.activity,
+            iteration=parts.iteration,
+            # The weight parts are then what inexact enriched solves have left.
+            missed=rough + weight_parts * (is_single and len(self._tried) == 2),
+            paper_bars=rough + abs(parts.eta) + weight_parts if is_single else None,
+            solved=frozenset(self._tried),
+            failed=self.failed,
+            is_blind=self.is_blind,
+            is_at_resolution_limit=self.indicators.are_at_resolution_limit,
+            needs_second_mesh=bool(problem.cell_sizes()),
+            recovery_needs_evidence=self.recovery_needs_evidence,
+        )
 
     @property
     def estimate(self) -> ErrorEstimate:
@@ -114,18 +152,24 @@ class LevelEstimate:
 
     @cached_property
     def quadrature_error(self) -> Roughness:
-        if not self.level.doubts_quadrature:
+        if not self._doubts_quadrature:
             return Roughness()
         return of_quadrature(self.level.fine, self.parts.enriched)
 
-    def pair_of_each_goal(self) -> list[Pair]:
+    def effects(self, changes: Sequence[Perturbation]) -> list[np.ndarray]:
+        pairs = self._pair_of_each_goal()
+        return [effect(change, self.level.fine, pairs) for change in changes]
+
+    def _pair_of_each_goal(self) -> list[Pair]:
         """An enriched primal and adjoint pair for each goal alone."""
         level, embedded = self.level, self.parts.embedded
         if not level.problem.goals.names:
             return [self.parts.enriched]
         pairs = []
         for unit in np.eye(len(self.weights)):
-            z = level.solver.solve_adjoint(self.low.u, self.low.goal_derivative(unit), 1e-4)
+            z = level.solver.solve_adjoint(
+                self.low.u, self.low.goal_derivative(unit), _ROUGH_ADJOINT
+            )
             z = level.fine.free * self._recovered(self._recovery, z)[1]
             pairs.append(Pair(embedded.state, z, unit))
         return pairs
@@ -152,19 +196,22 @@ class LevelEstimate:
         ):
             if terms.selects_a_region() and not any(largest(each, comm) for each in vectors):
                 return True
-        return bool(abs(self.parts.consistency) > 0.1 * np.abs(self.weights) @ self.magnitudes)
+        return bool(
+            abs(self.parts.consistency)
+            > _BLIND_CONSISTENCY * np.abs(self.weights) @ self.magnitudes
+        )
 
     def release(self) -> None:
         if self._solver is not None:
             self._solver.release()
 
     def _next_solve(self, required: Collection[str]) -> str | None:
-        parts, options = self.parts, self._options
+        parts, policy = self.parts, self._policy
         one, two = parts.embedded, parts.enriched
         # The adjoint is linearised at u₂, so solving it first would mean solving it twice.
         for name, part, constant, embedded, enriched in (
-            ("primal", parts.primal_weight, options.c_u, one.u, two.u),
-            ("adjoint", parts.adjoint_weight, options.c_z, one.z, two.z),
+            ("primal", parts.primal_weight, policy.c_u, one.u, two.u),
+            ("adjoint", parts.adjoint_weight, policy.c_z, one.z, two.z),
         ):
             if name not in self._tried and (
                 name in required
@@ -187,7 +234,7 @@ class LevelEstimate:
         """Whether recovery left out a field, or added nothing, so that a weight is no guide."""
         comm = self.level.comm
         surplus = largest(self.level.fine.free * (recovered - embedded), comm)
-        return self._has_unrecovered_fields or surplus <= 1e-12 * largest(embedded, comm)
+        return self._has_unrecovered_fields or surplus <= _BARE * largest(embedded, comm)
 
     def _solved_primal(self, start: State, embedded: State, z: Vector | None, eta: float) -> State:
         try:
@@ -218,7 +265,8 @@ class LevelEstimate:
         self._tried.add(name)
         # The enriched solves need the memory.
         vars(self).pop("_recovery", None)
-        self._solver = self._solver or EnrichedSolver(self.level, self.low.u)
+        is_exact = max(self._policy.c_u, self._policy.c_z) < 0
+        self._solver = self._solver or EnrichedSolver(self.level, self.low.u, is_exact)
         return self._solver
 
     def _fail(self, name: str, error: Exception) -> None:
@@ -228,6 +276,16 @@ class LevelEstimate:
             f"unknowns, so its estimate rests on the recovered weight. {error} "
             "Other enriched_solver_parameters may help.",
             self.level.comm,
+        )
+
+    @property
+    def _corrects_nodal_values(self) -> bool:
+        # For one point value the paper's rule stands: η_u exposes the nodal error, and the solve
+        # that it calls for does better than a recovery beside the adjoint's singularity.
+        problem = self.level.problem
+        has_points = any(atom.points for atom in problem.forms.atoms)
+        return bool(problem.goals.names) or not (
+            has_points or self._settings.recovery == "siblings"
         )
 
     @cached_property
@@ -240,8 +298,8 @@ class LevelEstimate:
     def _recovery(self) -> Recovery:
         low, fine = self.level.low, self.level.fine
         form = low.rewrite(low.forms.residual.form)
-        recovery = Recovery(low.space, fine.space, method=self._options.recovery, form=form)
-        self._options.report_unrecovered(recovery.unsupported, low.comm)
+        recovery = Recovery(low.space, fine.space, method=self._settings.recovery, form=form)
+        self._settings.report_unrecovered(recovery.unsupported, low.comm)
         return recovery
 
     @PETSc.Log.EventDecorator("DWRWeights")
@@ -263,7 +321,7 @@ class LevelEstimate:
 
     def _combination(self, errors: np.ndarray) -> np.ndarray:
         """wᵢ = sign(Jᵢ(u₂) − Jᵢ(u)) / toleranceᵢ, so that the goals' errors cannot cancel."""
-        tolerances = self._options.tolerances.scales(self.low.values, errors, self.magnitudes)
+        tolerances = self._settings.tolerances.scales(self.low.values, errors, self.magnitudes)
         return np.where(errors < 0, -1.0, 1.0) / tolerances
 
     @PETSc.Log.EventDecorator("DWREstimate")
@@ -278,7 +336,7 @@ class LevelEstimate:
                 "The error estimate is not finite. Look for a form or a goal that is undefined "
                 "near the solution, such as a root or a logarithm of a value that changes sign."
             )
-        exact = self._options.exact_goals
+        exact = self._settings.exact_goals
         errors = [
             None if j is None else j - float(v) for j, v in zip(exact, self.low.values, strict=True)
         ]
@@ -317,10 +375,8 @@ class LevelEstimate:
                 )
             for vector in self.level.solver.context.null_vectors:
                 derivative = self.low.goal_derivative(unit)
-                # The slack is for quadrature.
-                if abs(dot(derivative, vector, comm)) > 1e-3 * absolute_sum(
-                    derivative * vector, comm
-                ):
+                allowed = _NULL_SLACK * absolute_sum(derivative * vector, comm)
+                if abs(dot(derivative, vector, comm)) > allowed:
                     raise ValueError(
                         f"{label} changes along the null space, so the problem does not determine "
                         "it. Subtract a mean or a second value in the goal, or fix the constant "

@@ -10,6 +10,7 @@ import finat.ufl
 import numpy as np
 from finat.element_factory import create_element
 
+from firedrake_dwr._firedrake_private import summands
 from firedrake_dwr.meshes.common.basis import basis_of, without_copies
 from firedrake_dwr.symbolic.enrichment import Element
 
@@ -34,10 +35,10 @@ def recoverable_part(element: Element) -> Part | None:
     """What recovery works on: one copy of the element, less its bubbles. None if nothing."""
     element = without_copies(element)
     if isinstance(element, finat.ufl.EnrichedElement):
-        families = [summand.family() for summand in element._elements]
+        families = [summand.family() for summand in summands(element)]
         if sorted(families) != ["Bubble", "Lagrange"]:
             return None
-        lagrange = element._elements[families.index("Lagrange")]
+        lagrange = summands(element)[families.index("Lagrange")]
         size = basis_of(lagrange).size
         return Part(lagrange, slice(size) if families[0] == "Lagrange" else slice(-size, None))
     is_scalar = all(factor.family() in _CONTINUOUS + _DISCONTINUOUS for factor in _factors(element))

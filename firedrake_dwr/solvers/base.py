@@ -1,0 +1,157 @@
+"""What all adaptive solvers share: the run, its results and its warnings."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, Generic
+
+import firedrake as fd
+import numpy as np
+from firedrake.petsc import PETSc
+from pyadjoint import stop_annotating
+
+from firedrake_dwr.collective import collectively, failing_together
+from firedrake_dwr.control.checks import flag
+from firedrake_dwr.control.error_bar import Judge
+from firedrake_dwr.control.limits import REMEDIES, Limits
+from firedrake_dwr.control.loop import adapt
+from firedrake_dwr.diagnostics import Stages, notice, warn
+from firedrake_dwr.output.progress import Progress
+from firedrake_dwr.problems.levels import F, Levels
+from firedrake_dwr.records.estimates import ErrorEstimate, History
+
+
+class Adaptive(Generic[F]):
+    """Runs the loop on `levels`, within `limits`."""
+
+    def __init__(
+        self, levels: Levels[Any, F], limits: Limits, monitor: bool, callback: Callable | None
+    ) -> None:
+        self._levels, self._limits = levels, limits
+        self._monitor, self._callback = flag(monitor, "monitor"), callback
+        self._comm = levels.problem.mesh.comm
+        self.converged = False
+        self.reason: str | None = None
+
+    def reset(self) -> None:
+        """Forget all levels, so that the next `solve` starts on the first mesh."""
+        self._levels.reset()
+        self.converged, self.reason = False, None
+
+    @property
+    def history(self) -> History:
+        """The levels of the last `solve`."""
+        return self._levels.history
+
+    @property
+    def mesh(self) -> fd.MeshGeometry:
+        """The last mesh."""
+        return self._levels.last.adapted.mesh if self._levels.last else self._levels.problem.mesh
+
+    @property
+    def estimate(self) -> ErrorEstimate:
+        """The last level's estimate."""
+        self._check_finished()
+        return self.history[-1].estimate
+
+    @property
+    def error_bar(self) -> float | dict[str, float]:
+        """What was compared with the tolerance, an estimate and no bound. By name, for several."""
+        bars, names = self._last.verdict.bars.tolist(), self._levels.problem.goals.names
+        return dict(zip(names, bars, strict=True)) if names else bars[0]
+
+    @property
+    def indicators(self) -> fd.Function:
+        """Each cell's signed share of the discretisation part and the remainder, in DG0."""
+        return self._last.indicators.function()
+
+    @property
+    def _last(self) -> F:
+        return self._check_finished()
+
+    def _check_finished(self) -> F:
+        if self._levels.last is None:
+            raise RuntimeError("No level has been finished yet. Call solve() first.")
+        return self._levels.last
+
+    def _run(self, last_words: str = "") -> None:
+        levels, progress = self._levels, Progress(self._comm, self._monitor)
+        self.converged, self.reason = False, None
+        try:
+            with (
+                stop_annotating(),
+                PETSc.Log.Event("DWRSolve"),
+                failing_together(self._comm),
+                progress,
+                Stages("Level 0", progress.stage) as stage,
+            ):
+                judge = Judge(self._limits.tolerances, levels.settings.policy, levels.start(stage))
+                for index, reason in enumerate(adapt(levels, judge, self._limits)):
+                    self.converged = reason == "tolerance"
+                    progress.row(self.history[-1])
+                    stage("running the callback")
+                    if self._is_stopped_by_callback() or reason:
+                        break
+                    self._warn_of_model(is_last=False)
+                    if index == 0:
+                        self._warn_of_round_off()
+                    stage.begin(f"Level {index + 1}")
+        except BaseException:
+            self.converged, self.reason = False, "error"
+            progress.finish()
+            raise
+        self.reason = reason or "callback"
+        progress.summarise(self.history, self.reason, last_words)
+        levels.free_old_meshes()
+        self._warn_of_model(is_last=True)
+        self._warn(judge)
+
+    def _warn_of_model(self, is_last: bool) -> None:
+        verdict, tolerances = self._last.verdict, self._limits.tolerances
+        if is_last:
+            # A run to a limit asks for all that the last mesh can give.
+            allowed = verdict.tolerances if tolerances.are_given else verdict.bars
+            self._levels.modelling.warn(allowed, is_last)
+        elif tolerances.are_given and np.isfinite(verdict.bars).all():
+            # A relative tolerance may yet grow with the goal.
+            largest = tolerances.at(np.abs(verdict.evidence.corrected) + verdict.bars)
+            self._levels.modelling.warn(np.maximum(largest, verdict.tolerances), is_last)
+
+    def _warn_of_round_off(self) -> None:
+        for i in np.flatnonzero(self._last.verdict.are_below_noise):
+            warn(
+                f"The tolerance of {self._levels.problem.goals.labels[i]} is below its "
+                "round-off, so no mesh can meet it. The run goes on to the limit that was given.",
+                self._comm,
+            )
+
+    def _is_stopped_by_callback(self) -> bool:
+        if (callback := self._callback) is None:
+            return False
+        answer = collectively(lambda: callback(self), self._comm)
+        # A callback that returns the result of its last call by accident must not end the run.
+        return bool(self._comm.allreduce(int(isinstance(answer, bool | np.bool_) and answer)))
+
+    def _warn(self, judge: Judge) -> None:
+        labels, verdict = self._levels.problem.goals.labels, self._last.verdict
+        messages = judge.doubts(labels)
+        if self.reason in REMEDIES and self._limits.tolerances.are_given:
+            missed = "; ".join(
+                f"{labels[i]} has the error bar {verdict.bars[i]:.2e}, against "
+                f"{verdict.tolerances[i]:.2e}"
+                for i in np.flatnonzero(~verdict.met)
+            )
+            messages.append(
+                f"The tolerance was not met, and the run ended on {verdict.evidence.dofs} "
+                f"unknowns for the reason {self.reason!r}: {missed or 'an enriched solve failed'}. "
+                f"{REMEDIES[self.reason]}"
+            )
+        for i in np.flatnonzero(verdict.are_zero & verdict.met & self.converged):
+            if verdict.bars[i] > self._limits.tolerances.at(verdict.evidence.corrected)[i]:
+                notice(
+                    f"{labels[i]} is zero to within {verdict.bars[i]:.1e}, which has to stand in "
+                    "for its relative tolerance. Give an absolute tolerance to ask for more.",
+                    self._comm,
+                )
+        for message in messages:
+            warn(message, self._comm)
