@@ -164,3 +164,22 @@ def test_the_example_of_data_runs():
     for block in [python_blocks("tutorial")[0], *python_blocks("data")]:
         exec(block, variables)
     assert_met(variables["solver"], 4 / np.pi**2, 1e-3)
+
+
+def shape(text):
+    """The lines of a printed table, whatever its numbers, its solves and its count of rows."""
+    lines = re.sub(r"-?\d[\d.]*(e[-+]\d+)?", "#", text).splitlines()
+    return list(dict.fromkeys(re.sub(r" [uz]+ ", " - ", " ".join(s.split())) for s in lines if s))
+
+
+def sample(page):
+    text = (CHECKOUT / "docs" / f"{page}.md").read_text(encoding="utf-8")
+    return re.search(r"```text\n(.*?)```", text, re.DOTALL)[1]
+
+
+def test_the_manuals_samples_have_the_shape_of_real_output(capsys):
+    variables = {}
+    for block in python_blocks("tutorial")[:2]:
+        exec(block, variables)
+    assert shape(sample("tutorial")) == shape(capsys.readouterr().out)
+    assert shape(sample("estimates")) == shape(str(variables["solver"].estimate))

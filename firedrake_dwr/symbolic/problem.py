@@ -250,10 +250,12 @@ class GoalProblem:
             form = expand_derivatives(form)
         total = Terms()
         for part, weight in summands(form, label):
-            terms = Terms(part) if isinstance(part, ufl.Form) else self.data.load(part)
-            if terms is None:
+            if isinstance(part, ufl.Form):
+                terms: Terms | None = Terms(part)
+            elif (terms := self.data.load(part)) is None:
                 f = self.densities.setdefault(part, fd.Function(self.space, name=part.name()))
                 terms = Terms(ufl.inner(f, fd.TestFunction(self.space)) * load_measure(self.space))
+            assert terms is not None
             total += terms.times(weight)
         return total
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import Any
 
 import ufl
 from ufl import classes
@@ -139,7 +140,7 @@ def _branches(terms: Terms) -> list[Expr]:
     ]
 
 
-def _zero_like(node: ufl.classes.Operator) -> Expr:
+def _zero_like(node: Any) -> Expr:
     if isinstance(node, classes.MultiIndex | classes.Label | classes.Condition):
         return node
     return classes.Zero(node.ufl_shape, node.ufl_free_indices, node.ufl_index_dimensions)

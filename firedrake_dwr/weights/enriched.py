@@ -133,7 +133,8 @@ class EnrichedSolver:
             self._level.choices.enriched = self._level.choices.enriched.automatic()
             notice(
                 f"solver_parameters did not solve the problem of the next degree. {failure} "
-                "It gets a solver of this package's choice; pass enriched_solver_parameters to name another.",
+                "It gets a solver of this package's choice; pass enriched_solver_parameters to "
+                "name another.",
                 self._level.comm,
             )
             self._choose_solver()

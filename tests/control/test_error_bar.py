@@ -1,0 +1,78 @@
+"""The error bar on made-up histories, whose true errors are known."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from made_up import evidence, judged
+
+from firedrake_dwr.control.policy import Policy
+
+growths = st.lists(st.floats(2, 6), min_size=2, max_size=6)
+signs = st.sampled_from([-1, 1])
+
+
+def sizes(factors):
+    return np.cumprod([100, *factors]).astype(int).tolist()
+
+
+@given(growths, st.sampled_from([0.5, 0.75, 1]), st.floats(-0.9, 0.45), signs)
+def test_the_bar_holds_a_fixed_share_that_the_enriched_space_misses(factors, rate, share, sign):
+    errors = {n: sign * n**-rate for n in sizes(factors)}
+    last = judged(evidence(n, e, share * e) for n, e in errors.items()).verdicts[-1]
+    error = abs(errors[last.evidence.dofs])
+    # Below the best rate q is read off the corrected goal, which misses that share too.
+    held = 1 if rate == 1 or share < 0 else 1 - share**2
+    assert error * held * (1 - 1e-6) <= last.bars[0] <= 3 * error
+
+
+@given(growths, st.floats(0, 1e-3))
+def test_a_first_level_does_not_trust_an_estimate_that_cancels(factors, surviving):
+    (verdict,) = judged([evidence(sizes(factors)[-1], surviving, activity=1.0)]).verdicts
+    assert verdict.bars[0] >= 1
+
+
+@given(st.floats(0.1, 0.4))
+def test_one_lucky_level_does_not_shrink_the_bar(share):
+    # The last two corrected goals agree to the last digit, and are both wrong.
+    levels = [evidence(n, 1 / n, share / m) for n, m in [(100, 100), (400, 1600), (1600, 1600)]]
+    assert judged(levels).verdicts[-1].bars[0] >= (1 - 1e-9) / 1600
+
+
+@given(growths, st.floats(0, 1e-16))
+def test_no_bar_is_below_round_off(factors, error):
+    verdict = judged((evidence(n, error) for n in sizes(factors)), tolerance=1e-18).verdicts[-1]
+    assert verdict.is_at_noise and verdict.are_below_noise.all() and not verdict.met.any()
+
+
+@given(st.floats(1, 2))
+def test_a_goal_that_stagnates_is_doubted(growth):
+    levels = [evidence(100 * 4**k, 0.25 * growth**k, exact=0.25 * growth**k) for k in range(4)]
+    (message,) = judged(levels, tolerance=1e-3).doubts(["lift"])
+    assert message.startswith("lift is not converging")
+
+
+@pytest.mark.parametrize("share, is_doubted", [(0.2, False), (0.8, True)])
+def test_failing_saturation_is_doubted(share, is_doubted):
+    levels = [evidence(n, 1 / n, share / n) for n in sizes([4, 4, 4])]
+    messages = judged(levels, tolerance=1e-4).doubts(["goal"])
+    assert [each.startswith("Saturation") for each in messages] == [True] * is_doubted
+
+
+@pytest.mark.parametrize("share, is_distrusted", [(0.1, False), (0.9, True)])
+def test_the_next_level_exposes_a_poor_recovery(share, is_distrusted):
+    judge = judged([evidence(100, 1e-2, share * 1e-2, solved=())])
+    assert judge.distrusts_recovery(evidence(400, 25e-4, share * 25e-4, solved=())) == is_distrusted
+
+
+def test_a_zero_goal_is_known_only_after_enough_growth():
+    verdicts = judged(evidence(n, 1 / n, exact=0.0) for n in sizes([4, 4])).verdicts
+    assert [verdict.are_zero[0] for verdict in verdicts] == [False, False, True]
+
+
+@pytest.mark.parametrize(
+    "facts, policy",
+    [({"is_blind": True}, None), ({"needs_second_mesh": True}, None), ({}, Policy("recover"))],
+)
+def test_some_first_levels_have_no_bar(facts, policy):
+    assert judged([evidence(100, 1e-9, **facts)], policy).verdicts[0].bars[0] == np.inf
