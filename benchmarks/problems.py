@@ -15,7 +15,7 @@ from firedrake import COMM_WORLD, avg, div, dot, dS, ds, dx, grad, inner, jump
 from firedrake.mesh import plex_from_cell_list
 from mpi4py import MPI
 
-from firedrake_dwr import AdaptiveSolver, ErrorEstimator, PointValue
+from firedrake_dwr import AdaptiveSolver, ErrorEstimator, PointValue, Reaction
 
 POISSON = 0.03514425373878841
 POISSON_CENTRE = 0.07367135328
@@ -101,6 +101,11 @@ def sine_data(degree: int = 1, comm: MPI.Comm = COMM_WORLD) -> Case:
     return Case(problem, u * dx, 2 * math.tanh(math.pi / 2) / math.pi**2)
 
 
+def wall_flux(degree: int = 1, comm: MPI.Comm = COMM_WORLD) -> Case:
+    """The flux of that harmonic function through x = 0, which meets two other fixed walls."""
+    return Case(sine_data(degree, comm).problem, Reaction(1), -math.tanh(math.pi / 2))
+
+
 def disc(degree: int = 1, mesh_degree: int = 2, comm: MPI.Comm = COMM_WORLD) -> Case:
     """−Δu = 1 on the unit disc, a Netgen mesh."""
     from netgen.geom2d import SplineGeometry
@@ -175,7 +180,10 @@ def cylinder(
     obstacle: tuple[int, ...] = (5, 6, 7, 8),
     comm: MPI.Comm = COMM_WORLD,
 ) -> Case:
-    """Flow round a cylinder: its "drag", "lift" or "pressure" difference, or "all"."""
+    """Flow round a cylinder: its "drag", "lift" or "pressure" difference, or "all".
+
+    The "drag reaction" and the "lift reaction" come from the residual.
+    """
     mesh = mesh or cylinder_mesh(comm)
     W = fd.VectorFunctionSpace(mesh, "CG", 2) * fd.FunctionSpace(mesh, "CG", 1)
     w = fd.Function(W, name="flow")
@@ -191,6 +199,10 @@ def cylinder(
         "pressure": PointValue(p, (0.15, 0.2)) - PointValue(p, (0.25, 0.2)),
     }
     problem = fd.NonlinearVariationalProblem(F, w, bcs)
+    if goal.endswith(" reaction"):
+        name = goal.split()[0]
+        direction = {"drag": (1, 0), "lift": (0, 1)}[name]
+        return Case(problem, -500 * Reaction(obstacle, direction), CYLINDER[name])
     if goal == "all":
         return Case(problem, goals, CYLINDER)
     return Case(problem, goals[goal], CYLINDER[goal])

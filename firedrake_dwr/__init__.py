@@ -12,6 +12,7 @@ from firedrake_dwr.solvers.estimator import ErrorEstimator
 from firedrake_dwr.solvers.steady import AdaptiveSolver
 from firedrake_dwr.symbolic.enrichment import enrich
 from firedrake_dwr.symbolic.goals import Goal, PointValue
+from firedrake_dwr.symbolic.reactions import Reaction
 
 __all__ = [
     "AccuracyWarning",
@@ -27,6 +28,7 @@ __all__ = [
     "Level",
     "MeanMarking",
     "PointValue",
+    "Reaction",
     "VTKWriter",
     "enrich",
     "solve",

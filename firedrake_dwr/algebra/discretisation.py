@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property, partial, reduce
 from typing import Any
 
@@ -12,10 +12,11 @@ import ufl
 from firedrake.assemble import get_assembler
 
 from firedrake_dwr.algebra.points import Points
-from firedrake_dwr.algebra.vectors import Vector, load, values_of
-from firedrake_dwr.symbolic.enrichment import Space
+from firedrake_dwr.algebra.vectors import Vector, dot, load, values_of
+from firedrake_dwr.symbolic.enrichment import Space, is_mixed
 from firedrake_dwr.symbolic.forms import Forms
 from firedrake_dwr.symbolic.problem import Condition
+from firedrake_dwr.symbolic.reactions import Lift, expanded
 from firedrake_dwr.symbolic.rewriting import Rewriter
 from firedrake_dwr.symbolic.terms import Expr, Terms
 
@@ -53,11 +54,10 @@ class Discretisation:
             {forms.u: self.u, forms.z: self._z, forms.e: self._e, forms.e_star: self._e_star}
         )
         self._zeros = values_of(self.u)
-        load(self._z, self._zeros + 1)
-        for bc in self.bcs:
-            bc.zero(self._z)
-        self.free = values_of(self._z)
+        self.free = self._off(self.bcs)
         self._boundary_values = self._values_on(self.bcs)
+        #: The test function φ of each atom that is a reaction F(u; φ).
+        self.lifts = {k: self.lift_of(lift) for k, lift in forms.lifts.items()}
 
     def constrained(self, u: Vector) -> Vector:
         """`u` with its Dirichlet values."""
@@ -96,14 +96,35 @@ class Discretisation:
         """The true derivative at `self.u`."""
         return self.rewrite(self.forms.jacobian.form)
 
-    def atom_values(self, u: Vector) -> np.ndarray:
+    def atom_values(self, u: Vector, residual: Callable[[], Vector]) -> np.ndarray:
         self._load(u)
-        return np.array([self._assemble(atom) for atom in self.forms.atoms])
+        values = np.array([self._assemble(atom) for atom in self.forms.atoms], dtype=float)
+        for k, lift in self.lifts.items():
+            values[k] = dot(residual(), lift, self.comm)
+        return values
 
     def goal_derivative(self, u: Vector, factors: np.ndarray) -> Vector:
         """Σₖ cₖ Jₖ′(u), where the cₖ are the `factors`."""
         self._load(u, factors=factors)
-        return self._zeros + self._assemble(self.forms.goal_derivative)
+        result = self._zeros + self._assemble(self.forms.goal_derivative)
+        return result + self.transposed_action(u, self.lifted(factors)) if self.lifts else result
+
+    def lifted(self, factors: np.ndarray) -> Vector:
+        """Σₖ cₖ φₖ. Less this, the adjoint is smooth, and has the reactions' boundary values."""
+        return sum((factors[k] * lift for k, lift in self.lifts.items()), self._zeros)
+
+    def lift_of(self, lift: Lift) -> Vector:
+        """The direction on the lift's Dirichlet nodes; half of it on those that it shares."""
+        own, others = expanded(lift.labels, self.mesh), []
+        for each in () if "on_boundary" in own else self._conditions:
+            if not each.pins:
+                labels = sorted(
+                    expanded(each.sub_domain, self.mesh) - {"on_boundary", *own}, key=str
+                )
+                others += [fd.DirichletBC(self._subspace(each.indices), 0, k) for k in labels]
+        indices = (lift.field,) if is_mixed(self.space) else ()
+        values = self._values_on([self._evaluated(Condition(indices, lift.direction, lift.labels))])
+        return values * (1 - self.free) * (1 + self._off(others)) / 2
 
     def discretisation_density(
         self, u: Vector, z: Vector, e: Vector, e_star: Vector, factors: np.ndarray
@@ -141,6 +162,16 @@ class Discretisation:
         values = self._assemble(Terms(points=self.forms.residual.points))
         return load(fd.Cofunction(self.space.dual()), values)
 
+    def _off(self, bcs: Sequence[fd.DirichletBC]) -> Vector:
+        """Ones, but zeros on the nodes of `bcs`."""
+        load(self._e, self._zeros + 1)
+        for bc in bcs:
+            bc.zero(self._e)
+        return values_of(self._e)
+
+    def _subspace(self, indices: tuple[int, ...]) -> Space:
+        return reduce(lambda space, index: space.sub(index), indices, self.space)
+
     def _values_on(self, bcs: Sequence[fd.DirichletBC]) -> Vector:
         load(self._e, self._zeros)
         for bc in bcs:
@@ -153,12 +184,17 @@ class Discretisation:
         z: Vector | None = None,
         e: Vector | None = None,
         e_star: Vector | None = None,
-        factors: Iterable[float] = (),
+        factors: np.ndarray | None = None,
     ) -> None:
+        if self.lifts and z is not None and factors is not None:
+            # A reaction's term of the Lagrangian is F(u; φ), which joins −F(u; z).
+            z = z - self.lifted(factors)
         for function, values in ((self.u, u), (self._z, z), (self._e, e), (self._e_star, e_star)):
             if values is not None:
                 load(function, values)
-        for constant, factor in zip(self.forms.factors, factors, strict=False):
+        for constant, factor in zip(
+            self.forms.factors, () if factors is None else factors, strict=False
+        ):
             constant.assign(factor)
 
     def _assemble(self, template: Terms, parameters: dict[str, Any] | None = None) -> Any:
@@ -172,7 +208,7 @@ class Discretisation:
 
     def _evaluated(self, condition: Condition) -> fd.DirichletBC:
         """The condition with its value interpolated here, once."""
-        V: Space = reduce(lambda space, index: space.sub(index), condition.indices, self.space)
+        V = self._subspace(condition.indices)
         value = self._rewrite_data(condition.value)
         if isinstance(value, ufl.classes.Zero):
             return condition.kind(V, 0, condition.sub_domain)

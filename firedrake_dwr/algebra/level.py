@@ -21,17 +21,20 @@ from firedrake_dwr.algebra.solvers import DiscreteSolver
 from firedrake_dwr.algebra.vectors import load, values_of
 from firedrake_dwr.meshes.adapted import AdaptedMesh
 from firedrake_dwr.meshes.geometry.boundaries import Snap
+from firedrake_dwr.symbolic.enrichment import goal_order
 from firedrake_dwr.symbolic.problem import GoalProblem, checksum
 from firedrake_dwr.symbolic.quadrature import highest_degree
 from firedrake_dwr.symbolic.rewriting import Rewriter, alias_on, space_on
 
 
-def carrier(adapted: AdaptedMesh, problem: GoalProblem) -> Callable[[fd.Function], fd.Function]:
+def carrier(
+    adapted: AdaptedMesh, problem: GoalProblem, added: int
+) -> Callable[[fd.Function], fd.Function]:
     """A function that takes each of the user's functions to `adapted`, once."""
 
     def carry(function: fd.Function) -> fd.Function:
         if function in problem.data.samplers:
-            return problem.data.sample(function, adapted.mesh, finer=False)
+            return problem.data.sample(function, adapted.mesh, added, finer=False)
         if adapted.mesh is problem.mesh:
             return function
         return adapted.from_first_mesh(function, exact=True)
@@ -63,78 +66,103 @@ class FirstMesh:
 
 
 class LevelProblem:
-    """`problem` on the mesh `adapted`: `low` in the user's space, and `fine` in the enriched."""
+    """`problem` on the mesh `adapted`, with degrees `added` to the user's.
+
+    It is `low` in that space, and `fine` in the enriched one.
+    """
 
     @PETSc.Log.EventDecorator("DWRRewrite")
-    def __init__(self, problem: GoalProblem, adapted: AdaptedMesh, choices: SolverChoices) -> None:
-        self.problem, self.adapted, self.choices = problem, adapted, choices
+    def __init__(
+        self, problem: GoalProblem, adapted: AdaptedMesh, choices: SolverChoices, added: int = 0
+    ) -> None:
+        self.problem, self.adapted, self.choices, self.added = problem, adapted, choices, added
         self.mesh, self.comm = adapted.mesh, adapted.mesh.comm
-        self.carry = carrier(adapted, problem)
+        self.degree = problem.degree + added
+        #: Whether this is the very space that the user made.
+        self.is_users = self.mesh is problem.mesh and not added
+        self.carry = carrier(adapted, problem, added)
         self._conditions = [
             each._replace(kind=pinning(each.pins, adapted)) if each.pins else each
             for each in problem.conditions()
         ]
         self._points = Points(self.mesh)
-        rewrite = self._rewriter(self.mesh, self.carry)
-        self.low = Discretisation(
-            problem.forms, self._conditions, rewrite, self._points, problem.compiler_parameters
-        )
-        context = SolverContext(
-            choices.context, self.low, rewrite, self._null_vector, self.mesh is problem.mesh
-        )
+        self.low = self._discretised((added,) * len(problem.space), self.mesh, self.carry)
+        self.order = goal_order(self.low.space)
+        context = self._context(self.low, self._null_vector, self.is_users)
         self.solver = DiscreteSolver(self.low, context, choices.primal, choices.adjoint)
 
     @cached_property
     @PETSc.Log.EventDecorator("DWREnrich")
     def fine(self) -> Discretisation:
         """On a curved domain its geometry is enriched too, or the estimate would miss that."""
-        problem, mesh = self.problem, self.mesh
-        degree = highest_degree(problem.space)
-        if highest_degree(mesh.coordinates.function_space()) <= degree:
-            mesh = self.adapted.curved(degree + 1) or mesh
-        points = self._points if mesh is self.mesh else Points(mesh)
-        forms = problem.enriched_forms(highest_degree(mesh.coordinates.function_space()))
-        rewrite = self._rewriter(mesh, cache(partial(self._fine_carry, mesh)))
-        return Discretisation(forms, self._conditions, rewrite, points, problem.compiler_parameters)
+        mesh = self.mesh
+        if highest_degree(mesh.coordinates.function_space()) <= self.degree:
+            mesh = self.adapted.curved(self.degree + 1) or mesh
+        added = tuple(self.added + each for each in self.problem.enrichment)
+        fine = self._discretised(added, mesh, cache(partial(self._fine_carry, mesh)))
+        self._embedding = Embedding(self.low.space, fine.space)
+        for k, lift in self.low.lifts.items():
+            # With the same test function inside, a reaction is accurate at an unsolved u₂ too.
+            fine.lifts[k] += fine.free * self._embedding(lift)
+        return fine
 
-    @cached_property
+    @property
     def embedding(self) -> Embedding:
-        return Embedding(self.low.space, self.fine.space)
+        _ = self.fine
+        return self._embedding
 
     @cached_property
     def fine_context(self) -> SolverContext:
-        # The application context speaks of the user's unknown and space.
-        rewrite = self.fine.rewrite.copy()
-        rewrite.functions.update(self.problem.parts_of(self.fine.u))
-        rewrite.spaces[self.problem.space] = self.fine.space
-        return SolverContext(self.choices.context, self.fine, rewrite, self._fine_null_vector)
+        return self._context(self.fine, self._fine_null_vector, False)
 
     def fine_solver(self, settings: SolverSettings) -> DiscreteSolver:
         adjoint = settings.derived("adjoint", None)
         return DiscreteSolver(self.fine, self.fine_context, settings, adjoint)
 
-    def _rewriter(self, mesh: fd.MeshGeometry, carry: Callable) -> Rewriter:
-        rewrite = Rewriter(self.problem.mesh, mesh, carry)
+    def _discretised(
+        self, added: tuple[int, ...], mesh: fd.MeshGeometry, carry: Callable
+    ) -> Discretisation:
+        problem, rewrite = self.problem, Rewriter(self.problem.mesh, mesh, carry)
         # UFL knows the sizes of straight cells alone.
-        for size in self.problem.cell_sizes() if mesh is not self.mesh else ():
+        is_bent = mesh is not self.mesh or not self._has_users_geometry
+        for size in problem.cell_sizes() if is_bent else ():
             rewrite.functions[size] = alias_on(self._straight(size), mesh)
         # Made in the same order on every level, the coefficients give the same kernels.
-        for coefficient in self.problem.coefficients():
+        for coefficient in problem.coefficients():
             rewrite(coefficient)
-        return rewrite
+        forms = problem.raised_forms(added, highest_degree(mesh.coordinates.function_space()))
+        points = self._points if mesh is self.mesh else Points(mesh)
+        return Discretisation(forms, self._conditions, rewrite, points, problem.compiler_parameters)
+
+    def _context(self, on: Discretisation, null_vector: Callable, is_users: bool) -> SolverContext:
+        # The application context speaks of the user's unknown and space.
+        rewrite = on.rewrite
+        if on.forms is not self.problem.forms:
+            rewrite = rewrite.copy()
+            rewrite.functions.update(self.problem.parts_of(on.u))
+            rewrite.spaces[self.problem.space] = on.space
+        return SolverContext(self.choices.context, on, rewrite, null_vector, is_users)
+
+    @property
+    def _has_users_geometry(self) -> bool:
+        return self.mesh.ufl_coordinate_element() == self.problem.mesh.ufl_coordinate_element()
 
     def _straight(self, size: fd.Function | ufl.classes.GeometricQuantity) -> fd.Function:
+        mesh = self.mesh if self._has_users_geometry else self.adapted.curved(0)
+        assert mesh is not None
         if isinstance(size, fd.Function):
-            return self.mesh.cell_sizes
-        return fd.Function(fd.FunctionSpace(self.mesh, "DG", 0)).interpolate(type(size)(self.mesh))
+            return mesh.cell_sizes
+        return fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(type(size)(mesh))
 
     def _fine_carry(self, mesh: fd.MeshGeometry, function: fd.Function) -> fd.Function:
         if function in self.problem.data.samplers:
-            return self.problem.data.sample(function, mesh, finer=True)
+            return self.problem.data.sample(function, mesh, self.added, finer=True)
         return self.carry(function) if mesh is self.mesh else alias_on(self.carry(function), mesh)
 
     def _null_vector(self, vector: fd.Function, field: int | None) -> fd.Function:
-        return self.adapted.from_first_mesh(vector)
+        space = self.low.space if field is None else self.low.space[field]
+        like = fd.Function(space_on(space, self.mesh)) if self.added else None
+        return self.adapted.from_first_mesh(vector, like=like)
 
     def _fine_null_vector(self, vector: fd.Function, field: int | None) -> fd.Function:
         values = values_of(self._null_vector(vector, field))

@@ -27,7 +27,7 @@ class State:
 
     @cached_property
     def _chain_rule(self) -> tuple[np.ndarray, np.ndarray]:
-        return self._goals.evaluate(self._discretisation.atom_values(self.u))
+        return self._goals.evaluate(self._discretisation.atom_values(self.u, lambda: self.residual))
 
     @property
     def values(self) -> np.ndarray:

@@ -77,8 +77,8 @@ class Judge:
         is_at_noise = now.activity <= max(now.weights @ noise, _SOLVER_NOISE * abs(now.iteration))
         if now.is_blind:
             allowances, is_at_noise = np.full(len(sizes), np.inf), False
-        elif self.verdicts:
-            allowances = self._extrapolated(now)
+        elif comparable := self.comparable_with(now):
+            allowances = _extrapolated(now, comparable)
         else:
             allowances = self._first_allowances(now, is_at_noise)
         bars = np.maximum(now.errors + allowances, np.abs(now.enriched - now.values)) + now.missed
@@ -90,6 +90,11 @@ class Judge:
         tolerances = self._tolerances.at(now.corrected, are_zero, now.magnitudes)
         are_below_noise = self._tolerances.at(sizes) < noise
         return Verdict(now, allowances, bars, tolerances, are_zero, are_below_noise, is_at_noise)
+
+    def comparable_with(self, now: Evidence) -> list[Evidence]:
+        """The earlier levels of the same degree. Another's enriched space misses another share."""
+        earlier = (verdict.evidence for verdict in self.verdicts)
+        return [each for each in earlier if each.degree == now.degree and each.dofs < now.dofs]
 
     def distrusts_recovery(self, now: Evidence) -> bool:
         """Whether this level shows that the recovered weights of the one before misled.
@@ -110,6 +115,8 @@ class Judge:
         if len(self.verdicts) < 4 or (last := self.verdicts[-1]).is_at_noise:
             return []
         *earlier, now = (verdict.evidence for verdict in self.verdicts[-4:])
+        if earlier[0].degree != now.degree:
+            return []
         stagnate = np.minimum(earlier[2].errors, now.errors) >= earlier[0].errors
         stagnate &= ~last.met & (now.activity >= earlier[0].activity)
         missed_most = [abs(now.corrected - e.corrected) > _solved_errors(e, now) for e in earlier]
@@ -144,27 +151,32 @@ class Judge:
         # Only a second mesh shows what recovery misses, or a term that both spaces share.
         if not is_at_noise and (self.policy.weights == "recover" or now.needs_second_mesh):
             allowances[:] = np.inf
+        if self.verdicts:
+            # At a crack's tip the error falls like p⁻², so the next degree sees only 1 − s of it.
+            s = (now.degree / (now.degree + 1)) ** 2
+            return allowances * max(s / (1 - s), 1.0)
         if (before := self._inherited) and before.evidence.activity and now.activity:
             change = now.activity / before.evidence.activity
             return np.minimum(allowances, before.allowances * change)
         return allowances
 
-    def _extrapolated(self, now: Evidence) -> np.ndarray:
-        found = []
-        for before in (verdict.evidence for verdict in reversed(self.verdicts)):
-            # The indicators' fall is immune to cancellation, but overstates q after a level of
-            # recovered weights. The error's own fall and the theory's may overrule it together.
-            with np.errstate(divide="ignore", invalid="ignore"):
-                hindsight = now.errors / np.abs(now.corrected - before.values)
-                expected = np.fmax(hindsight, (before.dofs / now.dofs) ** now.rate)
-                q = np.fmin(expected, np.float64(now.activity) / before.activity).clip(0, _SLOWEST)
-            if q.max() <= _SEPARATION or before is self.verdicts[0].evidence:
-                change = np.abs(now.corrected - before.corrected)
-                # If even solved weights would have missed more than they saw, the term that they
-                # miss has a lower order.
-                q = np.where(change > _solved_errors(before, now), np.minimum(q**0.5, _SLOWEST), q)
-                found.append(change * q / (1 - q))
-        return np.max(found[:_YARDSTICKS], axis=0)
+
+def _extrapolated(now: Evidence, earlier: list[Evidence]) -> np.ndarray:
+    found = []
+    for before in reversed(earlier):
+        # The indicators' fall is immune to cancellation, but overstates q after a level of
+        # recovered weights. The error's own fall and the theory's may overrule it together.
+        with np.errstate(divide="ignore", invalid="ignore"):
+            hindsight = now.errors / np.abs(now.corrected - before.values)
+            expected = np.fmax(hindsight, (before.dofs / now.dofs) ** now.rate)
+            q = np.fmin(expected, np.float64(now.activity) / before.activity).clip(0, _SLOWEST)
+        if q.max() <= _SEPARATION or before is earlier[0]:
+            change = np.abs(now.corrected - before.corrected)
+            # If even solved weights would have missed more than they saw, the term that they
+            # miss has a lower order.
+            q = np.where(change > _solved_errors(before, now), np.minimum(q**0.5, _SLOWEST), q)
+            found.append(change * q / (1 - q))
+    return np.max(found[:_YARDSTICKS], axis=0)
 
 
 def _solved_errors(before: Evidence, later: Evidence) -> np.ndarray:

@@ -12,6 +12,8 @@ class Evidence:
     """A level in numbers, the same on every rank. Arrays have an entry for each goal."""
 
     dofs: int
+    degree: int = 1
+    dimension: int = 2
     #: The best order, in the unknowns, at which this level's elements can converge.
     rate: float
     #: The goals at the solution and at the enriched one, and with the estimate added.

@@ -37,11 +37,14 @@ class Limits:
         relative_tolerance: PerGoal = None,
         max_dofs: int | None = None,
         max_levels: int | None = None,
+        max_degree: int | None = None,
     ) -> None:
         dofs, levels = count(max_dofs, "max_dofs"), count(max_levels, "max_levels")
         self.tolerances = Tolerances(tolerance, relative_tolerance, names, bool(dofs or levels))
         self.max_dofs = dofs or max(_DEFAULT_MAX_DOFS, 4 * first_dofs)
         self.max_levels = levels or _DEFAULT_MAX_LEVELS
+        #: 0 if the user's element stays.
+        self.max_degree = count(max_degree, "max_degree")
         self.has_size_in_view = self.tolerances.are_given or bool(dofs)
         # Whether the user's own limit ends a run before memory does, whatever its tolerance.
         self._has_near_limit = bool(levels) or 0 < dofs <= _DEFAULT_MAX_DOFS

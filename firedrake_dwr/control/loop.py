@@ -50,7 +50,7 @@ def adapt(problem: Problem[S], judge: Judge, limits: Limits) -> Iterator[str | N
                 problem.keep(level, verdict)
                 reason = limits.reason_to_stop([*judge.verdicts, verdict])  # Step 6.
                 if reason is None:
-                    aim = aim_after(verdict, limits, judge.policy)
+                    aim = aim_after(verdict, limits, judge)
                     reason = limits.reason_against(problem.plan(level, aim))  # Step 7.
                 if (required := judge.policy.required(reason)) <= verdict.evidence.solved:
                     break

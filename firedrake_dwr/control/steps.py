@@ -13,7 +13,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from firedrake_dwr.control.error_bar import Verdict
+from firedrake_dwr.control.degrees import next_degree
+from firedrake_dwr.control.error_bar import Judge, Verdict
 from firedrake_dwr.control.limits import Limits
 from firedrake_dwr.control.policy import Policy
 
@@ -48,14 +49,17 @@ class Aim:
     has_size_in_view: bool = True
     #: Whether no step worth taking fits under `max_dofs`.
     is_cramped: bool = False
+    #: If this is above the present degree, it takes the place of refinement where it can.
+    degree: int = 0
 
 
-def aim_after(verdict: Verdict, limits: Limits, policy: Policy) -> Aim:
+def aim_after(verdict: Verdict, limits: Limits, judge: Judge) -> Aim:
     room = limits.max_dofs / verdict.evidence.dofs
     has_aim = limits.tolerances.are_given and verdict.excess and verdict.evidence.activity
-    reduction = _reduction(verdict, policy) if has_aim else None
+    reduction = _reduction(verdict, judge.policy) if has_aim else None
     is_cramped = room < _LEAST_ROOM and not 1 < verdict.excess < room
-    return Aim(reduction, limits.max_dofs, limits.has_size_in_view, is_cramped)
+    degree = next_degree(verdict, bool(judge.comparable_with(verdict.evidence)), limits)
+    return Aim(reduction, limits.max_dofs, limits.has_size_in_view, is_cramped, degree)
 
 
 def _reduction(verdict: Verdict, policy: Policy) -> float:

@@ -36,7 +36,7 @@ class Planner:
         if not adapted.is_local or not indicators.activity:
             return adapted.plan(indicators.function().assign(1))
         if marking is None:
-            return Prediction(adapted, indicators, suspects, level.problem.order).plan(aim, V)
+            return Prediction(adapted, indicators, suspects, level.order).plan(aim, V)
         function = indicators.function()
         marker = collectively(lambda: marking(function), level.comm)
         fits = adapted.fewest_dofs(marker, V.ufl_element()) <= aim.max_dofs

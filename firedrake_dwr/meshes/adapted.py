@@ -28,6 +28,7 @@ from firedrake_dwr.meshes.geometry.boundaries import Snap
 from firedrake_dwr.meshes.geometry.placement import Geometry
 from firedrake_dwr.meshes.simplices.bisection import Bisector
 from firedrake_dwr.meshes.transfer.functions import check_transferable, transfer
+from firedrake_dwr.symbolic.quadrature import highest_degree
 
 __all__ = ["AdaptedMesh", "Plan", "check_transferable"]
 
@@ -140,6 +141,22 @@ class AdaptedMesh:
         _check_on(f, topology(), "f", "the previous mesh")
         return transfer(f, self.mesh, descent, like=like)
 
+    def interpolated(self, f: fd.Function, like: fd.Function) -> fd.Function:
+        """A Function of this topology, on this mesh and in the element of `like`."""
+        return transfer(f, self.mesh, Descent.identity(self.mesh), like=like)
+
+    def for_degree(self, degree: int) -> AdaptedMesh:
+        """This mesh. If it follows curves, it and its refinements do so with that degree."""
+        if (
+            not self.geometry.is_curved
+            or highest_degree(self.mesh.coordinates.function_space()) >= degree
+        ):
+            return self
+        _ = self._refiner
+        twin = copy.copy(self)
+        twin.mesh = self.curved(degree)
+        return twin
+
     def curved(self, degree: int) -> fd.MeshGeometry | None:
         """This topology with coordinates that follow the true boundary, if one is known."""
         if not self.geometry.is_curved:
@@ -166,7 +183,7 @@ class AdaptedMesh:
         mesh, cells, descent = draft.build(self._first, rebalance=not self._keeps_hierarchy)
         child = copy.copy(self)
         vars(child).pop("_refiner", None)
-        child.mesh = self.geometry.place(mesh, cells.ancestry)
+        child.mesh = self.geometry.place(mesh, cells.ancestry, self.mesh.ufl_coordinate_element())
         child._cells, child._parent = cells, (weakref.ref(self.mesh.topology), descent)
         if self._keeps_hierarchy:
             ours = self._parent is not None

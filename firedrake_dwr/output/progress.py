@@ -23,7 +23,8 @@ _SILENT_SECONDS = {True: 3.0, False: 30.0}
 class Progress:
     """Prints the progress of one ``solve()`` on the first rank. No method communicates."""
 
-    def __init__(self, comm: MPI.Comm, enabled: bool) -> None:
+    def __init__(self, comm: MPI.Comm, enabled: bool, with_degree: bool = False) -> None:
+        self._with_degree = with_degree
         self._prints = enabled and comm.rank == 0
         self._has_header = False
         self._shows_stage = False
@@ -49,7 +50,7 @@ class Progress:
 
     def row(self, level: Level) -> None:
         """Print a finished level, under the header if it is the first."""
-        lines = replace(levels_table([level]), notes=()).lines()
+        lines = replace(levels_table([level], self._with_degree), notes=()).lines()
         self._write("\n".join(lines[1:] if self._has_header else lines) + "\n")
         self._has_header = True
         self._first_level_ended.set()

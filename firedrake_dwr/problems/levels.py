@@ -18,6 +18,7 @@ from immutabledict import immutabledict
 from mpi4py import MPI
 
 from firedrake_dwr.algebra.level import FirstMesh, LevelProblem
+from firedrake_dwr.algebra.stability import needs_penalty, unstable_modes
 from firedrake_dwr.algebra.vectors import Vector, load, values_of
 from firedrake_dwr.control.error_bar import Verdict
 from firedrake_dwr.control.loop import Solved
@@ -30,6 +31,7 @@ from firedrake_dwr.meshes.adapted import AdaptedMesh, Plan, check_transferable
 from firedrake_dwr.meshes.geometry.boundaries import Snap
 from firedrake_dwr.problems.settings import Settings
 from firedrake_dwr.records.estimates import ErrorEstimate, History, Level
+from firedrake_dwr.symbolic.enrichment import enrich
 
 # A collection costs as much as a level of about this size, so smaller meshes wait for the next.
 _CELLS_WORTH_COLLECTING = 100_000
@@ -40,6 +42,8 @@ class Finished:
     """All that outlives a level's solvers and forms."""
 
     adapted: AdaptedMesh
+    #: The degrees that have been added to the user's.
+    added: int
     indicators: Indicators
     verdict: Verdict
 
@@ -66,7 +70,7 @@ class Levels(ABC, Generic[S, F]):
         self.settings, self.problem, self._planner = settings, settings.problem, planner
         self._comm = self.problem.mesh.comm
         self._first = FirstMesh(self.problem, snap, settings.solvers.needs_hierarchy)
-        self._uncollected_cells = 0
+        self._uncollected_cells, self._has_run = 0, False
         for function in (self.problem.u, *self.problem.coefficients()):
             check_transferable(function)
         self.reset()
@@ -81,6 +85,10 @@ class Levels(ABC, Generic[S, F]):
             notice("The first mesh has moved, so adaptation starts from it again.", self._comm)
             self.reset()
         self._plan: Plan | None = None
+        self._added = self.last.added if self.last else 0
+        self._most_added = self.settings.max_degree - self.problem.degree
+        #: Why the degree did not rise as far as it should have.
+        self.degree_limit: str | None = None
         self._stage, self._index = stage, 0
         self.modelling = ModellingErrors(self.problem, self._first.adapted)
         return self.last.verdict if self.last else None
@@ -92,6 +100,13 @@ class Levels(ABC, Generic[S, F]):
     def keep(self, level: S, verdict: Verdict) -> None: ...
 
     def plan(self, level: S, aim: Aim) -> float:
+        self._plan, self._added = None, level.level.added
+        for added in range(
+            min(aim.degree - self.problem.degree, self._most_added), self._added, -1
+        ):
+            if dofs := self._dofs_if_raised(level, added, aim.max_dofs):
+                self._added = added
+                return dofs
         self._stage("marking cells")
         plan = self._plan = self._planner.plan(level.level, level.indicators, self._suspects, aim)
         if plan is None:
@@ -112,9 +127,42 @@ class Levels(ABC, Generic[S, F]):
     @PETSc.Log.EventDecorator("DWRFreeMeshes")
     def free_old_meshes(self) -> None:
         """Meshes lie in reference cycles, and in parallel PETSc frees them only when told."""
-        gc.collect()
+        # Python may find the few of one small run by itself.
+        if self._has_run or self._uncollected_cells > _CELLS_WORTH_COLLECTING / 10:
+            gc.collect()
         PETSc.garbage_cleanup(self._comm)
-        self._uncollected_cells = 0
+        self._uncollected_cells, self._has_run = 0, True
+
+    def _dofs_if_raised(self, level: S, added: int, max_dofs: int) -> int:
+        """The unknowns on this mesh with degrees `added`, or 0 if that will not do."""
+        present, problem = level.level, self.problem
+        try:
+            enrich(problem.space, [added + each for each in problem.enrichment])
+        except ValueError:
+            return self._stay_below(added, "The element has no counterpart of that degree.")
+        if (dofs := enrich(present.low.space, added - present.added).dim()) > max_dofs:
+            return 0
+        if needs_penalty(problem.forms):
+            self._stage("checking the penalty")
+            higher = LevelProblem(problem, present.adapted, present.choices, added).fine
+            load(higher.u, values_of(present.adapted.interpolated(present.low.u, higher.u)))
+            # A wave or a wind has some at any degree; a weak penalty has them on every facet.
+            if unstable_modes(higher) > 2 * unstable_modes(present.low):
+                return self._stay_below(added, "The form's penalty is too weak for that degree.")
+        return dofs
+
+    def _stay_below(self, added: int, cause: str) -> int:
+        self._most_added = added - 1
+        self.degree_limit = f"The degree stayed below {self.problem.degree + added}. {cause}"
+        return 0
+
+    def _inherited(self, f: fd.Function, level: LevelProblem, like: fd.Function) -> Vector:
+        """A function of the level before, on this one and in the element of `like`."""
+        adapted = level.adapted
+        if f.function_space().mesh().unique().topology is adapted.mesh.topology:
+            is_same = f.ufl_element() == like.ufl_element()
+            return values_of(f if is_same else adapted.interpolated(f, like))
+        return values_of(adapted.from_parent(f, like))
 
     def _next_level(self) -> LevelProblem:
         """The problem on the planned mesh, or without a plan on the present one."""
@@ -125,11 +173,14 @@ class Levels(ABC, Generic[S, F]):
             self._stage("refining the mesh")
             self._uncollected_cells += self.history[-1].cells
             adapted = plan.build()
+        elif last and self._added > last.added:
+            adapted = adapted.for_degree(self.problem.degree + self._added)
+        level = LevelProblem(self.problem, adapted, self.settings.solvers, self._added)
         self._suspects: Vector | bool = False
         if last:
             peaks = load(fd.Function(last.indicators.vertex_space), last.indicators.peaks)
-            self._suspects = values_of(adapted.from_parent(peaks) if plan else peaks) > 0.9
-        return LevelProblem(self.problem, adapted, self.settings.solvers)
+            self._suspects = self._inherited(peaks, level, peaks) > 0.9
+        return level
 
     def _keep(self, level: S, finished: F, iterations: int) -> None:
         verdict, given = finished.verdict, self.settings.tolerances.are_given
@@ -153,6 +204,7 @@ class Levels(ABC, Generic[S, F]):
             estimate=replace(level.estimate, goals=immutabledict(goals)),
             error_bar=float(bar),
             tolerance=float(allowed) if given else None,
+            degree=level.level.degree,
         )
         self.last, self.history = finished, History([*self.history[: self._index], record])
         if self._uncollected_cells > _CELLS_WORTH_COLLECTING:

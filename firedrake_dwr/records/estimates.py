@@ -165,6 +165,8 @@ class Level(Printable):
     error_bar, tolerance
         What the stop compared. With several goals: the largest ratio of a goal's error bar to
         its tolerance, and 1. `tolerance` is ``None`` in a run to a limit.
+    degree
+        The highest degree of its fields.
     """
 
     index: int
@@ -176,6 +178,7 @@ class Level(Printable):
     estimate: ErrorEstimate
     error_bar: float
     tolerance: float | None
+    degree: int | None = None
 
     @property
     def error(self) -> float | None:
@@ -214,7 +217,7 @@ class History(Printable, tuple[Level, ...]):
 
     def to_csv(self, filename: str | os.PathLike) -> None:
         """Write `to_dicts` as CSV, with an empty cell for ``None``. Any rank may call it."""
-        columns = [*_LEVEL_COLUMNS, *_ESTIMATE_COLUMNS, *MODELLING]
+        columns = [*_LEVEL_COLUMNS, *_ESTIMATE_COLUMNS, *MODELLING, "degree"]
         export.write_whole(export.as_csv(self.to_dicts(), columns), filename)
 
     def to_json(self, filename: str | os.PathLike) -> None:
@@ -235,6 +238,7 @@ def _flattened(level: Level) -> export.Row:
         *((f"goals.{n}.", g) for n, g in level.estimate.goals.items()),
     ]:
         row |= {f"{prefix}{column}": getattr(holder, column) for column in MODELLING}
+    row["degree"] = level.degree
     return {key: value.item() if hasattr(value, "item") else value for key, value in row.items()}
 
 
@@ -265,15 +269,17 @@ def _named_rows(estimate: ErrorEstimate) -> list[dict[str, str]]:
     ]
 
 
-def levels_table(levels: Sequence[Level]) -> Table:
+def levels_table(levels: Sequence[Level], with_degree: bool = False) -> Table:
     """A row for each level, or for each goal of each level."""
     rows = []
+    with_degree |= len({level.degree for level in levels}) > 1
     for level in levels:
         estimate = level.estimate
         first, *others = _named_rows(estimate) or [
             _goal_cells(estimate, level.error_bar, estimate.error is not None)
         ]
         size = {"level": str(level.index), "dofs": str(level.dofs)}
+        size |= {"p": str(level.degree)} if with_degree else {}
         cost = {"solved": _solved(estimate), "time": as_duration(level.seconds)}
         rows += [size | first | cost, *others]
     if not rows:

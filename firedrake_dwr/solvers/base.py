@@ -12,6 +12,7 @@ from pyadjoint import stop_annotating
 
 from firedrake_dwr.collective import collectively, failing_together
 from firedrake_dwr.control.checks import flag
+from firedrake_dwr.control.degrees import looks_much_faster_higher
 from firedrake_dwr.control.error_bar import Judge
 from firedrake_dwr.control.limits import REMEDIES, Limits
 from firedrake_dwr.control.loop import adapt
@@ -75,7 +76,8 @@ class Adaptive(Generic[F]):
         return self._levels.last
 
     def _run(self, last_words: str = "") -> None:
-        levels, progress = self._levels, Progress(self._comm, self._monitor)
+        levels, may_rise = self._levels, bool(self._limits.max_degree)
+        progress, may_advise = Progress(self._comm, self._monitor, may_rise), not may_rise
         self.converged, self.reason = False, None
         try:
             with (
@@ -95,6 +97,9 @@ class Adaptive(Generic[F]):
                     self._warn_of_model(is_last=False)
                     if index == 0:
                         self._warn_of_round_off()
+                    elif may_advise and looks_much_faster_higher(self._last.verdict, self._limits):
+                        progress.finish("(A higher degree looks much faster: try max_degree=6.)")
+                        may_advise = False
                     stage.begin(f"Level {index + 1}")
         except BaseException:
             self.converged, self.reason = False, "error"
@@ -102,6 +107,8 @@ class Adaptive(Generic[F]):
             raise
         self.reason = reason or "callback"
         progress.summarise(self.history, self.reason, last_words)
+        if levels.degree_limit:
+            notice(levels.degree_limit, self._comm)
         levels.free_old_meshes()
         self._warn_of_model(is_last=True)
         self._warn(judge)

@@ -38,7 +38,7 @@ _TYPES: dict[str, tuple[Any, str]] = {
 # The keywords that can be PETSc options, as in -dwr_tolerance.
 _SCALARS = {
     **dict.fromkeys(("tolerance", "relative_tolerance", "c_u", "c_z", "exact_goal"), float),
-    **dict.fromkeys(("max_dofs", "max_levels", "enrichment"), int),
+    **dict.fromkeys(("max_dofs", "max_levels", "max_degree", "enrichment"), int),
     **dict.fromkeys(("weights", "recovery", "marking"), str),
     **dict.fromkeys(("confirm", "monitor"), bool),
 }

@@ -46,6 +46,9 @@ class AdaptiveSolver(Adaptive[FinishedLevel]):
     max_dofs, max_levels
         Limits that no level exceeds; by default a million unknowns and 50 levels. With a limit
         and no tolerance, the solver runs to the limit.
+    max_degree
+        The degree may rise up to this, where that reaches the tolerance sooner. All fields rise
+        together, and the highest counts. By default the element stays.
     weights
         ``"smart"`` recovers the weights, and solves enriched problems when it must. ``"solve"``
         always solves them, and ``"recover"`` never.
@@ -98,6 +101,7 @@ class AdaptiveSolver(Adaptive[FinishedLevel]):
         relative_tolerance: PerGoal = None,
         max_dofs: int | None = None,
         max_levels: int | None = None,
+        max_degree: int | None = None,
         weights: str = "smart",
         c_u: float | None = None,
         c_z: float | None = None,
@@ -121,7 +125,7 @@ class AdaptiveSolver(Adaptive[FinishedLevel]):
                 posed.goals.names,
                 posed.space.dim(),
                 **read(tolerance=tolerance, relative_tolerance=relative_tolerance),
-                **read(max_dofs=max_dofs, max_levels=max_levels),
+                **read(max_dofs=max_dofs, max_levels=max_levels, max_degree=max_degree),
             )
             settings = Settings(
                 posed,
@@ -129,6 +133,7 @@ class AdaptiveSolver(Adaptive[FinishedLevel]):
                 Policy(**read(weights=weights, c_u=c_u, c_z=c_z, confirm=confirm)),
                 read.solvers(posed, adjoint_solver_parameters, enriched_solver_parameters),
                 **read(recovery=recovery, exact_goal=exact_goal),
+                max_degree=limits.max_degree,
             )
             levels = SteadyLevels(settings, snap, Planner(**read(marking=marking)))
         super().__init__(levels, limits, **read(monitor=monitor, callback=callback))

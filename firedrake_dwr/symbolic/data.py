@@ -113,9 +113,12 @@ class Data:
                     "conditions or its goal. Name the very Function that the form holds."
                 )
 
-    def sample(self, function: fd.Function, mesh: fd.MeshGeometry, finer: bool) -> fd.Function:
-        """Ask the user for `function` on `mesh`, in its own element or in a `finer` one."""
+    def sample(
+        self, function: fd.Function, mesh: fd.MeshGeometry, added: int, finer: bool
+    ) -> fd.Function:
+        """Ask the user for `function` on `mesh`, with degrees `added`, or in a `finer` element yet."""
         V = space_on(function.function_space(), mesh)
+        V = enrich(V, added) if added else V
         V = finer_space(V) if finer else V
         result = collectively(lambda: self.samplers[function](V), mesh.comm)
         if not (isinstance(result, fd.Function) and result.function_space() == V):

@@ -15,6 +15,7 @@ import ufl
 
 from firedrake_dwr.symbolic.enrichment import Space
 from firedrake_dwr.symbolic.quadrature import with_fixed_quadrature
+from firedrake_dwr.symbolic.reactions import Lift
 from firedrake_dwr.symbolic.roots import defined_below_zero
 from firedrake_dwr.symbolic.rough_terms import RoughTerms
 from firedrake_dwr.symbolic.switches import jump_derivative
@@ -44,6 +45,8 @@ class Forms:
         self.trial = fd.TrialFunction(self.space)
         self.residual = F
         self.atoms = tuple(atoms)
+        #: The atoms that are the residual at a boundary, by their index.
+        self.lifts: dict[int, Lift] = {}
         self.J, self.Jp, self.objective = J, Jp, objective
         self.factors = tuple(fd.Constant(1.0) for _ in atoms)
         self.sign = fd.Constant(1.0)
@@ -65,7 +68,9 @@ class Forms:
 
         atoms = [Terms(moved(atom.form, {}), atom.replace(mapping).points) for atom in self.atoms]
         F, J, Jp, objective = map(moved, (self.residual.form, self.J, self.Jp, self.objective))
-        return Forms(u, Terms(F, self.residual.replace(mapping).points), atoms, J, Jp, objective)
+        forms = Forms(u, Terms(F, self.residual.replace(mapping).points), atoms, J, Jp, objective)
+        forms.lifts = self.lifts
+        return forms
 
     @cached_property
     def jacobian(self) -> Terms:
@@ -103,6 +108,8 @@ class Forms:
 
     @cached_property
     def atoms_are_linear(self) -> bool:
+        if self.lifts and not self.is_linear:
+            return False
         return self.goal.is_affine_in(self.u, self.goal_derivative)
 
     @cached_property

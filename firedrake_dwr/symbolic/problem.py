@@ -25,7 +25,6 @@ from firedrake_dwr.symbolic.data import Data, Meanings
 from firedrake_dwr.symbolic.enrichment import (
     Degrees,
     enrich,
-    goal_order,
     increments,
     is_mixed,
     is_real,
@@ -33,6 +32,8 @@ from firedrake_dwr.symbolic.enrichment import (
 from firedrake_dwr.symbolic.forms import Forms
 from firedrake_dwr.symbolic.goals import Goals, GoalSet
 from firedrake_dwr.symbolic.loads import density, load_measure, summands
+from firedrake_dwr.symbolic.quadrature import highest_degree
+from firedrake_dwr.symbolic.reactions import Lift
 from firedrake_dwr.symbolic.rewriting import parts_as_expressions, space_on
 from firedrake_dwr.symbolic.roots import differentiable_at_zero
 from firedrake_dwr.symbolic.terms import Expr, Point, Terms
@@ -80,8 +81,9 @@ class GoalProblem:
         self.mesh = self.space.mesh().unique()
         self.goals = GoalSet(goal)
         self.compiler_parameters = dict(problem.form_compiler_parameters or {})
-        self.enriched_space = enrich(self.space, self._increments(enrichment))
-        self.order = goal_order(self.space)
+        self.enrichment = self._increments(enrichment)
+        self.enriched_space = enrich(self.space, self.enrichment)
+        self.degree = highest_degree(self.space)
         self.data = Data(data, self.users_u)
         #: For each assembled load whose meaning is not known, the function that stands in for it.
         self.densities: dict[fd.Cofunction, fd.Function] = {}
@@ -99,11 +101,12 @@ class GoalProblem:
         assert F is not None and J is not None
         others = (None if terms is None else terms.form for terms in (J, Jp, objective))
         self.forms = Forms(self.u, F, self._normalised_atoms(), *others)
+        self.forms.lifts = self._checked_lifts()
         if isinstance(problem, fd.LinearVariationalProblem):
             self._check_linear_problem(J.form)
         if self._has_true_jacobian():
             self.forms.J = None
-        self._enriched_forms: dict[int, Forms] = {}
+        self._raised_forms: dict[tuple, Forms] = {}
         self._variables = variable_names([*self.all_data(), *self.densities])
         self.data.check_all_met()
 
@@ -119,12 +122,15 @@ class GoalProblem:
         for load, function in self.densities.items():
             density(load, function)
 
-    def enriched_forms(self, geometry_degree: int) -> Forms:
-        if geometry_degree not in self._enriched_forms:
-            self._enriched_forms[geometry_degree] = self.forms.enriched(
-                self.enriched_space, geometry_degree, self.compiler_parameters
-            )
-        return self._enriched_forms[geometry_degree]
+    def raised_forms(self, added: tuple[int, ...], geometry_degree: int) -> Forms:
+        """The templates with these degrees `added` to the fields, for cells of that geometry."""
+        if not any(added):
+            return self.forms
+        if (key := (added, geometry_degree)) not in self._raised_forms:
+            space = enrich(self.space, added)
+            forms = self.forms.enriched(space, geometry_degree, self.compiler_parameters)
+            self._raised_forms[key] = forms
+        return self._raised_forms[key]
 
     def conditions(self) -> list[Condition]:
         """The Dirichlet conditions, with the values that they have now."""
@@ -191,6 +197,7 @@ class GoalProblem:
     def fingerprint(self) -> list[object]:
         """Checksums of this rank's share of the solution and of all data, to notice a change."""
         values = [Terms.of(condition.value) for condition in self.conditions()]
+        values += [Terms.of(lift.direction) for lift in self.forms.lifts.values()]
         nodes = self._terminals.union(*(terms.nodes() for terms in values))
         data = [node for node in nodes if isinstance(node, fd.Function | fd.Constant)]
         ordered = [
@@ -269,12 +276,19 @@ class GoalProblem:
         normalised = {}
         for label, atoms in zip(self.goals.labels, self.goals.atoms_of, strict=True):
             normalised.update({atom: self._normalised(atom, label) for atom in atoms})
-            if not any(normalised[atom].holds(self.u) for atom in atoms):
+            if not any(isinstance(a, Lift) or normalised[a].holds(self.u) for a in atoms):
                 raise ValueError(
                     f"{label} does not depend on the solution u. Write it in terms of the "
                     "Function that the problem solves for."
                 )
         return [normalised[atom] for atom in self.goals.atoms]
+
+    def _checked_lifts(self) -> dict[int, Lift]:
+        lifts = {k: atom for k, atom in enumerate(self.goals.atoms) if isinstance(atom, Lift)}
+        fixed = (
+            [(c.indices, c.sub_domain) for c in self.conditions() if not c.pins] if lifts else []
+        )
+        return {k: lift.checked(self.u, fixed, self.data.meaning_of) for k, lift in lifts.items()}
 
     def _has_true_jacobian(self) -> bool:
         if isinstance(self.original, fd.LinearVariationalProblem):

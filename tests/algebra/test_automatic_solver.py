@@ -24,6 +24,7 @@ def test_the_matrix_picks_the_package(wind, shift, package):
     singular = matrix.petscmat.copy()
     singular.zeroRows([0], 0.0)
     solver.update(singular)
-    assert not np.isfinite(solver.solve(b + 1, transposed=False)).any()
+    with pytest.raises(fd.ConvergenceError, match="singular"):
+        solver.solve(b + 1, transposed=False)
     solver.update(matrix.petscmat)
     assert matrix.M.values @ solver.solve(b, transposed=False) == pytest.approx(b, abs=1e-8)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ctypes
+import functools
 from collections.abc import Callable
 from importlib import resources
 from typing import Any
@@ -14,19 +15,20 @@ from mpi4py import MPI
 from pyop2 import compilation
 
 
+@functools.cache
+def _recipe(file: str) -> tuple[str, tuple[str, ...], tuple[str, ...]]:
+    source = resources.files("firedrake_dwr.meshes").joinpath(file).read_text()
+    includes, search, run_path = (
+        tuple(petsctools.get_petsc_dirs(prefix=prefix, subdir=folder))
+        for prefix, folder in (("-I", "include"), ("-L", "lib"), ("-Wl,-rpath,", "lib"))
+    )
+    return source, includes, (*search, *run_path, "-lpetsc")
+
+
 def load(file: str, comm: MPI.Comm) -> Callable[..., Any]:
     """Return ``call(function name, *arguments)``, for functions of arrays and 64-bit integers."""
-    library = compilation.load(
-        resources.files("firedrake_dwr.meshes").joinpath(file).read_text(),
-        "c",
-        cppargs=tuple(petsctools.get_petsc_dirs(prefix="-I", subdir="include")),
-        ldargs=(
-            *petsctools.get_petsc_dirs(prefix="-L", subdir="lib"),
-            *petsctools.get_petsc_dirs(prefix="-Wl,-rpath,", subdir="lib"),
-            "-lpetsc",
-        ),
-        comm=comm,
-    )
+    source, includes, libraries = _recipe(file)
+    library = compilation.load(source, "c", cppargs=includes, ldargs=libraries, comm=comm)
 
     def call(name: str, *arguments: np.ndarray | int) -> int:
         function = getattr(library, name)

@@ -24,7 +24,7 @@ from firedrake_dwr.meshes.geometry.boundaries import Boundaries, Snap
 from firedrake_dwr.meshes.geometry.netgen import NetgenCells, netgen_cells
 from firedrake_dwr.meshes.geometry.snapping import Snapping
 from firedrake_dwr.meshes.transfer.functions import field_of, fill
-from firedrake_dwr.symbolic.enrichment import enrich, raised
+from firedrake_dwr.symbolic.enrichment import Element, enrich, raised
 from firedrake_dwr.symbolic.quadrature import highest_degree
 
 
@@ -74,9 +74,8 @@ class Geometry:
         return self._boundaries.description()
 
     @PETSc.Log.EventDecorator("DWRGeometry")
-    def place(self, mesh: fd.MeshGeometry, ancestry: Descent) -> fd.MeshGeometry:
-        """Give a newly built mesh its coordinates, in the same element as the user's."""
-        element = self._first.ufl_coordinate_element()
+    def place(self, mesh: fd.MeshGeometry, ancestry: Descent, element: Element) -> fd.MeshGeometry:
+        """Give a newly built mesh its coordinates, in that `element`."""
         if element != mesh.ufl_coordinate_element():
             mesh = self._with_element(mesh, element)
         self._fill(mesh, ancestry)
@@ -86,13 +85,13 @@ class Geometry:
 
     @PETSc.Log.EventDecorator("DWRGeometry")
     def curved(self, mesh: fd.MeshGeometry, ancestry: Descent, degree: int) -> fd.MeshGeometry:
-        """A mesh with the same topology, and coordinates of at least this degree."""
-        added = max(degree - highest_degree(mesh.coordinates.function_space()), 0)
-        curved = self._with_element(mesh, raised(mesh.ufl_coordinate_element(), added))
+        """A mesh with the same topology, and coordinates of this degree or else the user's."""
+        added = max(degree - highest_degree(self._first.coordinates.function_space()), 0)
+        curved = self._with_element(mesh, raised(self._first.ufl_coordinate_element(), added))
         self._fill(curved, ancestry)
         return curved
 
-    def _with_element(self, mesh: fd.MeshGeometry, element: object) -> fd.MeshGeometry:
+    def _with_element(self, mesh: fd.MeshGeometry, element: Element) -> fd.MeshGeometry:
         name = mesh.coordinates.name()
         coordinates = fd.Function(fd.FunctionSpace(mesh, element), name=name)
         result = fd.Mesh(coordinates, name=mesh.name)

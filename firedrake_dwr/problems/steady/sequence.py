@@ -17,7 +17,7 @@ from firedrake_dwr.algebra.level import LevelProblem, carrier
 from firedrake_dwr.algebra.state import State
 from firedrake_dwr.algebra.vectors import Vector, largest, values_of
 from firedrake_dwr.control.error_bar import Verdict
-from firedrake_dwr.diagnostics import warn
+from firedrake_dwr.diagnostics import solver_failure, warn
 from firedrake_dwr.problems.levels import Finished, Levels
 from firedrake_dwr.problems.steady.weights import LevelEstimate
 from firedrake_dwr.symbolic.problem import checksum
@@ -65,26 +65,15 @@ class SteadyLevels(Levels[LevelEstimate, FinishedLevel]):
 
     @contextlib.contextmanager
     def solved(self) -> Iterator[LevelEstimate]:
-        is_refined, level = self._index > 0, self._next_level()
-        doubts_quadrature = not (self.last and is_refined) or self.last.doubts_quadrature
         with PETSc.Log.Event("DWRLevel"), contextlib.ExitStack() as cleanup:
-            cleanup.callback(level.solver.release)
-            guesses = self._guesses(level, is_refined)
-            target = self._expected_error(level) if is_refined else 0.0
-            while True:
-                self._stage("solving the primal problem")
-                u = self._solve_from_any(level, guesses, _ITERATION_SHARE * target)
-                estimate = LevelEstimate(level, u, self.settings, self._stage, doubts_quadrature)
-                cleanup.callback(estimate.release)
-                estimate.recover(_ADJOINT_TOLERANCE if is_refined else FIRST_ADJOINT_TOLERANCE)
-                parts = estimate.parts
-                allowed = _TOLERATED_ITERATION_SHARE * max(abs(parts.discretisation), target / 2)
-                if not level.solver.stopped_early or abs(parts.iteration) <= allowed:
-                    break
-                estimate.release()
-                guesses, target = iter([u]), 0.0
-            # They hold the mesh before, which may go once this level is finished.
-            del guesses, parts
+            try:
+                estimate = self._recovered(cleanup)
+            except ConvergenceError as error:
+                if self.last is None or self._added == self.last.added:
+                    raise
+                self._stay_below(self._added, f"Its solve failed: {solver_failure(error)}")
+                self._added = self.last.added
+                estimate = self._recovered(cleanup)
             estimate.improve_weights()
             yield estimate
 
@@ -96,6 +85,7 @@ class SteadyLevels(Levels[LevelEstimate, FinishedLevel]):
         negligible = _QUADRATURE_SHARE * (verdict.evidence.weights * verdict.tolerances).min()
         finished = FinishedLevel(
             level.adapted,
+            level.added,
             estimate.indicators,
             verdict,
             solution,
@@ -105,7 +95,7 @@ class SteadyLevels(Levels[LevelEstimate, FinishedLevel]):
             estimate.is_blind or estimate.quadrature_error.total > negligible,
         )
         self._keep(estimate, finished, level.solver.newton_steps)
-        if level.mesh is problem.mesh:
+        if level.is_users:
             problem.store(solution)
             self._written = checksum(problem.users_u)
 
@@ -124,11 +114,31 @@ class SteadyLevels(Levels[LevelEstimate, FinishedLevel]):
         if self.last is None:
             return x
         adapted, solution = self.last.adapted, self.last.solution
-        rewrite = Rewriter(problem.mesh, adapted.mesh, carrier(adapted, problem))
+        rewrite = Rewriter(problem.mesh, adapted.mesh, carrier(adapted, problem, self.last.added))
         u = problem.users_u
         parts = zip(parts_as_expressions(u), parts_as_expressions(solution), strict=True)
         rewrite.functions.update({u: solution, **dict(parts)})
         return rewrite(problem.data.meaning_of(x))
+
+    def _recovered(self, cleanup: contextlib.ExitStack) -> LevelEstimate:
+        """The next level, solved, and estimated with recovered weights."""
+        is_later, level = self._index > 0, self._next_level()
+        doubts_quadrature = not (self.last and is_later) or self.last.doubts_quadrature
+        cleanup.callback(level.solver.release)
+        guesses = self._guesses(level)
+        target = self._expected_error(level) if is_later else 0.0
+        while True:
+            self._stage("solving the primal problem")
+            u = self._solve_from_any(level, guesses, _ITERATION_SHARE * target)
+            estimate = LevelEstimate(level, u, self.settings, self._stage, doubts_quadrature)
+            cleanup.callback(estimate.release)
+            estimate.recover(_ADJOINT_TOLERANCE if is_later else FIRST_ADJOINT_TOLERANCE)
+            parts = estimate.parts
+            allowed = _TOLERATED_ITERATION_SHARE * max(abs(parts.discretisation), target / 2)
+            if not level.solver.stopped_early or abs(parts.iteration) <= allowed:
+                return estimate
+            estimate.release()
+            guesses, target = iter([u]), 0.0
 
     def _check_for_time_steps(self) -> None:
         u = self.problem.u
@@ -147,21 +157,21 @@ class SteadyLevels(Levels[LevelEstimate, FinishedLevel]):
         before, self._read = self._read, (checksum(u), [dat.dat_version for dat in u.dat])
         return self._comm.allreduce(self._read != before and checksum(u) != self._written, MPI.LOR)
 
-    def _guesses(self, level: LevelProblem, is_refined: bool) -> Iterator[Vector]:
+    def _guesses(self, level: LevelProblem) -> Iterator[Vector]:
         """Where Newton's method may start, the best first."""
-        last = self.last
-        if last is None or level.mesh is self.problem.mesh:
-            yield values_of(self.problem.u)
-        elif self._has_new_guess and not is_refined:
-            yield values_of(level.adapted.from_first_mesh(self.problem.u))
-        elif not is_refined:
+        last, u = self.last, self.problem.u
+        if last is None or level.is_users:
+            yield values_of(u)
+        elif self._index == 0 and self._has_new_guess:
+            yield values_of(level.adapted.from_first_mesh(u, like=level.low.u))
+        elif self._index == 0:
             yield values_of(last.solution)
         else:
             # u₂ is closer than u. It also has a slope in a cell whose vertices are all fixed,
             # where u would leave a degenerate Jacobian singular. But it can overshoot.
             for guess in (last.enriched_solution, last.solution):
                 if guess is not None:
-                    yield values_of(level.adapted.from_parent(guess, like=last.solution))
+                    yield self._inherited(guess, level, level.low.u)
 
     def _solve_from_any(
         self, level: LevelProblem, guesses: Iterator[Vector], target: float
@@ -176,7 +186,7 @@ class SteadyLevels(Levels[LevelEstimate, FinishedLevel]):
 
     def _expected_error(self, level: LevelProblem) -> float:
         before = self.history[-1]
-        rate = self.problem.order / level.mesh.topological_dimension
+        rate = level.order / level.mesh.topological_dimension
         error = abs(before.estimate.discretisation) * (before.dofs / level.low.space.dim()) ** rate
         # Several goals are weighted so that each tolerance counts as 1.
         return (

@@ -68,9 +68,12 @@ class LevelEstimate:
         level, goals = self.level, self.level.problem.goals
         self._stage("recovering the primal weight")
         self._check_goals()
-        fine, recovery = level.fine, self._recovery
-        self._has_unrecovered_fields = bool(recovery.unsupported)
-        self.recovery_needs_evidence = recovery.needs_nodal_errors
+        fine, recovery = (
+            level.fine,
+            None if self._settings.skips_recovery(level) else self._recovery,
+        )
+        self._has_unrecovered_fields = recovery is None or bool(recovery.unsupported)
+        self.recovery_needs_evidence = recovery is not None and recovery.needs_nodal_errors
         u1, u2 = self._recovered(recovery, self.low.u)
         embedded = State(fine, goals, u1)
         enriched = embedded.moved_to(fine.constrained(u2))
@@ -81,7 +84,7 @@ class LevelEstimate:
         if will_solve and goals.names:
             self.weights = self._combination(enriched.values - self.low.values)
             enriched = self._solved_primal(enriched, embedded, None, 0.0)
-        elif not will_solve and (self._corrects_nodal_values or recovery.needs_nodal_errors):
+        elif not will_solve and (self._corrects_nodal_values or self.recovery_needs_evidence):
             corrected = self._with_nodal_errors(enriched, embedded)
             enriched = corrected if self._is_defined(corrected) else enriched
         if goals.names:
@@ -93,9 +96,9 @@ class LevelEstimate:
             rhs = self.low.goal_derivative(self.weights)
             z = level.solver.solve_adjoint(self.low.u, rhs, adjoint_tolerance)
         self._stage("estimating the error")
-        z1, z2 = self._recovered(recovery, z)
+        z1, z2 = self._recovered_adjoint(recovery, z, self.weights)
         self._fixed = Pair(self.low, z, self.weights), Pair(embedded, z1, self.weights)
-        self._evaluate(enriched, fine.free * z2)
+        self._evaluate(enriched, z2)
 
     def improve_weights(self, required: Collection[str] = ()) -> None:
         """Solve the enriched problems that the parts call for, and the `required` ones."""
@@ -114,7 +117,9 @@ class LevelEstimate:
         weight_parts = abs(parts.primal_weight) + abs(parts.adjoint_weight)
         return Evidence(
             dofs=self.level.low.space.dim(),
-            rate=problem.order / problem.mesh.topological_dimension,
+            degree=self.level.degree,
+            dimension=problem.mesh.topological_dimension,
+            rate=self.level.order / problem.mesh.topological_dimension,
             values=self.low.values,
             enriched=parts.enriched.state.values,
             corrected=np.array(
@@ -170,7 +175,7 @@ class LevelEstimate:
             z = level.solver.solve_adjoint(
                 self.low.u, self.low.goal_derivative(unit), _ROUGH_ADJOINT
             )
-            z = level.fine.free * self._recovered(self._recovery, z)[1]
+            z = self._recovered_adjoint(self._recovery, z, unit)[1]
             pairs.append(Pair(embedded.state, z, unit))
         return pairs
 
@@ -303,12 +308,21 @@ class LevelEstimate:
         return recovery
 
     @PETSc.Log.EventDecorator("DWRWeights")
-    def _recovered(self, recovery: Recovery, low: Vector) -> tuple[Vector, Vector]:
+    def _recovered(self, recovery: Recovery | None, low: Vector) -> tuple[Vector, Vector]:
         """A vector of the user's space in the enriched one: as it is, and with its surplus."""
         embedded = self.level.embedding(low)
+        if recovery is None:
+            return embedded, embedded
         function = self.level.fine.function(embedded)
         recovery.add_surplus(self.level.low.function(low), function)
         return embedded, values_of(function)
+
+    def _recovered_adjoint(
+        self, recovery: Recovery | None, z: Vector, weights: np.ndarray
+    ) -> tuple[Vector, Vector]:
+        low, fine, factors = self.level.low, self.level.fine, self.low.factors(weights)
+        z1, z2 = self._recovered(recovery, z - low.lifted(factors))
+        return fine.free * (z1 + fine.lifted(factors)), fine.free * (z2 + fine.lifted(factors))
 
     @PETSc.Log.EventDecorator("DWRWeights")
     def _with_nodal_errors(self, recovered: State, embedded: State) -> State:
