@@ -45,19 +45,22 @@ class Discretisation:
         self._points = points
         self._assemblers: dict[Terms, list[Callable[[], Any]]] = {}
         # A condition's value that holds u means the user's data, not the unknown.
-        self._rewrite_data = rewrite.copy()
-        self._conditions = conditions
-        self.bcs = [self._evaluated(condition) for condition in conditions]
+        self.rewrite_data = rewrite.copy()
+        self.conditions = conditions
+        self.bcs = [self.evaluated(condition) for condition in conditions]
         # A form's signature, and so its kernel, depends on the order in which these are made.
         self.u, self._z, self._e, self._e_star = (fd.Function(self.space) for _ in range(4))
         rewrite.functions.update(
             {forms.u: self.u, forms.z: self._z, forms.e: self._e, forms.e_star: self._e_star}
         )
         self._zeros = values_of(self.u)
-        self.free = self._off(self.bcs)
+        self.free = self.off(self.bcs)
         self._boundary_values = self._values_on(self.bcs)
         #: The test function φ of each atom that is a reaction F(u; φ).
-        self.lifts = {k: self.lift_of(lift) for k, lift in forms.lifts.items()}
+        self.lifts = {
+            k: self.shares_of(lift) * self.on_boundary([self.condition_of(lift)])
+            for k, lift in forms.lifts.items()
+        }
 
     def constrained(self, u: Vector) -> Vector:
         """`u` with its Dirichlet values."""
@@ -113,18 +116,19 @@ class Discretisation:
         """Σₖ cₖ φₖ. Less this, the adjoint is smooth, and has the reactions' boundary values."""
         return sum((factors[k] * lift for k, lift in self.lifts.items()), self._zeros)
 
-    def lift_of(self, lift: Lift) -> Vector:
-        """The direction on the lift's Dirichlet nodes; half of it on those that it shares."""
+    def shares_of(self, lift: Lift) -> Vector:
+        """1 on Dirichlet nodes, but ½ on those of other boundaries than the lift's."""
         own, others = expanded(lift.labels, self.mesh), []
-        for each in () if "on_boundary" in own else self._conditions:
+        for each in () if "on_boundary" in own else self.conditions:
             if not each.pins:
                 labels = sorted(
                     expanded(each.sub_domain, self.mesh) - {"on_boundary", *own}, key=str
                 )
                 others += [fd.DirichletBC(self._subspace(each.indices), 0, k) for k in labels]
-        indices = (lift.field,) if is_mixed(self.space) else ()
-        values = self._values_on([self._evaluated(Condition(indices, lift.direction, lift.labels))])
-        return values * (1 - self.free) * (1 + self._off(others)) / 2
+        return (1 - self.free) * (1 + self.off(others)) / 2
+
+    def condition_of(self, lift: Lift) -> Condition:
+        return Condition((lift.field,) if is_mixed(self.space) else (), lift.direction, lift.labels)
 
     def discretisation_density(
         self, u: Vector, z: Vector, e: Vector, e_star: Vector, factors: np.ndarray
@@ -144,6 +148,10 @@ class Discretisation:
         residual, *goals = self.forms.cell_lagrangian
         return sum(map(self._assemble, goals), self._assemble(residual, self.compiler_parameters))
 
+    def load_pair(self, u: Vector, z: Vector, factors: np.ndarray) -> None:
+        """Set what the Lagrangian holds, for `assembled`."""
+        self._load(u, z, factors=factors)
+
     def evaluate(self, template: Terms, u: Vector, z: Vector, factors: np.ndarray) -> Vector:
         """Any 1-form that was derived from the Lagrangian."""
         self._load(u, z, factors=factors)
@@ -151,9 +159,18 @@ class Discretisation:
 
     def boundary_change(self, values: Sequence[Expr]) -> Vector:
         """By how much other `values` in the same conditions differ from the present ones."""
-        pairs = zip(self._conditions, values, strict=True)
-        bcs = [self._evaluated(condition._replace(value=value)) for condition, value in pairs]
-        return self._values_on(bcs) - self._boundary_values
+        return self.on_boundary(self.with_values(values)) - self._boundary_values
+
+    def with_values(self, values: Sequence[Expr]) -> list[Condition]:
+        return [c._replace(value=value) for c, value in zip(self.conditions, values, strict=True)]
+
+    def on_boundary(self, conditions: Sequence[Condition]) -> Vector:
+        """The values that `conditions` give their nodes, and zero elsewhere."""
+        return self._values_on([self.evaluated(condition) for condition in conditions])
+
+    def assembled(self, terms: Terms) -> Any:
+        """Terms that are on this mesh already."""
+        return sum(piece() for piece in self._pieces(terms, self.compiler_parameters))
 
     def point_loads(self) -> fd.Cofunction | None:
         """The part of the residual that is no integral."""
@@ -162,7 +179,7 @@ class Discretisation:
         values = self._assemble(Terms(points=self.forms.residual.points))
         return load(fd.Cofunction(self.space.dual()), values)
 
-    def _off(self, bcs: Sequence[fd.DirichletBC]) -> Vector:
+    def off(self, bcs: Sequence[fd.DirichletBC]) -> Vector:
         """Ones, but zeros on the nodes of `bcs`."""
         load(self._e, self._zeros + 1)
         for bc in bcs:
@@ -199,17 +216,19 @@ class Discretisation:
 
     def _assemble(self, template: Terms, parameters: dict[str, Any] | None = None) -> Any:
         if template not in self._assemblers:
-            terms = self.rewrite(template)
-            pieces = [self._points.assembler(*point) for point in terms.points]
-            if terms.form.integrals():
-                pieces.append(_form_assembler(terms.form, parameters))
-            self._assemblers[template] = pieces
+            self._assemblers[template] = self._pieces(self.rewrite(template), parameters)
         return sum(piece() for piece in self._assemblers[template])
 
-    def _evaluated(self, condition: Condition) -> fd.DirichletBC:
+    def _pieces(self, terms: Terms, parameters: dict[str, Any] | None) -> list[Callable[[], Any]]:
+        pieces = [self._points.assembler(*point) for point in terms.points]
+        return pieces + (
+            [_form_assembler(terms.form, parameters)] if terms.form.integrals() else []
+        )
+
+    def evaluated(self, condition: Condition) -> fd.DirichletBC:
         """The condition with its value interpolated here, once."""
         V = self._subspace(condition.indices)
-        value = self._rewrite_data(condition.value)
+        value = self.rewrite_data(condition.value)
         if isinstance(value, ufl.classes.Zero):
             return condition.kind(V, 0, condition.sub_domain)
         if isinstance(value, ufl.classes.ScalarValue):

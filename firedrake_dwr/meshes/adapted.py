@@ -27,7 +27,7 @@ from firedrake_dwr.meshes.common.exchange import pin_communicator
 from firedrake_dwr.meshes.geometry.boundaries import Snap
 from firedrake_dwr.meshes.geometry.placement import Geometry
 from firedrake_dwr.meshes.simplices.bisection import Bisector
-from firedrake_dwr.meshes.transfer.functions import check_transferable, transfer
+from firedrake_dwr.meshes.transfer.functions import check_transferable, pulled_back, transfer
 from firedrake_dwr.symbolic.quadrature import highest_degree
 
 __all__ = ["AdaptedMesh", "Plan", "check_transferable"]
@@ -132,6 +132,10 @@ class AdaptedMesh:
                 target.dat.data[...] = source.dat.data_ro
             return result
         return transfer(f, self.mesh, self._cells.ancestry, exact, like)
+
+    def to_first_mesh(self, load: fd.Cofunction, V: fd.FunctionSpace) -> fd.Cofunction:
+        """The transpose of `from_first_mesh`, for functions of `V`."""
+        return pulled_back(load, self._cells.ancestry, V)
 
     def from_parent(self, f: fd.Function, like: fd.Function | None = None) -> fd.Function:
         """A Function of the mesh that this one was refined from, interpolated on this one."""

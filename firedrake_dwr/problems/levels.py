@@ -69,7 +69,7 @@ class Levels(ABC, Generic[S, F]):
     def __init__(self, settings: Settings, snap: Snap | None, planner: Planner) -> None:
         self.settings, self.problem, self._planner = settings, settings.problem, planner
         self._comm = self.problem.mesh.comm
-        self._first = FirstMesh(self.problem, snap, settings.solvers.needs_hierarchy)
+        self.first = FirstMesh(self.problem, snap, settings.solvers.needs_hierarchy)
         self._uncollected_cells, self._has_run = 0, False
         for function in (self.problem.u, *self.problem.coefficients()):
             check_transferable(function)
@@ -81,7 +81,7 @@ class Levels(ABC, Generic[S, F]):
 
     def start(self, stage: Callable[[str], None]) -> Verdict | None:
         """Prepare for a run, whose steps `stage` hears of. Return a verdict that still holds."""
-        if self._first.update() and self.last:
+        if self.first.update() and self.last:
             notice("The first mesh has moved, so adaptation starts from it again.", self._comm)
             self.reset()
         self._plan: Plan | None = None
@@ -90,7 +90,7 @@ class Levels(ABC, Generic[S, F]):
         #: Why the degree did not rise as far as it should have.
         self.degree_limit: str | None = None
         self._stage, self._index = stage, 0
-        self.modelling = ModellingErrors(self.problem, self._first.adapted)
+        self.modelling = ModellingErrors(self.problem, self.first.adapted)
         return self.last.verdict if self.last else None
 
     @abstractmethod
@@ -168,7 +168,7 @@ class Levels(ABC, Generic[S, F]):
         """The problem on the planned mesh, or without a plan on the present one."""
         self._started, last = time.perf_counter(), self.last
         plan, self._plan = self._plan, None
-        adapted = last.adapted if last else self._first.adapted
+        adapted = last.adapted if last else self.first.adapted
         if plan is not None:
             self._stage("refining the mesh")
             self._uncollected_cells += self.history[-1].cells

@@ -7,18 +7,20 @@ from typing import Any
 
 import firedrake as fd
 import ufl
+from firedrake.petsc import PETSc
 from pyadjoint import annotate_tape, stop_annotating
 
 from firedrake_dwr.algebra.settings import Parameters
 from firedrake_dwr.control.checks import PerGoal
 from firedrake_dwr.control.limits import Limits
 from firedrake_dwr.control.policy import Policy
-from firedrake_dwr.diagnostics import warn
 from firedrake_dwr.marking.planner import Planner
 from firedrake_dwr.marking.strategies import Marking
 from firedrake_dwr.meshes.geometry.boundaries import Snap
 from firedrake_dwr.problems.settings import Settings
+from firedrake_dwr.problems.steady.sensitivities import Parameter, Sensitivity, sensitivities
 from firedrake_dwr.problems.steady.sequence import FinishedLevel, SteadyLevels
+from firedrake_dwr.problems.steady.taping import SolveBlock, TransferBlock
 from firedrake_dwr.solvers.base import Adaptive
 from firedrake_dwr.solvers.keywords import Keywords
 from firedrake_dwr.symbolic.data import Meanings
@@ -143,23 +145,30 @@ class AdaptiveSolver(Adaptive[FinishedLevel]):
 
         A second call starts from that mesh and solution, with the data's present values, or
         from a new guess if ``u`` has been given one. After an exception, the solver still holds
-        the last finished level.
+        the last finished level. With annotation on, it is one block on pyadjoint's tape.
         """
         if bounds is not None:
             raise ValueError(
                 "bounds are not supported, as the estimate holds for equations only. Impose them "
                 "by a penalty in the form."
             )
-        if annotate_tape():
-            warn(
-                "AdaptiveSolver.solve() is not recorded on pyadjoint's tape, so a gradient will "
-                "miss it. Solve again on solver.mesh with Firedrake's own solver to tape it, or "
-                "call it under stop_annotating().",
-                self._comm,
-                UserWarning,
-            )
+        block = SolveBlock(self._levels) if annotate_tape() else None
         self._run("The solution is what solve() returns. Your u holds only the first mesh's.")
+        if block:
+            block.record(self._levels)
         return self.get_solution()
+
+    def sensitivity(self, m: Parameter) -> Sensitivity | dict[str, Sensitivity]:
+        """The goal's derivative by `m` on the last mesh. By name, for several goals.
+
+        It is a number or an array for a ``Constant``, and a ``Cofunction`` on the first mesh for a
+        ``Function``. For that mesh's ``SpatialCoordinate`` it is the shape derivative. The
+        tolerance does not hold for it.
+        """
+        last, names = self._last, self._levels.problem.goals.names
+        with stop_annotating(), PETSc.Log.Event("DWRSensitivity"):
+            found = sensitivities(self._levels.last_again(), last, m)
+        return dict(zip(names, found, strict=True)) if names else found[0]
 
     def get_solution(self) -> fd.Function:
         """The solution on the last mesh."""
@@ -171,8 +180,12 @@ class AdaptiveSolver(Adaptive[FinishedLevel]):
             raise TypeError(
                 f"transfer takes a UFL expression, a form or a Function, not a {type(x).__name__}."
             )
+        carried: list[tuple[fd.Function, fd.Function]] = []
         with stop_annotating():
-            return self._levels.transfer(x)
+            result = self._levels.transfer(x, lambda *pair: carried.append(pair))
+        for pair in carried if annotate_tape() else ():
+            TransferBlock(self._last.adapted, *pair)
+        return result
 
     @property
     def adjoint_solution(self) -> fd.Function:

@@ -116,7 +116,7 @@ class Data:
     def sample(
         self, function: fd.Function, mesh: fd.MeshGeometry, added: int, finer: bool
     ) -> fd.Function:
-        """Ask the user for `function` on `mesh`, with degrees `added`, or in a `finer` element yet."""
+        """Ask for `function` on `mesh`, with degrees `added`, and `finer` yet if asked."""
         V = space_on(function.function_space(), mesh)
         V = enrich(V, added) if added else V
         V = finer_space(V) if finer else V

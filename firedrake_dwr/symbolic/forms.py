@@ -117,6 +117,10 @@ class Forms:
         """The partition of unity ψ."""
         return fd.TestFunction(fd.FunctionSpace(self.mesh, "CG", 1))
 
+    @cached_property
+    def lagrangian(self) -> Terms:
+        return self.goal + self.residual.replace({self.test: self.z}).times(-1)
+
     def _lagrangian_derivative(self, e: Expr, e_star: Expr) -> Terms:
         """L′(u, z)(e, e*) = ρ(u)(e*) + ρ*(u, z)(e)."""
         residuals = self.residual.replace({self.test: e_star})
@@ -131,9 +135,8 @@ class Forms:
     @cached_property
     def remainder_density(self) -> Terms:
         """ψ (± L(u, z) − ½ L′(u, z)(e, e*)), one end of the trapezoidal rule's error."""
-        lagrangian = self.goal + self.residual.replace({self.test: self.z}).times(-1)
         slope = self._lagrangian_derivative(self.e, self.e_star)
-        return (lagrangian.times(self.sign) + slope.times(-0.5)).times(self.hat)
+        return (self.lagrangian.times(self.sign) + slope.times(-0.5)).times(self.hat)
 
     @cached_property
     def cell_lagrangian(self) -> tuple[Terms, ...]:

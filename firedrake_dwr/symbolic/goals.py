@@ -154,18 +154,18 @@ class GoalSet:
     def __len__(self) -> int:
         return len(self._trees)
 
-    def evaluate(self, atom_values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each goal's value, and its derivatives with respect to the atoms."""
-        unit_vectors = np.eye(len(self.atoms))
+    def evaluate(
+        self, atom_values: np.ndarray, variables: Sequence[Tree] | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Each goal's value, and its derivatives by some `variables`, or else by the atoms."""
+        leaves = self.atoms if variables is None else variables
 
         def visit(tree: Tree) -> tuple[np.float64, np.ndarray]:
-            if isinstance(tree, Terms):
-                index = self.atoms.index(tree)
-                return np.float64(atom_values[index]), unit_vectors[index]
             if not isinstance(tree, tuple):
-                return np.float64(float(tree)), np.zeros(len(self.atoms))
+                value = atom_values[self.atoms.index(tree)] if isinstance(tree, Terms) else tree
+                return np.float64(float(value)), np.array([tree is x for x in leaves], dtype=float)
             operation, (a, da), (b, db) = tree[0], visit(tree[1]), visit(tree[2])
-            gradient = np.zeros(len(self.atoms))
+            gradient = np.zeros(len(leaves))
             for partial, inner in zip(_PARTIALS[operation], (da, db), strict=True):
                 if inner.any():
                     gradient += partial(a, b) * inner

@@ -162,6 +162,15 @@ class GoalProblem:
         found -= {self.mesh.coordinates, vars(self.mesh).get("cell_sizes")}
         return sorted((f for f in found if isinstance(f, fd.Function)), key=lambda f: f.count())
 
+    def inputs(self) -> list[fd.Function | fd.Cofunction | fd.Constant]:
+        """All that the solution depends on, but for the mesh."""
+        values = [Terms.of(condition.value) for condition in self.conditions()]
+        found = (set(self.forms.residual.nodes()) - {self.u}).union(*(t.nodes() for t in values))
+        found -= {self.mesh.coordinates, vars(self.mesh).get("cell_sizes")}
+        found -= {*self.data.samplers, *self.densities.values()}
+        data = [node for node in found if isinstance(node, fd.Function | fd.Constant)]
+        return [*sorted(data, key=lambda f: (type(f).__name__, f.count())), *self.densities]
+
     def undeclared_data(self) -> list[fd.Function]:
         """The functions that may stand for more than they hold."""
         declared = {self.densities.get(key, key) for key in self.data.declared}
@@ -194,15 +203,19 @@ class GoalProblem:
         everything = (forms.residual, *forms.atoms, *optional)
         return {node for terms in everything for node in terms.nodes() if not node.ufl_operands}
 
-    def fingerprint(self) -> list[object]:
+    def fingerprint(self, with_u: bool = True) -> list[object]:
         """Checksums of this rank's share of the solution and of all data, to notice a change."""
         values = [Terms.of(condition.value) for condition in self.conditions()]
         values += [Terms.of(lift.direction) for lift in self.forms.lifts.values()]
         nodes = self._terminals.union(*(terms.nodes() for terms in values))
-        data = [node for node in nodes if isinstance(node, fd.Function | fd.Constant)]
+        data = [
+            node
+            for node in nodes - {self.u, self.users_u}
+            if isinstance(node, fd.Function | fd.Constant)
+        ]
         ordered = [
             self.mesh.coordinates,
-            self.users_u,
+            *[self.users_u] * with_u,
             *self.goals.constants,
             *self.densities,
             *sorted(data, key=repr),

@@ -16,10 +16,12 @@ from FIAT.hdiv_trace import TraceError
 from finat.element_factory import create_element
 from finat.physically_mapped import NeedsCoordinateMappingElement
 from firedrake.petsc import PETSc
+from pyop2 import op2
 
 from firedrake_dwr.collective import collectively
 from firedrake_dwr.meshes.common.basis import Basis, basis_of, without_copies
 from firedrake_dwr.meshes.common.cells import Descent, cell_nodes, cell_values
+from firedrake_dwr.meshes.common.exchange import send
 from firedrake_dwr.meshes.transfer.nesting import exact_element
 
 # Points evaluated at a time: few enough to stay in the cache.
@@ -114,20 +116,48 @@ def combine(basis: Basis, coefficients: np.ndarray, points: np.ndarray) -> np.nd
 def fill(target: fd.Function, descent: Descent, field: Field) -> None:
     """Interpolate a field on the coarser mesh into `target`. If it raises, every rank does."""
     space, data = target.function_space(), target.dat.data_wo
-    values = collectively(lambda: _owned_values(space, descent, field), target.comm)
-    data[...] = values.reshape(data.shape)
+    found = collectively(lambda: _at_nodes(space, descent, field, space.block_size), target.comm)
+    data[...] = found[0].reshape(data.shape)
 
 
-def _owned_values(space: fd.FunctionSpace, descent: Descent, field: Field) -> np.ndarray:
+def pulled_back(load: fd.Cofunction, descent: Descent, V: fd.FunctionSpace) -> fd.Cofunction:
+    """The transpose of `transfer` from the coarser space `V`."""
+    result = fd.Cofunction(V.dual())
+    for source, target, coarse in zip(load.subfunctions, result.subfunctions, V, strict=True):
+        if coarse.ufl_element().family() == "Real":
+            target.dat.data[...] = source.dat.data_ro
+            continue
+        basis = basis_of(coarse.ufl_element())
+        # Each of the coarser cell's basis functions, interpolated as one more copy.
+        field = functools.partial(_basis_functions, basis)
+        rows, cells = _at_nodes(source.function_space().dual(), descent, field, basis.size)
+        shares = rows[:, :, None] * source.dat.data_ro.reshape(-1, 1, coarse.block_size)
+        shares, _ = send(shares, descent.rank[cells], V.comm)
+        parents, _ = send(descent.index[cells], descent.rank[cells], V.comm)
+        sums = target.dat.data_wo_with_halos.reshape(-1, coarse.block_size)
+        np.add.at(sums, cell_nodes(coarse)[parents], shares)
+        target.dat.local_to_global_begin(op2.INC)
+        target.dat.local_to_global_end(op2.INC)
+    return result
+
+
+def _basis_functions(basis: Basis, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
+    return basis.at(points).transpose(0, 2, 1)
+
+
+def _at_nodes(
+    space: fd.FunctionSpace, descent: Descent, field: Field, copies: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The values at the owned nodes, and the cell that supplied each."""
     basis = basis_of(space.ufl_element())
     points, matrix = basis.interpolation
     weights, nodes = basis.cell.weights(points), cell_nodes(space)
-    values = np.zeros((space.node_set.total_size, space.block_size), dtype=PETSc.ScalarType)
+    values = np.zeros((space.node_set.total_size, copies), dtype=PETSc.ScalarType)
     owned = space.node_set.size
+    # A node has one value, so any one of its cells will do.
+    place = np.empty(len(values), dtype=np.int64)
+    place[nodes.ravel()] = np.arange(nodes.size)
     if matrix is None:
-        # A node has one value, so any one of its cells will do.
-        place = np.empty(len(values), dtype=np.int64)
-        place[nodes.ravel()] = np.arange(nodes.size)
         if not basis.cell.is_simplex:
             # Where meshes are not nested, prefer a cell that sees the node inside the coarser one.
             inside = weights @ descent.corners
@@ -149,5 +179,5 @@ def _owned_values(space: fd.FunctionSpace, descent: Descent, field: Field) -> np
             found = field(np.repeat(cells, len(points)), inside)
             found = found.reshape(len(cells), len(points), *found.shape[1:])
             found = basis.pull_back(found, corners, points)
-            values[nodes[cells]] = matrix @ found.reshape(len(cells), -1, space.block_size)
-    return values[:owned]
+            values[nodes[cells]] = matrix @ found.reshape(len(cells), -1, copies)
+    return values[:owned], place[:owned] // basis.size

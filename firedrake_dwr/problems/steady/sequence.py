@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import firedrake as fd
 import numpy as np
@@ -43,6 +43,10 @@ class FinishedLevel(Finished):
     weights: np.ndarray
     #: Whether a finer rule has yet to show that the enriched quadrature is good enough.
     doubts_quadrature: bool
+    #: Checksums of the data that it was solved with.
+    fingerprint: list[object]
+    #: Each of several goals' own adjoint, once it has been asked for.
+    adjoints: list[Vector] = field(default_factory=list)
 
 
 class SteadyLevels(Levels[LevelEstimate, FinishedLevel]):
@@ -54,6 +58,8 @@ class SteadyLevels(Levels[LevelEstimate, FinishedLevel]):
 
     def start(self, stage: Callable[[str], None]) -> Verdict | None:
         inherited = super().start(stage)
+        self.has_written_u = False
+        self._fingerprint = self.problem.fingerprint(with_u=False)
         self._has_new_guess = self._finds_new_guess()
         if self._has_new_guess and self.settings.solvers.deflates:
             # The known roots are roots on the first mesh alone.
@@ -93,11 +99,12 @@ class SteadyLevels(Levels[LevelEstimate, FinishedLevel]):
             level.low.function(parts.low.z, "adjoint"),
             estimate.weights,
             estimate.is_blind or estimate.quadrature_error.total > negligible,
+            self._fingerprint,
         )
         self._keep(estimate, finished, level.solver.newton_steps)
         if level.is_users:
             problem.store(solution)
-            self._written = checksum(problem.users_u)
+            self._written, self.has_written_u = checksum(problem.users_u), True
 
     def conclude(self, level: LevelEstimate, is_last: bool) -> None:
         if is_last and level.level.solver.context.imbalance(level.low.residual) > _IMBALANCE:
@@ -109,12 +116,32 @@ class SteadyLevels(Levels[LevelEstimate, FinishedLevel]):
             )
         super().conclude(level, is_last)
 
-    def transfer(self, x: Expr | ufl.Form) -> Expr | ufl.Form:
+    def last_again(self) -> LevelProblem:
+        """The last level's problem, which must not have changed."""
+        assert self.last is not None
+        if self._comm.allreduce(self.problem.fingerprint(False) != self.last.fingerprint, MPI.LOR):
+            raise RuntimeError(
+                "The problem's data has changed since the last solve(), so the adjoint at hand no "
+                "longer belongs to it. Call solve() again."
+            )
+        return LevelProblem(self.problem, self.last.adapted, self.settings.solvers, self.last.added)
+
+    def transfer(
+        self, x: Expr | ufl.Form, watch: Callable[[fd.Function, fd.Function], None]
+    ) -> Expr | ufl.Form:
+        """`x` on the last mesh. ``watch(f, copy)`` hears of each function that is carried."""
         problem = self.problem
         if self.last is None:
             return x
         adapted, solution = self.last.adapted, self.last.solution
-        rewrite = Rewriter(problem.mesh, adapted.mesh, carrier(adapted, problem, self.last.added))
+        carry = carrier(adapted, problem, self.last.added)
+
+        def carried(f: fd.Function) -> fd.Function:
+            if carry(f) is not f and f not in problem.data.samplers:
+                watch(f, carry(f))
+            return carry(f)
+
+        rewrite = Rewriter(problem.mesh, adapted.mesh, carried)
         u = problem.users_u
         parts = zip(parts_as_expressions(u), parts_as_expressions(solution), strict=True)
         rewrite.functions.update({u: solution, **dict(parts)})

@@ -193,18 +193,18 @@ def test_users_objects_are_kept_and_a_second_solve_sees_new_data():
     assert solver.mesh is mesh and not solver.history and solver.get_solution() is u
 
 
-def test_solve_mirrors_firedrakes_and_leaves_the_tape_alone():
+def test_solve_mirrors_firedrakes_and_tapes_one_block():
     problem, u, _ = loaded(fd.Constant(1.0))
     V = u.function_space()
     v = fd.TestFunction(V)
     pyadjoint.continue_annotation()
     try:
-        with pyadjoint.set_working_tape() as tape, pytest.warns(UserWarning, match="tape"):
+        with pyadjoint.set_working_tape() as tape:
             solutions = [
                 firedrake_dwr.solve(equation, u, problem.bcs, goal=u * dx, tolerance=1e-4)
                 for equation in (problem.F == 0, fd.derivative(problem.F, u) == v * dx)
             ]
-            assert not tape.get_blocks()
+            assert len(tape.get_blocks()) == len(solutions)
     finally:
         pyadjoint.pause_annotation()
     for solution in solutions:
