@@ -31,10 +31,12 @@ _BACKWARD_ERROR = 1e-8
 # as the second share of it, round-off has made the solution.
 _SUSPECT_RESIDUAL = 1e-6
 _NO_DIGITS = 1e-2
+IF_SINGULAR = (
+    "Is a boundary condition missing? If the solution is only fixed up to a constant or a rigid "
+    "motion, pass nullspace, or add a multiplier in a Real space."
+)
 SINGULAR = (
-    "No linear solver could invert the Jacobian, so it is singular or not finite. Is a boundary "
-    "condition missing? If the solution is only fixed up to a constant or a rigid motion, pass "
-    "nullspace, or add a multiplier in a Real space."
+    f"No linear solver could invert the Jacobian, so it is singular or not finite. {IF_SINGULAR}"
 )
 
 

@@ -12,7 +12,7 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from firedrake_dwr._firedrake_private import set_constant_jacobian
-from firedrake_dwr.algebra.automatic import SINGULAR, AutomaticSolver
+from firedrake_dwr.algebra.automatic import IF_SINGULAR, SINGULAR, AutomaticSolver
 from firedrake_dwr.algebra.context import SolverContext
 from firedrake_dwr.algebra.discretisation import Discretisation
 from firedrake_dwr.algebra.inverses import (
@@ -117,6 +117,11 @@ class DiscreteSolver:
                 error.args = (f"{error}\n{SINGULAR}",)
             elif self.context.null_vectors:
                 error.args = (f"{error}\n{_NO_SOLUTION}",)
+            elif (
+                newton.snes.ksp.getConvergedReason()
+                == PETSc.KSP.ConvergedReason.DIVERGED_PCSETUP_FAILED
+            ):
+                error.args = (f"{error}\nThe preconditioner failed. {IF_SINGULAR}",)
             raise
         self.newton_steps += newton.snes.getIterationNumber()
         return values_of(self.discretisation.u)

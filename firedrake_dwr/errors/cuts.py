@@ -74,7 +74,11 @@ def _at_corners(phi: Expr, mesh: fd.MeshGeometry) -> tuple[np.ndarray, np.ndarra
     """Each cell's own values and gradients at its corners."""
     size = mesh.geometric_dimension
     linear = fd.FunctionSpace(mesh, "CG", 1).ufl_element()
-    space = fd.VectorFunctionSpace(mesh, fd.BrokenElement(linear), dim=1 + size)
+    if mesh.ufl_cell() == ufl.hexahedron:
+        broken = fd.FiniteElement("DQ", ufl.hexahedron, 1, variant="equispaced")
+    else:
+        broken = fd.BrokenElement(linear)
+    space = fd.VectorFunctionSpace(mesh, broken, dim=1 + size)
     both = ufl.as_vector([phi, *(phi.dx(i) for i in range(size))])
     found = np.nan_to_num(cell_values(fd.Function(space).interpolate(both)), posinf=0, neginf=0)
     return found[..., 0], found[..., 1:]

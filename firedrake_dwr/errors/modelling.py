@@ -62,6 +62,8 @@ class ModellingErrors:
     def __init__(self, problem: GoalProblem, first: AdaptedMesh) -> None:
         self._problem, self._first = problem, first
         self._measured_at = 0
+        #: The functions that another warning has spoken of.
+        self.explained: set[fd.Function] = set()
 
     @PETSc.Log.EventDecorator("DWRModelling")
     def update(self, estimate: Estimated, tolerances: np.ndarray, is_last: bool) -> None:
@@ -150,8 +152,8 @@ class ModellingErrors:
         if (added := surplus(f, self._first, on_boundary=bool(holders))) is None:
             return None
         name, variable = problem.names_of(f)
-        if f in problem.densities.values():
-            added = beyond_its_space(added, f)
+        if loads := [load for load, each in problem.densities.items() if each is f]:
+            added = beyond_its_space(added, f, loads[0])
             subject = f"The Cofunction {name} was assembled on the first mesh, and says no more."
             meaning = "<its form, or PointValue(v, x) for a point source>"
         else:
@@ -166,7 +168,14 @@ class ModellingErrors:
             on_boundary=along_boundaries(added, f, sides) if holders else None,
         )
         cure = f"Pass data={{{variable}: {meaning}}}, or data={{{variable}: None}} if it is exact."
-        return _Source("data", subject, cure, cache(change), np.zeros(len(problem.goals)))
+        return _Source(
+            "data",
+            subject,
+            cure,
+            cache(change),
+            np.zeros(len(problem.goals)),
+            has_warned=f in self.explained,
+        )
 
 
 def effect(

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, Protocol, runtime_checkable
 
 import firedrake as fd
 from mpi4py import MPI
@@ -22,11 +22,25 @@ class _Solver(Protocol):
     @property
     def indicators(self) -> fd.Function: ...
 
+    @property
+    def adjoint_solution(self) -> fd.Function: ...
+
+    def get_solution(self) -> fd.Function: ...
+
+
+@runtime_checkable
+class _WithOwnFields(Protocol):
+    mesh: fd.MeshGeometry
+    indicators: fd.Function
+
     def _fields(self) -> dict[str, fd.Function]: ...
 
 
-def _fields(solver: _Solver) -> dict[str, fd.Function]:
-    return solver._fields() | {"indicators": solver.indicators}
+def _fields(solver: _Solver | _WithOwnFields) -> dict[str, fd.Function]:
+    if isinstance(solver, _WithOwnFields):
+        return solver._fields() | {"indicators": solver.indicators}
+    fields = {"solution": solver.get_solution(), "adjoint": solver.adjoint_solution}
+    return fields | {"indicators": solver.indicators}
 
 
 def _on_first_rank(action: Callable[[], object], comm: MPI.Comm) -> None:
@@ -84,7 +98,7 @@ class VTKWriter:
         self._open = lambda comm: VTKFile(str(self._path), comm=comm, adaptive=True, **kwargs)
         self._file: Any = None
 
-    def __call__(self, solver: _Solver) -> None:
+    def __call__(self, solver: _Solver | _WithOwnFields) -> None:
         if self._file is None:
             comm = solver.mesh.comm
             pieces = self._path.with_suffix("")
@@ -115,7 +129,7 @@ class CheckpointWriter:
         self._path = _path(filename)
         self._partial = self._path.with_name(self._path.name + ".partial")
 
-    def __call__(self, solver: _Solver) -> None:
+    def __call__(self, solver: _Solver | _WithOwnFields) -> None:
         comm = solver.mesh.comm
         _on_first_rank(lambda: _prepare(self._partial), comm)
         with fd.CheckpointFile(str(self._partial), "w", comm=comm) as file:

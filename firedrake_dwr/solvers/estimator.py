@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import ExitStack
 from typing import Any
 
 import firedrake as fd
@@ -92,16 +93,15 @@ class ErrorEstimator:
             modelling = ModellingErrors(self._problem, self._first.adapted)
             level = LevelProblem(self._problem, self._first.adapted, self._settings.solvers)
             estimate = LevelEstimate(level, values_of(self._problem.u), self._settings, stage)
-            try:
+            with ExitStack() as cleanup, failing_together(level.comm):
+                cleanup.callback(level.solver.release)
+                cleanup.callback(estimate.release)
                 estimate.recover(FIRST_ADJOINT_TOLERANCE)
                 is_wary = self._settings.policy.is_wary and estimate.recovery_needs_evidence
                 estimate.improve_weights(["primal"] if is_wary else [])
                 self._indicators = estimate.indicators.function()
                 tolerances = self._settings.tolerances.at(estimate.low.values)
                 modelling.update(estimate, tolerances, is_last=True)
-            finally:
-                estimate.release()
-                level.solver.release()
             self._adjoint = level.low.function(estimate.parts.low.z, "adjoint")
             self._estimated = self._problem.fingerprint()
         if self._warns:

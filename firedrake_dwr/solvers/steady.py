@@ -191,6 +191,3 @@ class AdaptiveSolver(Adaptive[FinishedLevel]):
     def adjoint_solution(self) -> fd.Function:
         """The adjoint solution on the last mesh."""
         return self._last.adjoint
-
-    def _fields(self) -> dict[str, fd.Function]:
-        return {"solution": self.get_solution(), "adjoint": self.adjoint_solution}

@@ -50,10 +50,11 @@ def of_domain(
     mesh, lagrangian = forms.mesh, _finely_integrated(forms)
     X = ufl.SpatialCoordinate(mesh)
     change = Terms(fd.derivative(lagrangian.form, X, gap))
-    if mesh.geometric_dimension > mesh.topological_dimension:
-        # A flat cell that bulges stretches by the square of its slope, which is of the same order.
-        half = fd.derivative(lagrangian.times(0.5).form, X, gap)
-        change += Terms(fd.derivative(half, X, gap))
+    # A flat face that bulges stretches by the square of its slope, which is of the same order.
+    is_surface = mesh.geometric_dimension > mesh.topological_dimension
+    halves = lagrangian.times(0.5).form.integrals()
+    if faces := [each for each in halves if is_surface or each.integral_type() != "cell"]:
+        change += Terms(fd.derivative(fd.derivative(ufl.Form(faces), X, gap), X, gap))
     slopes = {f: ufl.dot(ufl.grad(f), gap) for f in data if f.ufl_element() in ufl.H1}
     integrals, points = Terms(lagrangian.form), Terms(points=lagrangian.points)
     for f, slope in slopes.items():

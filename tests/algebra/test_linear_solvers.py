@@ -188,7 +188,7 @@ def test_a_load_that_does_not_balance_along_the_null_space():
         AdaptiveSolver(problem, u.dx(0) * dx, **keywords).solve()
     with pytest.raises(fd.ConvergenceError, match="multiplier in a Real space"):
         AdaptiveSolver(
-            problem, u.dx(0) * dx, solver_parameters={"snes_rtol": 1e-8}, **keywords
+            problem, u.dx(0) * dx, solver_parameters={"snes_stol": 0}, **keywords
         ).solve()
 
 

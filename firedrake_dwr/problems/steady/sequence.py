@@ -16,6 +16,7 @@ from mpi4py import MPI
 from firedrake_dwr.algebra.level import LevelProblem, carrier
 from firedrake_dwr.algebra.state import State
 from firedrake_dwr.algebra.vectors import Vector, largest, values_of
+from firedrake_dwr.collective import failing_together
 from firedrake_dwr.control.error_bar import Verdict
 from firedrake_dwr.diagnostics import solver_failure, warn
 from firedrake_dwr.problems.levels import Finished, Levels
@@ -71,7 +72,12 @@ class SteadyLevels(Levels[LevelEstimate, FinishedLevel]):
 
     @contextlib.contextmanager
     def solved(self) -> Iterator[LevelEstimate]:
-        with PETSc.Log.Event("DWRLevel"), contextlib.ExitStack() as cleanup:
+        # The clean-up is collective, so a rank that fails alone must not get that far.
+        with (
+            PETSc.Log.Event("DWRLevel"),
+            contextlib.ExitStack() as cleanup,
+            failing_together(self._comm),
+        ):
             try:
                 estimate = self._recovered(cleanup)
             except ConvergenceError as error:
@@ -171,6 +177,7 @@ class SteadyLevels(Levels[LevelEstimate, FinishedLevel]):
         u = self.problem.u
         for function in self.problem.coefficients() if largest(values_of(u), self._comm) else ():
             if self._comm.allreduce(checksum(function) == checksum(u), MPI.LAND):
+                self.modelling.explained.add(function)
                 warn(
                     f"The coefficient {function.name()!r} is a copy of u, which holds the first "
                     "mesh's solution and does not follow a second solve(). To step in time, call "

@@ -27,6 +27,8 @@ from firedrake_dwr.weights.recovery.fields import Recovery
 _CLOSED = 0.1
 # Random data has smooth-looking cells too, but fewer than this share.
 _LEAST_SMOOTH_SHARE = 1 / 3
+# The density of a concentrated load rings, so that ∫|f| exceeds the load's size by this factor.
+_RINGING = 1.3
 _ROUND_OFF = 1e-11
 
 
@@ -65,17 +67,33 @@ def surplus(f: fd.Function, first: AdaptedMesh, on_boundary: bool = False) -> fd
     return result if is_something else None
 
 
-def beyond_its_space(added: fd.Function, f: fd.Function) -> fd.Function:
-    """The surplus of a load's density `f`, less what the load has already said of it."""
-    V = f.function_space()
-    moments = fd.assemble(
-        ufl.inner(added, fd.TestFunction(V)) * load_measure(added.function_space())
-    )
-    known = density(moments, fd.Function(V))
-    for part, low in zip(added.subfunctions, known.subfunctions, strict=True):
-        if not is_real(part.function_space()):
+def beyond_its_space(added: fd.Function, f: fd.Function, load: fd.Cofunction) -> fd.Function:
+    """The surplus of the density `f` of a `load`, less what the load has already said of it."""
+    V, measure = f.function_space(), load_measure(added.function_space())
+    known = density(fd.assemble(ufl.inner(added, fd.TestFunction(V)) * measure), fd.Function(V))
+    for part, low, given, masses in zip(
+        added.subfunctions, known.subfunctions, f.subfunctions, load.subfunctions, strict=True
+    ):
+        if is_real(part.function_space()):
+            continue
+        if _is_concentrated(given, masses):
+            # No fit follows a point or a line. Masses at the nodes err by as much as they do.
+            coarse, finer = (
+                fd.FunctionSpace(V.mesh().unique(), g.ufl_element()) for g in (given, part)
+            )
+            at_nodes = fd.Cofunction(coarse.dual(), val=masses.dat.data_ro_with_halos.copy())
+            moments = fd.assemble(fd.interpolate(fd.TestFunction(finer), at_nodes))
+            part.interpolate(density(moments, fd.Function(finer)) - given)
+        else:
             part.interpolate(part.copy(deepcopy=True) - low)
     return added
+
+
+def _is_concentrated(f: fd.Function, load: fd.Cofunction) -> bool:
+    if f.ufl_element().mapping() != "identity":
+        return False
+    size = fd.assemble(ufl.sqrt(ufl.inner(f, f)) * load_measure(f.function_space()))
+    return size > _RINGING * f.comm.allreduce(float(np.abs(load.dat.data_ro).sum()))
 
 
 def along_boundaries(

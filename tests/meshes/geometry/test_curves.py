@@ -141,10 +141,10 @@ def test_polygons_are_left_alone(make):
 def test_labels_choose_what_is_followed():
     ring = fd.AnnulusMesh(2, 1, 2, 16)
     polygon = volume(ring)
-    inner = AdaptedMesh(ring, snap={"bottom": "auto", "top": False})
+    inner = AdaptedMesh(ring, snap={1: "auto", 2: False})
     assert inner.geometry.gap is None
     assert volume(inner.curved(4)) == pytest.approx(4 * polygon / 3 - pi, abs=1e-5)
-    assert AdaptedMesh(ring, snap={"bottom": "auto"}).geometry.gap is not None
+    assert AdaptedMesh(ring, snap={1: "auto"}).geometry.gap is not None
     assert AdaptedMesh(ring, snap=False).geometry.gap is None
     assert volume(AdaptedMesh(fd.UnitDiskMesh(0), snap={1: "auto"}).curved(4)) == pytest.approx(
         pi, abs=1e-4
@@ -167,7 +167,7 @@ def test_interfaces_and_pieces_that_span_ranks():
     low = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(fd.conditional(y < 1, 1, 0))
     mesh = mapped(fd.RelabeledMesh(mesh, [low], [7]), lambda t, r: (1 + r) * [np.cos(t), np.sin(t)])
     curved = AdaptedMesh(mesh, snap="auto").curved(4)
-    assert fd.assemble(1 * fd.dx(7, curved, degree=8)) == pytest.approx(3, abs=1e-6)
+    assert fd.assemble(1 * fd.dx(7, domain=curved, degree=8)) == pytest.approx(3, abs=1e-6)
 
     for make in (
         lambda c: mapped(fd.UnitBallMesh(2, comm=c), lambda x, y, z: (x, y, 1.3 * z)),
