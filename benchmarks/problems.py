@@ -64,7 +64,7 @@ def _marked(mesh: fd.MeshGeometry, facets: dict, cells: dict | None = None) -> f
     return fd.RelabeledMesh(mesh, indicators, [*facets, *(cells or {})])
 
 
-def _grid(n: int, keep: Any, quadrilateral: bool) -> tuple[np.ndarray, np.ndarray]:
+def grid(n: int, keep: Any, quadrilateral: bool) -> tuple[np.ndarray, np.ndarray]:
     """The cells and points of those n × n squares of (−1, 1)² whose centres `keep` accepts."""
     line = np.linspace(-1, 1, n + 1)
     points = np.array([(x, y) for y in line for x in line])
@@ -119,7 +119,7 @@ def disc(degree: int = 1, mesh_degree: int = 2, comm: MPI.Comm = COMM_WORLD) -> 
 
 def frame(goal: str = "value", degree: int = 1, comm: MPI.Comm = COMM_WORLD) -> Case:
     """deal.II's step-14: the "value" or the x-"derivative" at (¾, ¾) on a square frame."""
-    cells, points = _grid(8, lambda x, y: np.maximum(abs(x), abs(y)) > 0.5, False)
+    cells, points = grid(8, lambda x, y: np.maximum(abs(x), abs(y)) > 0.5, False)
     problem, u = _laplace(fd.Mesh(plex_from_cell_list(2, cells, points, comm), comm=comm), degree)
     expression, exact = {"value": (u, 0.0334473), "derivative": (u.dx(0), -0.0528223)}[goal]
     return Case(problem, PointValue(expression, (0.75, 0.75)), exact)
@@ -127,7 +127,7 @@ def frame(goal: str = "value", degree: int = 1, comm: MPI.Comm = COMM_WORLD) -> 
 
 def slit_mesh(quadrilateral: bool = False, comm: MPI.Comm = COMM_WORLD) -> fd.MeshGeometry:
     """(−1, 1)² cut along x = 0, y < 0. The slit's left face has the label 2, the rest 1."""
-    cells, points = _grid(4, lambda x, y: x == x, quadrilateral)
+    cells, points = grid(4, lambda x, y: x == x, quadrilateral)
     is_right = points[cells].mean(axis=1)[:, :1] > 0
     for vertex in np.flatnonzero((points[:, 0] == 0) & (points[:, 1] < 0)):
         cells[(cells == vertex) & is_right] = len(points)
@@ -248,7 +248,7 @@ def two_layers(goal: str = "half", comm: MPI.Comm = COMM_WORLD) -> Case:
 def corner_3d(comm: MPI.Comm = COMM_WORLD) -> Case:
     """After Rognes and Logg: a polynomial on an L-shaped prism, and its integral over x = −1."""
     n = 4
-    squares, flat = _grid(n, lambda x, y: (x > 0) | (y > 0), True)
+    squares, flat = grid(n, lambda x, y: (x > 0) | (y > 0), True)
     points = np.vstack([np.c_[flat, np.full(len(flat), z)] for z in np.linspace(-1, 0, n // 2 + 1)])
     bottoms = np.vstack([squares[:, [0, 1, 3, 2]] + k * len(flat) for k in range(n // 2)])
     cubes = np.hstack([bottoms, bottoms + len(flat)])

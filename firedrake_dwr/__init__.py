@@ -7,6 +7,7 @@ from firedrake_dwr.diagnostics import AccuracyWarning
 from firedrake_dwr.marking.strategies import BulkMarking, FixedShareMarking, MeanMarking
 from firedrake_dwr.output.writers import CheckpointWriter, VTKWriter
 from firedrake_dwr.records.estimates import ErrorEstimate, GoalEstimate, History, Level
+from firedrake_dwr.solvers.eigenvalue import AdaptiveEigensolver
 from firedrake_dwr.solvers.equation import solve
 from firedrake_dwr.solvers.estimator import ErrorEstimator
 from firedrake_dwr.solvers.steady import AdaptiveSolver
@@ -16,6 +17,7 @@ from firedrake_dwr.symbolic.reactions import Reaction
 
 __all__ = [
     "AccuracyWarning",
+    "AdaptiveEigensolver",
     "AdaptiveSolver",
     "BulkMarking",
     "CheckpointWriter",

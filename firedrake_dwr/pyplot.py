@@ -14,7 +14,7 @@ import numpy as np
 
 from firedrake_dwr.meshes.common.basis import basis_of
 from firedrake_dwr.meshes.common.cells import cell_nodes
-from firedrake_dwr.records.estimates import PARTS, Level
+from firedrake_dwr.records.estimates import PARTS, Level, Name
 from firedrake_dwr.records.tables import printable
 
 try:
@@ -41,7 +41,7 @@ _COLOURS = ListedColormap(plt.get_cmap("viridis")(np.linspace(0.3, 1, 256)))
 
 
 def plot_convergence(
-    history: Sequence[Level], axes: Axes | None = None, *, goal: str | None = None, **kwargs: Any
+    history: Sequence[Level], axes: Axes | None = None, *, goal: Name | None = None, **kwargs: Any
 ) -> list[Line2D]:
     """Draw the estimate, the true error if it is known, and the tolerance, against the unknowns.
 
@@ -69,7 +69,7 @@ def plot_convergence(
 
 
 def plot_effectivity(
-    history: Sequence[Level], axes: Axes | None = None, *, goal: str | None = None, **kwargs: Any
+    history: Sequence[Level], axes: Axes | None = None, *, goal: Name | None = None, **kwargs: Any
 ) -> list[Line2D]:
     """Draw the three effectivity indices against the unknowns. It needs ``exact_goal``.
 
@@ -222,7 +222,7 @@ def _check_history(history: Sequence[Level]) -> None:
         raise ValueError("history has no levels. Call solve() first.")
 
 
-def _goal_series(history: Sequence[Level], goal: str | None) -> dict[str, list[Any]]:
+def _goal_series(history: Sequence[Level], goal: Name | None) -> dict[str, list[Any]]:
     """Each goal's estimates level by level, by the prefix of its labels: none for a sole goal."""
     _check_history(history)
     names = list(history[-1].estimate.goals)
@@ -236,7 +236,7 @@ def _goal_series(history: Sequence[Level], goal: str | None) -> dict[str, list[A
     }
 
 
-def _literal(name: str) -> str:
+def _literal(name: Name) -> str:
     """A label that matplotlib neither reads as TeX nor hides for its leading underscore."""
     text = printable(name).replace("$", r"\$")
     return f" {text}" if text.startswith("_") else text
@@ -244,7 +244,7 @@ def _literal(name: str) -> str:
 
 def _sizes(values: Sequence[Any]) -> np.ndarray:
     """Absolute values for a logarithmic axis, with gaps for zeros."""
-    sizes = np.abs(np.array(values, dtype=float))
+    sizes = np.abs(np.array(values, dtype=complex))
     return np.where(sizes > 0, sizes, np.nan)
 
 

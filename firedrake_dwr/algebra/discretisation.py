@@ -10,7 +10,9 @@ import firedrake as fd
 import numpy as np
 import ufl
 from firedrake.assemble import get_assembler
+from firedrake.petsc import PETSc
 
+from firedrake_dwr.algebra.matrices import matrix_type, monolithic
 from firedrake_dwr.algebra.points import Points
 from firedrake_dwr.algebra.vectors import Vector, dot, load, values_of
 from firedrake_dwr.symbolic.enrichment import Space, is_mixed
@@ -82,6 +84,13 @@ class Discretisation:
         """F′(u)ᵀ z."""
         self._load(u, z)
         return self._zeros + self._assemble(self.forms.transposed_action, self.compiler_parameters)
+
+    def matrix(self, factors: np.ndarray) -> PETSc.Mat:
+        """The Jacobian of a linear problem for these `factors`, without its conditions."""
+        self._load(self._zeros, factors=factors)
+        parameters = {"form_compiler_parameters": self.compiler_parameters}
+        matrix = fd.assemble(self.jacobian, **parameters, **matrix_type(self.space)).petscmat
+        return monolithic(matrix) if matrix.getType() == "nest" else matrix
 
     def diagonal(self, u: Vector) -> Vector:
         """The diagonal of F′(u), with ones on Dirichlet nodes."""

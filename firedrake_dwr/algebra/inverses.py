@@ -19,11 +19,12 @@ from firedrake_dwr._firedrake_private import solving_context
 from firedrake_dwr.algebra.automatic import AutomaticSolver
 from firedrake_dwr.algebra.context import SolverContext
 from firedrake_dwr.algebra.discretisation import Discretisation
+from firedrake_dwr.algebra.matrices import matrix_type
 from firedrake_dwr.algebra.settings import SolverSettings
 from firedrake_dwr.algebra.vectors import Vector, load, norm, through, values_of
 from firedrake_dwr.collective import failing_together
 from firedrake_dwr.diagnostics import solver_failure
-from firedrake_dwr.symbolic.enrichment import Space, is_real
+from firedrake_dwr.symbolic.enrichment import Space
 
 # An inner solve need be no better than this, as an outer iteration checks the result.
 _ROUGH = 1e-3
@@ -40,13 +41,6 @@ class Inverse(Protocol):
 
     def release(self) -> None:
         """Free the factorisation now, collectively."""
-
-
-def matrix_type(V: Space) -> dict[str, str]:
-    """The kind of matrix that `AutomaticSolver` takes."""
-    if any(map(is_real, V)):
-        return {"mat_type": "nest", "sub_mat_type": "aij"}
-    return {"mat_type": "aij"}
 
 
 def automatic_inverse(discretisation: Discretisation, context: SolverContext, u: Vector) -> Inverse:

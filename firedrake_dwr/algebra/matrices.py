@@ -7,6 +7,14 @@ import scipy.sparse
 from firedrake.petsc import PETSc
 
 from firedrake_dwr._firedrake_private import dense_row
+from firedrake_dwr.symbolic.enrichment import Space, is_real
+
+
+def matrix_type(V: Space) -> dict[str, str]:
+    """The kind of matrix that `AutomaticSolver` takes."""
+    if any(map(is_real, V)):
+        return {"mat_type": "nest", "sub_mat_type": "aij"}
+    return {"mat_type": "aij"}
 
 
 def equilibrate(matrix: PETSc.Mat) -> PETSc.Vec:
@@ -28,16 +36,19 @@ def equilibrate(matrix: PETSc.Mat) -> PETSc.Vec:
 
 
 def looks_symmetric_positive(matrix: PETSc.Mat) -> bool:
-    """Whether the diagonal is positive, and the matrix treats a random vector as its transpose."""
+    """Whether the diagonal is positive, and the matrix looks symmetric."""
     diagonal = matrix.getDiagonal()
-    if not diagonal.min()[1] > 0:
-        return False
+    return diagonal.min()[1] > 0 and looks_symmetric(matrix, diagonal)
+
+
+def looks_symmetric(matrix: PETSc.Mat, row_sizes: PETSc.Vec) -> bool:
+    """Whether the matrix treats a random vector as its transpose does."""
     x, difference = matrix.createVecs()
     x.array_w[:] = np.random.default_rng(matrix.comm.rank).random(x.getLocalSize())
     matrix.mult(x, difference)
     difference.scale(-1.0)
     matrix.multTransposeAdd(x, difference, difference)
-    difference.pointwiseDivide(difference, diagonal)
+    difference.pointwiseDivide(difference, row_sizes)
     return bool(difference.norm(PETSc.NormType.INFINITY) < 1e-12)
 
 

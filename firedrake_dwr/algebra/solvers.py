@@ -22,9 +22,9 @@ from firedrake_dwr.algebra.inverses import (
     ReusedSolver,
     automatic_inverse,
     kept_after_error,
-    matrix_type,
 )
 from firedrake_dwr.algebra.krylov import minimise_residual
+from firedrake_dwr.algebra.matrices import matrix_type
 from firedrake_dwr.algebra.settings import SolverSettings
 from firedrake_dwr.algebra.vectors import Vector, dot, largest, load, norm, values_of
 from firedrake_dwr.collective import collectively

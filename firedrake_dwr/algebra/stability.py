@@ -29,11 +29,11 @@ def needs_penalty(forms: Forms) -> bool:
     )
 
 
-def unstable_modes(discretisation: Discretisation) -> int:
+def unstable_modes(discretisation: Discretisation, margin: float = _MARGIN) -> int:
     """How many eigenvalues of the fields' own symmetric parts have the wrong sign."""
     V, count = discretisation.space, 0
     integrals = [
-        each.reconstruct(_MARGIN * each.integrand()) if each.integral_type() == "cell" else each
+        each.reconstruct(margin * each.integrand()) if each.integral_type() == "cell" else each
         for each in discretisation.jacobian.integrals()
     ]
     for index, field in enumerate(V):

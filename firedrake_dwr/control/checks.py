@@ -5,10 +5,10 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from numbers import Integral, Real
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 #: One number for all goals, or one for each by name.
-PerGoal: TypeAlias = float | Mapping[str, float] | None
+PerGoal: TypeAlias = float | Mapping[Any, float] | None
 
 
 def number(value: object, name: str, allowed: str) -> float:
@@ -36,7 +36,7 @@ def flag(value: object, name: str) -> bool:
 
 
 def for_each_goal(
-    given: PerGoal, name: str, goals: tuple[str, ...], positive: bool
+    given: PerGoal, name: str, goals: tuple[str | int, ...], positive: bool
 ) -> list[float | None]:
     """One number or ``None`` for each goal, from a number or from a dictionary."""
     if not isinstance(given, Mapping):

@@ -22,7 +22,7 @@ _DENSE_CELL = 30
 _MARGIN = 1.25
 # At a shock, or in a corner that has yet to be graded, the next degree leaves more than this share
 # of the error. Only refinement helps there.
-_SMOOTH = 0.3
+_SMOOTH = 0.25
 # Advice to raise the degree is for runs of this much work, that it would shorten by that factor.
 _LONG_RUN, _MUCH_FASTER = 100_000, 4.0
 _ADVISED_DEGREES = 3
@@ -30,33 +30,33 @@ _ADVISED_DEGREES = 3
 
 def next_degree(verdict: Verdict, is_tested: bool, limits: Limits) -> int:
     """The next level's degree. The verdict `is_tested` if its allowance rests on two levels."""
-    degree = verdict.evidence.degree
-    if limits.max_degree <= degree or not (work := _work(verdict, limits, limits.max_degree)):
+    degree, left = verdict.evidence.degree, _left_by_next_degree(verdict) if is_tested else 0.0
+    if limits.max_degree <= degree or left > _SMOOTH:
         return degree
+    work = _work(verdict, left, limits, limits.max_degree)
     # With no evidence of smoothness, rise only if this degree cannot get there at all.
-    if not (_looks_smooth(verdict) if is_tested else work[degree] > limits.max_dofs):
+    if not work or not (is_tested or work[degree] > limits.max_dofs):
         return degree
     return min(each for each in work if work[each] <= _MARGIN * min(work.values()))
 
 
 def looks_much_faster_higher(verdict: Verdict, limits: Limits) -> bool:
-    degree = verdict.evidence.degree
-    work = _work(verdict, limits, degree + _ADVISED_DEGREES)
-    if not (work and limits.tolerances.are_given and _looks_smooth(verdict)):
+    degree, left = verdict.evidence.degree, _left_by_next_degree(verdict)
+    if left > _SMOOTH or not limits.tolerances.are_given:
         return False
-    return work[degree] > max(_LONG_RUN, _MUCH_FASTER * min(work.values()))
+    work = _work(verdict, left, limits, degree + _ADVISED_DEGREES)
+    return bool(work) and work[degree] > max(_LONG_RUN, _MUCH_FASTER * min(work.values()))
 
 
-def _looks_smooth(verdict: Verdict) -> bool:
+def _left_by_next_degree(verdict: Verdict) -> float:
+    """Its share of the error on this mesh. The indicators' sum stands for what it removes."""
     now = verdict.evidence
-    left = now.weights @ (verdict.allowances + now.missed)
-    # Halfway between the error, which cancellation makes erratic, and the indicators' sum.
-    removed = math.sqrt(now.weights @ now.errors * now.activity)
-    return bool(left <= _SMOOTH * (left + removed))
+    left = float(now.weights @ (verdict.allowances + now.missed))
+    return left / (left + now.activity) if 0 < left < math.inf else 1.0
 
 
-def _work(verdict: Verdict, limits: Limits, highest: int) -> dict[int, float]:
-    """What is left to do with each degree, or nothing if that cannot be told."""
+def _work(verdict: Verdict, left: float, limits: Limits, highest: int) -> dict[int, float]:
+    """What remains to do with each degree, or nothing if that cannot be told."""
     now, d = verdict.evidence, verdict.evidence.dimension
     if limits.tolerances.are_given:
         excess = verdict.excess
@@ -67,14 +67,14 @@ def _work(verdict: Verdict, limits: Limits, highest: int) -> dict[int, float]:
         return {}
     worst = np.argmax(verdict.bars - verdict.excess * verdict.tolerances)
     accuracy = 1 + abs(now.corrected[worst]) / verdict.bars[worst]
-    work = {}
-    for degree in range(now.degree, highest + 1):
-        rate = now.rate + 2 * (degree - now.degree) / d
-        on_this_mesh = now.dofs * ((degree + 0.5) / (now.degree + 0.5)) ** d
-        needed = now.dofs * accuracy ** (-1 / now.rate) * (accuracy * excess) ** (1 / rate)
-        dofs = max(needed, on_this_mesh)
-        levels = (degree > now.degree) + math.log(dofs / on_this_mesh, _GROWTH)
-        work[degree] = _SET_UP * max(levels, 1) + dofs * (
-            1 + math.comb(degree + d, d) / _DENSE_CELL
-        )
+    work, p = {}, now.degree + 0.5
+    for added in range(highest - now.degree + 1):
+        rate, on_this_mesh = now.rate + 2 * added / d, now.dofs * (1 + added / p) ** d
+        if_smooth = now.dofs * accuracy ** (-1 / now.rate) * (accuracy * excess) ** (1 / rate)
+        # What the next degree leaves is singular, and falls only like a power of the degree.
+        gain = left ** (math.log(1 + added / p) / math.log(1 + 1 / p))
+        dofs = max(if_smooth, on_this_mesh * max(gain * excess, 1) ** (1 / rate))
+        levels = bool(added) + math.ceil(math.log(dofs / on_this_mesh, _GROWTH))
+        density = 1 + math.comb(now.degree + added + d, d) / _DENSE_CELL
+        work[now.degree + added] = _SET_UP * levels + density * dofs
     return work

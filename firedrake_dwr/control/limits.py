@@ -30,7 +30,7 @@ class Limits:
 
     def __init__(
         self,
-        names: tuple[str, ...],
+        names: tuple[str | int, ...],
         first_dofs: int,
         *,
         tolerance: PerGoal = None,

@@ -15,7 +15,7 @@ class Tolerances:
     """Each goal's absolute and relative tolerance; meeting either is enough."""
 
     def __init__(
-        self, absolute: PerGoal, relative: PerGoal, goals: tuple[str, ...], limited: bool
+        self, absolute: PerGoal, relative: PerGoal, goals: tuple[str | int, ...], limited: bool
     ) -> None:
         if absolute is None and relative is None and not limited:
             relative = DEFAULT_RELATIVE_TOLERANCE

@@ -15,7 +15,7 @@ from firedrake_dwr.errors.parts import Parts
 
 # A term below this share of the rest hardly changes which cells are refined, so it is spread in
 # proportion to them.
-_NEGLIGIBLE = 5e-3
+NEGLIGIBLE = 5e-3
 # A vertex whose share is so many times its neighbours' looks singular.
 _PEAK = 3.0
 # A cell this small beside the coordinates has too few digits left to be split.
@@ -23,42 +23,31 @@ _TINY = 1e-10
 
 
 class Indicators:
-    """The signed contributions of the vertices and of the cells to an estimate's `parts`.
+    """The signed shares of an estimate's `total` in the `vertices` of `mesh`, and in its cells.
 
-    Each cell's size grows by what is `rough` in it.
+    Some of it may lie `in_cells` already. What has no place is spread in proportion to the rest.
+    Then each cell's size grows by what is `rough` in it.
     """
 
-    @PETSc.Log.EventDecorator("DWRLocalise")
-    def __init__(self, level: LevelProblem, parts: Parts, rough: Vector | float) -> None:
-        self.comm = comm = level.comm
-        self.cell_space = fd.FunctionSpace(level.mesh, "DG", 0)
-        self.vertex_space = fd.FunctionSpace(level.mesh, "CG", 1)
+    def __init__(
+        self,
+        mesh: fd.MeshGeometry,
+        total: float,
+        vertices: Vector,
+        in_cells: Vector | float,
+        rough: Vector | float,
+    ) -> None:
+        self.comm = comm = mesh.comm
+        self.cell_space = fd.FunctionSpace(mesh, "DG", 0)
+        self.vertex_space = fd.FunctionSpace(mesh, "CG", 1)
         self.corners = self.vertex_space.finat_element.space_dimension()
         #: Sums a cell's corners; its transpose sums the cells round a vertex.
         self.incidence = NodalMap(np.ones((1, self.corners)), self.vertex_space, self.cell_space)
         self.valence = self.incidence.transposed(np.ones(self.cell_space.node_set.size))
-        self.vertices, unplaced = _discretisation_part(level, parts), 0.0
-        negligible = _NEGLIGIBLE * absolute_sum(self.vertices, comm)
-        if abs(parts.remainder) > negligible:
-            self.vertices += _remainder(level, parts)
-        else:
-            unplaced += parts.remainder
-        self.cells = self.incidence(self.vertices / self.valence)
-
-        if abs(parts.consistency) > negligible:
-            for discretisation, pair, sign in (
-                (level.fine, parts.embedded, 1),
-                (level.low, parts.low, -1),
-            ):
-                self.cells += sign * discretisation.cell_lagrangian(pair.u, pair.z, pair.factors)
-        else:
-            unplaced += parts.consistency
-        if not level.problem.goals.is_affine:
-            # The curvature of arithmetic on goals belongs to no place.
-            unplaced = parts.discretisation + parts.remainder - comm.allreduce(self.cells.sum())
+        self.vertices, self.cells = vertices, self.incidence(vertices / self.valence) + in_cells
         if size := absolute_sum(self.cells, comm):
-            self.cells += unplaced / size * np.abs(self.cells)
-        if np.ndim(rough) and absolute_sum(np.asarray(rough), comm) > _NEGLIGIBLE * size:
+            self.cells += (total - comm.allreduce(self.cells.sum())) / size * np.abs(self.cells)
+        if np.ndim(rough) and absolute_sum(np.asarray(rough), comm) > NEGLIGIBLE * size:
             self.cells += np.copysign(rough, self.cells)
         #: The estimate, were nothing to cancel.
         self.activity = absolute_sum(self.cells, comm)
@@ -85,6 +74,20 @@ class Indicators:
             corners = points[mesh.coordinates.cell_node_map().values[cell]]
             is_tiny = np.ptp(corners, axis=0).max() < _TINY * extent
         return bool(self.comm.allreduce(int(is_tiny)))
+
+
+@PETSc.Log.EventDecorator("DWRLocalise")
+def localised(level: LevelProblem, parts: Parts, rough: Vector | float) -> Indicators:
+    vertices = _discretisation_part(level, parts)
+    in_cells: Vector | float = 0.0
+    negligible = NEGLIGIBLE * absolute_sum(vertices, level.comm)
+    if abs(parts.remainder) > negligible:
+        vertices += _remainder(level, parts)
+    if abs(parts.consistency) > negligible:
+        one, low = parts.embedded, parts.low
+        in_cells = level.fine.cell_lagrangian(one.u, one.z, one.factors)
+        in_cells -= level.low.cell_lagrangian(low.u, low.z, low.factors)
+    return Indicators(level.mesh, parts.discretisation + parts.remainder, vertices, in_cells, rough)
 
 
 def _discretisation_part(level: LevelProblem, parts: Parts) -> Vector:

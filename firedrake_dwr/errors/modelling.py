@@ -15,11 +15,10 @@ from immutabledict import immutabledict
 from firedrake_dwr._firedrake_private import oriented
 from firedrake_dwr.algebra.discretisation import Discretisation
 from firedrake_dwr.algebra.level import LevelProblem
-from firedrake_dwr.algebra.vectors import dot
 from firedrake_dwr.diagnostics import warn
-from firedrake_dwr.errors.parts import Pair
+from firedrake_dwr.errors.parts import Arguments
 from firedrake_dwr.meshes.adapted import AdaptedMesh
-from firedrake_dwr.records.estimates import ErrorEstimate
+from firedrake_dwr.records.estimates import ErrorEstimate, plain
 from firedrake_dwr.symbolic import perturbations
 from firedrake_dwr.symbolic.forms import Forms
 from firedrake_dwr.symbolic.problem import GoalProblem
@@ -88,14 +87,14 @@ class ModellingErrors:
             for kind in ("data", "geometry")
         )
         goals = {
-            name: replace(goal, data=float(data[i]), geometry=float(geometry[i]))
+            name: replace(goal, data=plain(data[i]), geometry=plain(geometry[i]))
             for i, (name, goal) in enumerate(numbers.goals.items())
         }
         return replace(
             numbers,
             goals=immutabledict(goals),
-            data=float(weights @ data),
-            geometry=float(weights @ geometry),
+            data=float((weights @ data).real),
+            geometry=float((weights @ geometry).real),
         )
 
     def warn(self, tolerances: np.ndarray, is_last: bool) -> None:
@@ -113,8 +112,8 @@ class ModellingErrors:
             if len(goals) and not source.has_warned:
                 source.has_warned = True
                 costs = ", and ".join(
-                    f"{self._problem.goals.labels[i]} an error of about {source.errors[i]:.1e}, "
-                    f"against a tolerance of {tolerances[i]:.1e}"
+                    f"{self._problem.goals.labels[i]} an error of about "
+                    f"{plain(source.errors[i]):.1e}, against a tolerance of {tolerances[i]:.1e}"
                     for i in goals
                 )
                 warn(
@@ -179,17 +178,14 @@ class ModellingErrors:
 
 
 def effect(
-    change: perturbations.Perturbation, fine: Discretisation, pairs: Sequence[Pair]
+    change: perturbations.Perturbation, fine: Discretisation, pairs: Sequence[Arguments]
 ) -> np.ndarray:
-    """δJ = δL(u, z) + ρ*(u, z)(δg), where δg is the change of the Dirichlet values."""
-    lagrangian, values = change
+    """δL(u, z), for each of the `pairs`."""
+    lagrangian = change.lagrangian
     errors = np.zeros(len(pairs))
     with oriented(fine.mesh):
         for i, pair in enumerate(pairs if lagrangian else ()):
             cells = fine.evaluate(lagrangian, pair.u, pair.z, pair.factors)
             # A surplus may overshoot, into values at which a root or a logarithm is undefined.
             errors[i] = fine.comm.allreduce(cells[np.isfinite(cells)].sum())
-    if values is not None:
-        shift = np.nan_to_num(fine.boundary_change(values), posinf=0, neginf=0)
-        errors += [dot(pair.adjoint_residual, shift, fine.comm) for pair in pairs]
     return errors

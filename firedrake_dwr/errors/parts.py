@@ -7,12 +7,29 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
 from firedrake_dwr.algebra.discretisation import Discretisation
 from firedrake_dwr.algebra.state import State
 from firedrake_dwr.algebra.vectors import Vector, dot
+
+
+class Arguments(Protocol):
+    """All that the Lagrangian takes, and the weights of the goals in it."""
+
+    @property
+    def u(self) -> Vector: ...
+
+    @property
+    def z(self) -> Vector: ...
+
+    @property
+    def factors(self) -> np.ndarray: ...
+
+    @property
+    def weights(self) -> np.ndarray: ...
 
 
 @dataclass(frozen=True)

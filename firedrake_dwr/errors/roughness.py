@@ -10,7 +10,7 @@ from firedrake.petsc import PETSc
 from firedrake_dwr.algebra.discretisation import Discretisation
 from firedrake_dwr.algebra.vectors import Vector, absolute_sum, load, norm
 from firedrake_dwr.errors.cuts import Cuts
-from firedrake_dwr.errors.parts import Pair
+from firedrake_dwr.errors.parts import Arguments
 from firedrake_dwr.symbolic.rough_terms import Switch
 from firedrake_dwr.symbolic.terms import Terms
 
@@ -30,7 +30,7 @@ class Roughness:
 
 
 @PETSc.Log.EventDecorator("DWRRoughness")
-def of_quadrature(fine: Discretisation, pair: Pair) -> Roughness:
+def of_quadrature(fine: Discretisation, pair: Arguments) -> Roughness:
     """What a finer rule would change in the weighted residual of the enriched `pair`."""
     measure, finer = _Measure(fine, pair), fine.forms.rough_terms.finer_less_usual
     if not finer:
@@ -39,13 +39,13 @@ def of_quadrature(fine: Discretisation, pair: Pair) -> Roughness:
 
 
 @PETSc.Log.EventDecorator("DWRRoughness")
-def of_jumps(fine: Discretisation, pair: Pair) -> Roughness:
+def of_jumps(fine: Discretisation, pair: Arguments) -> Roughness:
     """What the enriched `pair` misses in the cells and facets that a comparison cuts."""
     return sum(map(_Measure(fine, pair).jump, fine.forms.rough_terms.switches), Roughness())
 
 
 class _Measure:
-    def __init__(self, fine: Discretisation, pair: Pair) -> None:
+    def __init__(self, fine: Discretisation, pair: Arguments) -> None:
         self._fine, self._pair, self._comm = fine, pair, fine.comm
 
     def cells(self, terms: Terms) -> Vector:

@@ -38,7 +38,9 @@ class Settings:
         problem, exact = self.problem, self.exact_goal
         if len(problem.goals) > 1 and exact is not None and not isinstance(exact, Mapping):
             raise TypeError(f"exact_goal must be a dictionary like goal, not {exact!r}.")
-        self.exact_goals = for_each_goal(exact, "exact_goal", problem.goals.names, positive=False)
+        self.exact_goals: list = for_each_goal(
+            exact, "exact_goal", problem.goals.names, positive=False
+        )
         if 0 < self.max_degree < problem.degree:
             raise ValueError(
                 f"max_degree is {self.max_degree}, but the element already has the degree "

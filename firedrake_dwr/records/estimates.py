@@ -6,7 +6,7 @@ import math
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 from immutabledict import immutabledict
 
@@ -21,6 +21,8 @@ from firedrake_dwr.records.tables import (
     printable,
     quantities_table,
 )
+
+Name: TypeAlias = str | int
 
 PARTS = ("discretisation", "iteration", "remainder", "primal_weight", "adjoint_weight")
 MODELLING = ("data", "geometry")
@@ -39,15 +41,20 @@ _GOAL_COLUMNS = (
 )
 
 
+def plain(number: complex) -> Any:
+    """Python's ``float``, or its ``complex`` if there is an imaginary part."""
+    return complex(number) if number.imag else float(number.real)
+
+
 def _effectivity(estimate: float, error: float | None) -> float | None:
     if error is None:
         return None
-    return estimate / error if error else math.nan
+    return (estimate / error).real if error else math.nan
 
 
 @dataclass(frozen=True)
 class GoalEstimate(Printable):
-    """One of several goals, on one mesh.
+    """One of several goals, on one mesh. For a complex eigenvalue, its signed numbers are complex.
 
     Attributes
     ----------
@@ -123,7 +130,7 @@ class ErrorEstimate(Printable):
     enriched_adjoint_solves: int = 0
     error: float | None = None
     steps: tuple[ErrorEstimate, ...] = ()
-    goals: Mapping[str, GoalEstimate] = immutabledict()
+    goals: Mapping[Name, GoalEstimate] = immutabledict()
     data: float = 0.0
     geometry: float = 0.0
 
@@ -213,7 +220,7 @@ class History(Printable, tuple[Level, ...]):
         The keys are the names of the numbers in `Level` and `ErrorEstimate`. Each of several
         goals adds those of `GoalEstimate`, as in ``"goals.drag.total"``.
         """
-        return [_flattened(level) for level in self]
+        return export.real_columns([_flattened(level) for level in self])
 
     def to_csv(self, filename: str | os.PathLike) -> None:
         """Write `to_dicts` as CSV, with an empty cell for ``None``. Any rank may call it."""

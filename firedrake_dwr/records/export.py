@@ -16,6 +16,15 @@ from typing import Any
 Row = dict[str, Any]
 
 
+def real_columns(rows: list[Row]) -> list[Row]:
+    """Give each column that is complex on any level a second one, for its imaginary part."""
+    keys = dict.fromkeys(key for row in rows for key in row if isinstance(row[key], complex))
+    return [
+        row | {key: row[key].real for key in keys} | {f"{key}.imag": row[key].imag for key in keys}
+        for row in rows
+    ]
+
+
 def as_csv(rows: list[Row], usual_columns: list[str]) -> str:
     text = io.StringIO()
     columns = list(rows[0]) if rows else usual_columns

@@ -65,9 +65,9 @@ class Printable:
         return "".join(table.html() for table in self._tables())
 
 
-def printable(text: str) -> str:
+def printable(text: object) -> str:
     """`text`, with the characters that would steer a terminal written as escapes."""
-    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
+    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in str(text))
 
 
 def as_value(number: float) -> str:

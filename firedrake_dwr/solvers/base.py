@@ -19,7 +19,7 @@ from firedrake_dwr.control.loop import adapt
 from firedrake_dwr.diagnostics import Stages, notice, warn
 from firedrake_dwr.output.progress import Progress
 from firedrake_dwr.problems.levels import F, Levels
-from firedrake_dwr.records.estimates import ErrorEstimate, History
+from firedrake_dwr.records.estimates import ErrorEstimate, History, Name
 
 
 class Adaptive(Generic[F]):
@@ -56,7 +56,7 @@ class Adaptive(Generic[F]):
         return self.history[-1].estimate
 
     @property
-    def error_bar(self) -> float | dict[str, float]:
+    def error_bar(self) -> float | dict[Name, float]:
         """What was compared with the tolerance, an estimate and no bound. By name, for several."""
         bars, names = self._last.verdict.bars.tolist(), self._levels.problem.goals.names
         return dict(zip(names, bars, strict=True)) if names else bars[0]

@@ -21,6 +21,7 @@ from firedrake_dwr.problems.settings import Settings
 from firedrake_dwr.problems.steady.sensitivities import Parameter, Sensitivity, sensitivities
 from firedrake_dwr.problems.steady.sequence import FinishedLevel, SteadyLevels
 from firedrake_dwr.problems.steady.taping import SolveBlock, TransferBlock
+from firedrake_dwr.records.estimates import Name
 from firedrake_dwr.solvers.base import Adaptive
 from firedrake_dwr.solvers.keywords import Keywords
 from firedrake_dwr.symbolic.data import Meanings
@@ -158,7 +159,7 @@ class AdaptiveSolver(Adaptive[FinishedLevel]):
             block.record(self._levels)
         return self.get_solution()
 
-    def sensitivity(self, m: Parameter) -> Sensitivity | dict[str, Sensitivity]:
+    def sensitivity(self, m: Parameter) -> Sensitivity | dict[Name, Sensitivity]:
         """The goal's derivative by `m` on the last mesh. By name, for several goals.
 
         It is a number or an array for a ``Constant``, and a ``Cofunction`` on the first mesh for a

@@ -48,6 +48,7 @@ class Forms:
         #: The atoms that are the residual at a boundary, by their index.
         self.lifts: dict[int, Lift] = {}
         self.J, self.Jp, self.objective = J, Jp, objective
+        #: The cₖ. An eigenproblem adds the constants of its residual.
         self.factors = tuple(fd.Constant(1.0) for _ in atoms)
         self.sign = fd.Constant(1.0)
 
@@ -70,6 +71,7 @@ class Forms:
         F, J, Jp, objective = map(moved, (self.residual.form, self.J, self.Jp, self.objective))
         forms = Forms(u, Terms(F, self.residual.replace(mapping).points), atoms, J, Jp, objective)
         forms.lifts = self.lifts
+        forms.factors += self.factors[len(atoms) :]
         return forms
 
     @cached_property

@@ -129,7 +129,7 @@ class GoalSet:
     """The user's goal or goals, as functions of a list of integrals and point values."""
 
     def __init__(self, goal: Goals) -> None:
-        self.names: tuple[str, ...] = ()
+        self.names: tuple[str | int, ...] = ()
         if isinstance(goal, Mapping):
             if not goal:
                 raise ValueError("goal is an empty dictionary. Give at least one goal.")
@@ -152,7 +152,7 @@ class GoalSet:
         self.is_affine = all(_is_affine(tree) for tree in self._trees)
 
     def __len__(self) -> int:
-        return len(self._trees)
+        return len(self.labels)
 
     def evaluate(
         self, atom_values: np.ndarray, variables: Sequence[Tree] | None = None
@@ -175,6 +175,15 @@ class GoalSet:
         with np.errstate(all="ignore"):
             values, gradients = zip(*map(visit, self._trees), strict=True)
         return np.array(values), np.array(gradients)
+
+
+class Spectrum(GoalSet):
+    """So many eigenvalues, named by their indices. They are no functions of atoms."""
+
+    def __init__(self, count: int) -> None:
+        self.names = tuple(range(count))
+        self.labels = [f"eigenvalue {index}" for index in self.names]
+        self.atoms, self.atoms_of, self.constants, self.is_affine = [], [], [], True
 
 
 def as_load(load: Goal | ufl.Form) -> Terms | None:

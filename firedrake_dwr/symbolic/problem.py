@@ -65,7 +65,7 @@ class GoalProblem:
     def __init__(
         self,
         problem: fd.NonlinearVariationalProblem,
-        goal: Goals,
+        goal: Goals | GoalSet,
         enrichment: Degrees = 1,
         data: Meanings | None = None,
     ) -> None:
@@ -79,7 +79,7 @@ class GoalProblem:
         self._pinning = [bc for bc in problem.bcs if has_own_nodes(bc)]
         self.space = self.u.function_space()
         self.mesh = self.space.mesh().unique()
-        self.goals = GoalSet(goal)
+        self.goals = goal if isinstance(goal, GoalSet) else GoalSet(goal)
         self.compiler_parameters = dict(problem.form_compiler_parameters or {})
         self.enrichment = self._increments(enrichment)
         self.enriched_space = enrich(self.space, self.enrichment)
@@ -287,7 +287,7 @@ class GoalProblem:
 
     def _normalised_atoms(self) -> list[Terms]:
         normalised = {}
-        for label, atoms in zip(self.goals.labels, self.goals.atoms_of, strict=True):
+        for label, atoms in zip(self.goals.labels, self.goals.atoms_of, strict=False):
             normalised.update({atom: self._normalised(atom, label) for atom in atoms})
             if not any(isinstance(a, Lift) or normalised[a].holds(self.u) for a in atoms):
                 raise ValueError(

@@ -17,7 +17,7 @@ from firedrake_dwr.algebra.state import State
 from firedrake_dwr.algebra.vectors import Vector, absolute_sum, dot, fields_of, largest, values_of
 from firedrake_dwr.control.evidence import Evidence
 from firedrake_dwr.diagnostics import warn
-from firedrake_dwr.errors.indicators import Indicators
+from firedrake_dwr.errors.indicators import Indicators, localised
 from firedrake_dwr.errors.modelling import effect
 from firedrake_dwr.errors.parts import Pair, Parts
 from firedrake_dwr.errors.roughness import Roughness, of_jumps, of_quadrature
@@ -148,7 +148,7 @@ class LevelEstimate:
     @cached_property
     def indicators(self) -> Indicators:
         self._stage("localising the error")
-        return Indicators(self.level, self.parts, self.roughness.cells)
+        return localised(self.level, self.parts, self.roughness.cells)
 
     @cached_property
     def roughness(self) -> Roughness:
@@ -162,8 +162,14 @@ class LevelEstimate:
         return of_quadrature(self.level.fine, self.parts.enriched)
 
     def effects(self, changes: Sequence[Perturbation]) -> list[np.ndarray]:
-        pairs = self._pair_of_each_goal()
-        return [effect(change, self.level.fine, pairs) for change in changes]
+        """δJ = δL(u, z) + ρ*(u, z)(δg), where δg is the change of the Dirichlet values."""
+        fine, pairs = self.level.fine, self._pair_of_each_goal()
+        found = [effect(change, fine, pairs) for change in changes]
+        for errors, change in zip(found, changes, strict=True):
+            if change.values is not None:
+                shift = np.nan_to_num(fine.boundary_change(change.values), posinf=0, neginf=0)
+                errors += [dot(pair.adjoint_residual, shift, fine.comm) for pair in pairs]
+        return found
 
     def _pair_of_each_goal(self) -> list[Pair]:
         """An enriched primal and adjoint pair for each goal alone."""

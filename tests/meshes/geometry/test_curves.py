@@ -165,7 +165,7 @@ def test_interfaces_and_pieces_that_span_ranks():
     mesh = fd.RectangleMesh(8, 2, 2, 2)
     y = fd.SpatialCoordinate(mesh)[1]
     low = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(fd.conditional(y < 1, 1, 0))
-    mesh = mapped(fd.RelabeledMesh(mesh, [low], [7]), lambda t, r: (1 + r) * [np.cos(t), np.sin(t)])
+    mesh = fd.RelabeledMesh(mapped(mesh, lambda t, r: (1 + r) * [np.cos(t), np.sin(t)]), [low], [7])
     curved = AdaptedMesh(mesh, snap="auto").curved(4)
     assert fd.assemble(1 * fd.dx(7, domain=curved, degree=8)) == pytest.approx(3, abs=1e-6)
 

@@ -1,0 +1,1 @@
+"""The eigenvalues of a(u, v) = λ m(u, v)."""
