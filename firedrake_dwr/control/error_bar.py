@@ -22,6 +22,8 @@ _SOLVER_NOISE = 0.1
 _SEPARATION, _YARDSTICKS = 0.55, 2
 # The largest q that is believed, as the allowance has a pole at 1.
 _SLOWEST = 0.8
+# Mixed conditions and nonlinearity make a corner this much worse than a crack.
+_CRACK_MARGIN = 2.0
 # On a coarse mesh many a goal is below its bar. A zero one stays so through this growth of the
 # unknowns, and this fall of the bar.
 _GROWTH_TO_SHOW_ZERO, _FALL_TO_SHOW_ZERO = 16, 4
@@ -119,7 +121,7 @@ class Judge:
             return []
         stagnate = np.minimum(earlier[2].errors, now.errors) >= earlier[0].errors
         stagnate &= ~last.met & (now.activity >= earlier[0].activity)
-        missed_most = [abs(now.corrected - e.corrected) > _solved_errors(e, now) for e in earlier]
+        missed_most = [_misses_too_much(each, now) for each in earlier]
         are_unsaturated = np.all(missed_most, axis=0) & (last.allowances > now.errors)
         messages = []
         for i in np.flatnonzero(last.bars >= _AMPLE * last.tolerances):
@@ -147,18 +149,25 @@ class Judge:
 
     def _first_allowances(self, now: Evidence, is_at_noise: bool) -> np.ndarray:
         # With nothing to compare with, the bar takes in the estimate's every cancellation.
-        allowances = np.maximum(now.errors, now.activity / now.weights)
+        # At a new degree, it takes in as much of that as the last bar did.
+        uncancelled = now.activity / now.weights
+        if self.verdicts and (last := self.verdicts[-1]).evidence.activity:
+            uncancelled *= np.minimum(last.bars * last.evidence.weights / last.evidence.activity, 1)
+        allowances = np.maximum(now.errors, uncancelled)
         # Only a second mesh shows what recovery misses, or a term that both spaces share.
         if not is_at_noise and (self.policy.weights == "recover" or now.needs_second_mesh):
             allowances[:] = np.inf
         if self.verdicts:
-            # At a crack's tip the error falls like p⁻², so the next degree sees only 1 − s of it.
-            s = (now.degree / (now.degree + 1)) ** 2
-            return allowances * max(s / (1 - s), 1.0)
+            return allowances * max(_missed_at_a_crack(now.degree), 1.0)
         if (before := self._inherited) and before.evidence.activity and now.activity:
             change = now.activity / before.evidence.activity
             return np.minimum(allowances, before.allowances * change)
         return allowances
+
+
+def _missed_at_a_crack(degree: int) -> float:
+    """What the next degree misses there, over what it sees. The error falls like p⁻²."""
+    return degree**2 / (2 * degree + 1)
 
 
 def _extrapolated(now: Evidence, earlier: list[Evidence]) -> np.ndarray:
@@ -168,20 +177,24 @@ def _extrapolated(now: Evidence, earlier: list[Evidence]) -> np.ndarray:
         # recovered weights. The error's own fall and the theory's may overrule it together.
         with np.errstate(divide="ignore", invalid="ignore"):
             hindsight = now.errors / np.abs(now.corrected - before.values)
+            if "primal" in before.solved & now.solved:
+                hindsight = np.fmax(hindsight, now.errors / before.errors)
             expected = np.fmax(hindsight, (before.dofs / now.dofs) ** now.rate)
             q = np.fmin(expected, np.float64(now.activity) / before.activity).clip(0, _SLOWEST)
         if q.max() <= _SEPARATION or before is earlier[0]:
             change = np.abs(now.corrected - before.corrected)
-            # If even solved weights would have missed more than they saw, the term that they
-            # miss has a lower order.
-            q = np.where(change > _solved_errors(before, now), np.minimum(q**0.5, _SLOWEST), q)
+            # A term that is missed so badly has a lower order.
+            q = np.where(_misses_too_much(before, now), np.minimum(q**0.5, _SLOWEST), q)
             found.append(change * q / (1 - q))
     return np.max(found[:_YARDSTICKS], axis=0)
 
 
-def _solved_errors(before: Evidence, later: Evidence) -> np.ndarray:
-    """The errors that solved weights would have shown `before`, going by a `later` level's."""
-    if "primal" in before.solved:
-        return before.errors
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return before.errors * np.fmax(later.errors / np.abs(later.recovered), 1.0)
+def _misses_too_much(before: Evidence, later: Evidence) -> np.ndarray:
+    """Whether even solved weights would have missed more than they saw, as `later` shows."""
+    seen = before.errors
+    if "primal" not in before.solved:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            seen = seen * np.fmax(later.errors / np.abs(later.recovered), 1.0)
+    # Above degree 2, any corner makes them miss more than that.
+    usual = _CRACK_MARGIN * _missed_at_a_crack(later.degree) if later.degree > 2 else 1.0
+    return np.abs(later.corrected - before.corrected) > usual * seen

@@ -21,9 +21,7 @@ def test_the_bar_holds_a_fixed_share_that_the_enriched_space_misses(factors, rat
     errors = {n: sign * n**-rate for n in sizes(factors)}
     last = judged(evidence(n, e, share * e) for n, e in errors.items()).verdicts[-1]
     error = abs(errors[last.evidence.dofs])
-    # Below the best rate q is read off the corrected goal, which misses that share too.
-    held = 1 if rate == 1 or share < 0 else 1 - share**2
-    assert error * held * (1 - 1e-6) <= last.bars[0] <= 3 * error
+    assert error * (1 - 1e-6) <= last.bars[0] <= 3 * error
 
 
 @given(growths, st.floats(0, 1e-3))

@@ -59,7 +59,7 @@ class EigenEstimate:
         self.level, self.modes = level, modes
         self._request, self._settings, self._solve = request, settings, solve
         self._steps: list[ErrorEstimate] = []
-        self._is_tried = self._is_solved = self._has_failed = self._needs_evidence = False
+        self._is_tried = self._is_solved = self._has_failed = False
         self._pencil = Pencil(level.fine)
         self._embedded = self._on_both(lambda x: level.fine.free * level.embedding(x))
 
@@ -71,9 +71,7 @@ class EigenEstimate:
             self.improve_weights()
         if not self._steps:
             is_bare = self._recover()
-            parts = self._steps[-1]
-            is_poor = abs(parts.primal_weight) > share * abs(parts.discretisation)
-            if share < np.inf and (is_bare or is_poor):
+            if share < np.inf and (is_bare or self._disagreement > share):
                 self.improve_weights()
 
     @PETSc.Log.EventDecorator("DWREnrichedPrimal")
@@ -115,7 +113,8 @@ class EigenEstimate:
             failed=self._has_failed,
             is_at_resolution_limit=self.indicators.are_at_resolution_limit,
             needs_second_mesh=bool(problem.cell_sizes()) or self._is_tried > self._is_solved,
-            recovery_needs_evidence=self._needs_evidence,
+            # In a corner the quotient of recovered modes can miss all of the error.
+            recovery_needs_evidence=True,
         )
 
     @property
@@ -193,7 +192,6 @@ class EigenEstimate:
         low, fine = self.level.low, self.level.fine
         recovery = Recovery(low.space, fine.space, form=low.rewrite(low.forms.residual.form))
         self._settings.report_unrecovered(recovery.unsupported, low.comm)
-        self._needs_evidence = recovery.needs_nodal_errors
 
         def recovered(x: Vector) -> Vector:
             function = fine.function(self.level.embedding(x))
@@ -235,6 +233,7 @@ class EigenEstimate:
         self._shares = self.weights @ self._clusters
         self._consistency = np.abs(self.weights) @ np.abs(r(one.right, one.left))
         eta = errors if self._is_solved else (r(one.right, near.left) + r(near.right, one.left)) / 2
+        self._disagreement = np.max(abs(errors - eta) / (abs(eta) + 1e-300))
         self._record(errors, float((self.weights @ eta).real))
 
     def _match(self, enriched: np.ndarray, overlaps: np.ndarray) -> None:
