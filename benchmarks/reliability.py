@@ -12,6 +12,7 @@ from functools import partial
 
 import numpy as np
 import problems
+import spectra
 
 from firedrake_dwr import AccuracyWarning
 
@@ -24,6 +25,8 @@ PROBLEMS: dict[str, tuple[Callable[[], problems.Case], float]] = {
     "cylinder, drag": (partial(problems.cylinder, "drag"), 3e-4),
     "cylinder, lift": (partial(problems.cylinder, "lift"), 5e-5),
     "cylinder, pressure": (partial(problems.cylinder, "pressure"), 1e-5),
+    "cylinder, drag by Reaction": (partial(problems.cylinder, "drag reaction"), 1e-4),
+    "wall flux by Reaction": (problems.wall_flux, 1e-4),
     "frame, value": (problems.frame, 3e-6),
     "frame, derivative, P2": (partial(problems.frame, "derivative", degree=2), 5e-6),
     "sine data": (problems.sine_data, 1e-5),
@@ -47,30 +50,58 @@ PROBLEMS: dict[str, tuple[Callable[[], problems.Case], float]] = {
     "singular source": (problems.rough_source, 2e-2),
     "area above a threshold": (problems.hot_area, 2e-4),
 }
-MODES = {"default": {}, "confirm=False": {"confirm": False}, "recover": {"weights": "recover"}}
-FACTORS = np.logspace(2, 0, 5)
+# The same for eigenvalues, with relative tolerances.
+SPECTRA: dict[str, tuple[Callable[[], spectra.Spectrum], float]] = {
+    "eigenvalues, square": (spectra.square, 3e-4),
+    "eigenvalues, L": (spectra.drum, 3e-4),
+    "eigenvalues, drift": (spectra.drift, 1e-4),
+    "eigenvalues, swirl": (spectra.swirl, 3e-4),
+    "eigenvalues, Maxwell": (spectra.maxwell, 3e-4),
+    "eigenvalue, Stokes": (spectra.stokes, 1e-5),
+    "eigenvalue, Stokes on L": (partial(spectra.stokes, "L"), 1e-4),
+    "eigenvalues, cube": (spectra.cube, 1e-3),
+}
+MODES = {
+    "default": {},
+    "max_degree=6": {"max_degree": 6},
+    "confirm=False": {"confirm": False},
+    "recover": {"weights": "recover"},
+}
+
+
+def tolerances_of(name: str) -> np.ndarray:
+    if name in SPECTRA:
+        return SPECTRA[name][1] * np.logspace(1.5, 0, 3)
+    return PROBLEMS[name][1] * np.logspace(2, 0, 5)
 
 
 def error_over_tolerance(name: str, tolerance: float, mode: str, verbose: bool) -> float | None:
-    """The ratio for one run: infinite if it does not converge, ``None`` if it is refused."""
+    """The ratio for one run: infinite if it does not converge, ``None`` if it is refused.
+
+    Of several eigenvalues, the worst counts.
+    """
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", AccuracyWarning)
         try:
-            solver = PROBLEMS[name][0]().solver(tolerance=tolerance, **MODES[mode])
+            if name in SPECTRA:
+                solver = SPECTRA[name][0]().solver(relative_tolerance=tolerance, **MODES[mode])
+            else:
+                solver = PROBLEMS[name][0]().solver(tolerance=tolerance, **MODES[mode])
             solver.solve()
         except ValueError as error:
             if "no recovery" not in str(error):
                 raise
             return None
     last = solver.history[-1]
+    ratio = max(abs(goal.error) / goal.tolerance for goal in last.estimate.goals.values() or [last])
     if verbose:
         print(
-            f"{name:24} {mode:14} tolerance {tolerance:.1e}  error {last.error / tolerance:6.2f}  "
-            f"bar {last.error_bar / tolerance:4.2f}  levels {len(solver.history):2}  "
-            f"unknowns {last.dofs:7}  warnings {len(caught)}",
+            f"{name:26} {mode:14} tolerance {tolerance:.1e}  error {ratio:5.2f}  "
+            f"bar {last.error_bar / last.tolerance:4.2f}  levels {len(solver.history):2}  "
+            f"degree {last.degree}  unknowns {last.dofs:7}  warnings {len(caught)}",
             flush=True,
         )
-    return abs(last.error) / tolerance if solver.converged else np.inf
+    return ratio if solver.converged else np.inf
 
 
 def summary(ratios: list[float | None]) -> str:
@@ -81,19 +112,19 @@ def summary(ratios: list[float | None]) -> str:
 
 
 def main() -> None:
+    names = [*PROBLEMS, *SPECTRA]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--modes", nargs="+", choices=MODES, default=list(MODES))
-    parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=list(PROBLEMS))
+    parser.add_argument("--problems", nargs="+", choices=names, default=names)
     parser.add_argument("--runs", action="store_true", help="print every run")
     arguments = parser.parse_args()
 
     rows: dict[str, list[list]] = {}
     for name in arguments.problems:
-        tolerances = PROBLEMS[name][1] * FACTORS
         rows[name] = [
             [
                 error_over_tolerance(name, tolerance, mode, arguments.runs)
-                for tolerance in tolerances
+                for tolerance in tolerances_of(name)
             ]
             for mode in arguments.modes
         ]
