@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import json
 import linecache
+import os
 import resource
 import sys
 import time
@@ -12,11 +13,14 @@ import warnings
 from typing import Any
 
 import by_hand
+import firedrake as fd
 import numpy as np
 import problems
+import spectra
 from firedrake import COMM_WORLD
 from firedrake.petsc import PETSc
 
+_STARTED = float(os.environ.get("BENCHMARK_STARTED", time.time()))
 # Large enough to meet every kernel, those of the rough enriched solves too.
 _WARM_UP_DOFS = 8000
 _COLLECTIVES = (".allreduce(", ".allgather(", ".alltoall", ".bcast(", "scan(")
@@ -43,8 +47,49 @@ def _peak_memory() -> int:
     return 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
-def adaptive(name: str, arguments: list, error: float, warm: bool = True) -> dict[str, float]:
-    return _timed(name, arguments, warm, tolerance=error)
+def adaptive(name: str, arguments: list, error: float) -> dict[str, float]:
+    return _timed(name, arguments, True, tolerance=error)
+
+
+def with_degrees(name: str, arguments: list, error: float) -> dict[str, float]:
+    """The best of three runs, after one that compiles."""
+    runs = [_timed(name, arguments, False, tolerance=error, max_degree=6) for _ in range(4)]
+    return min(runs, key=lambda run: run["seconds"])
+
+
+def first_run(name: str, arguments: list, keywords: dict[str, Any] | None) -> float:
+    """A whole script's seconds: an adaptive one, or without `keywords` one on the first mesh."""
+    case = getattr(problems, name)(*arguments[: bool(keywords)])
+    if keywords:
+        case.solver(**keywords).solve()
+    else:
+        fd.assemble(case.solved().goal)
+    return time.time() - _STARTED
+
+
+def eigenvalue_times() -> list[dict[str, float]]:
+    """Ten digits of the L's first eigenvalue, and one plain solve on a uniform mesh."""
+
+    def adapted() -> tuple[float, int]:
+        solver = spectra.drum().solver(1, relative_tolerance=1e-10, max_degree=6)
+        solver.solve()
+        return solver.eigenvalue(0), solver.history[-1].dofs
+
+    def uniform(mesh: fd.MeshGeometry) -> tuple[float, int]:
+        problem = spectra.laplacian(mesh, 2)
+        parameters = {"eps_gen_hermitian": None, "st_type": "sinvert", "eps_target": 0}
+        solver = fd.LinearEigensolver(problem, 1, solver_parameters=parameters)
+        solver.solve()
+        return solver.eigenvalue(0).real, problem.output_space.dim()
+
+    meshes, results = fd.MeshHierarchy(spectra.l_mesh(), 6), []
+    adapted(), uniform(meshes[1])
+    for run in (adapted, lambda: uniform(meshes[-1])):
+        started = time.perf_counter()
+        value, dofs = run()
+        error = value / spectra.L_DRUM[0] - 1
+        results.append({"seconds": time.perf_counter() - started, "dofs": dofs, "error": error})
+    return results
 
 
 def to_size(name: str, arguments: list, dofs: int) -> dict[str, float]:

@@ -1,7 +1,9 @@
-"""Seconds to a given true error, beside a hand-written loop and legacy DOLFIN.
+"""Seconds to a given true error, beside NGSolve, a hand-written loop and legacy DOLFIN.
 
-    python benchmarks/speed.py [peers] [stages] [scaling] [cold] [modelling] [ranks] [messages]
+    python benchmarks/speed.py [ngsolve] [peers] [eigenvalue] [stages] [scaling] [cold] [modelling]
+                               [ranks] [messages]
 
+The variable NGSOLVE_PYTHON names a Python that has NGSolve.
 Each measurement runs in a process of its own. All but "cold" first warm the kernel caches.
 The peers are told the true error and stop as soon as they reach it; this package is not.
 """
@@ -14,6 +16,7 @@ import os
 import subprocess
 import sys
 import tempfile
+import time
 from pathlib import Path
 from typing import Any
 
@@ -28,8 +31,21 @@ TARGETS: dict[str, tuple[str, list, float]] = {
 }
 
 
+# The same, with the name that by_ngsolve.py has for it, and the degrees to try there.
+RACES: dict[str, tuple[str, list, float, str, tuple[int, ...]]] = {
+    "Poisson": ("poisson", [], 1e-10, "poisson", (3, 4, 5, 6)),
+    "slit p-Laplacian": ("p_laplace", [], 9e-5, "p_laplace", (2, 3, 4)),
+    "cylinder, drag": ("cylinder", ["drag reaction"], 1e-4, "drag", (3, 4, 5)),
+}
+
+
 def _last_line(command: list[str], **environment: str) -> Any:
-    environment = {**os.environ, "OMP_NUM_THREADS": "1", **environment}
+    environment = {
+        **os.environ,
+        "OMP_NUM_THREADS": "1",
+        "BENCHMARK_STARTED": str(time.time()),
+        **environment,
+    }
     output = subprocess.run(command, env=environment, stdout=subprocess.PIPE, check=True).stdout
     return json.loads(output.splitlines()[-1])
 
@@ -40,6 +56,38 @@ def apart(function: str, *arguments: Any, ranks: int = 1, **environment: str) ->
     script = str(HERE.with_name("measurements.py"))
     call = json.dumps([function, arguments])
     return _last_line([*launcher, sys.executable, script, call], **environment)
+
+
+def _described(result: dict[str, float]) -> str:
+    return (
+        f"{result['seconds']:.2f} s, {result['dofs']:,} unknowns, error {abs(result['error']):.1e}"
+    )
+
+
+def ngsolve() -> None:
+    command = [
+        os.environ.get("NGSOLVE_PYTHON", sys.executable),
+        str(HERE.with_name("by_ngsolve.py")),
+    ]
+    if subprocess.run([command[0], "-c", "import ngsolve"], capture_output=True).returncode:
+        print("NGSolve is missing. Install it in an environment, and set NGSOLVE_PYTHON.")
+        return
+    print(
+        "| problem | error | firedrake_dwr | NGSolve, best degree | ratio |\n|---|---|---|---|---|"
+    )
+    for name, (function, arguments, error, theirs, degrees) in RACES.items():
+        ours = apart("with_degrees", function, arguments, error)
+        runs = [_last_line([*command, theirs, str(error), str(degree)]) for degree in degrees]
+        best = min(runs, key=lambda run: run["seconds"])
+        ratio = ours["seconds"] / best["seconds"]
+        print(f"| {name} | {error:.0e} | {_described(ours)} | {_described(best)} | {ratio:.2f} |")
+
+
+def eigenvalue() -> None:
+    ours, plain = apart("eigenvalue_times")
+    print("| the L's first eigenvalue | time, size and relative error |\n|---|---|")
+    print(f"| `AdaptiveEigensolver`, to ten digits | {_described(ours)} |")
+    print(f"| `LinearEigensolver`, P2 after six uniform refinements | {_described(plain)} |")
 
 
 def peers() -> None:
@@ -80,14 +128,18 @@ def scaling() -> None:
 
 
 def cold() -> None:
-    print("| problem | first run | compiled libraries |\n|---|---|---|")
-    for name in ("Poisson", "slit p-Laplacian"):
+    def first(function: str, *arguments: Any) -> float:
         with tempfile.TemporaryDirectory() as cache:
             names = ("PYOP2_CACHE_DIR", "FIREDRAKE_TSFC_KERNEL_CACHE_DIR", "XDG_CACHE_HOME")
-            result = apart("adaptive", *TARGETS[name], False, **dict.fromkeys(names, cache))
-            print(
-                f"| {name} | {result['seconds']:.1f} s | {len(list(Path(cache).rglob('*.so')))} |"
-            )
+            return apart(function, *arguments, **dict.fromkeys(names, cache))
+
+    print("| problem | a plain solve | the element kept | `max_degree=6` |\n|---|---|---|---|")
+    for name, (function, arguments, error, *_) in RACES.items():
+        plain = first("first_run", function, arguments, None)
+        kept = first("first_run", function, arguments, {"tolerance": TARGETS[name][2]})
+        raised = first("first_run", function, arguments, {"tolerance": error, "max_degree": 6})
+        cells = [f"{seconds:.1f} s ({seconds / plain:.1f}×)" for seconds in (kept, raised)]
+        print(f"| {name} | {plain:.1f} s |", " | ".join(cells), "|", flush=True)
 
 
 def modelling() -> None:
@@ -114,7 +166,8 @@ def messages() -> None:
 
 if __name__ == "__main__":
     parts = {
-        part.__name__: part for part in (peers, stages, scaling, cold, modelling, ranks, messages)
+        part.__name__: part
+        for part in (ngsolve, peers, eigenvalue, stages, scaling, cold, modelling, ranks, messages)
     }
     for name in sys.argv[1:] or parts:
         if name not in parts:

@@ -10,7 +10,7 @@ import matplotlib.pyplot as plt
 from firedrake import *
 from netgen.occ import OCCGeometry, WorkPlane, X
 
-from firedrake_dwr import AdaptiveSolver
+from firedrake_dwr import AdaptiveSolver, Reaction
 from firedrake_dwr.pyplot import plot_convergence, plot_indicators
 
 tolerance = PETSc.Options().getReal("tolerance", 1e-4)
@@ -53,26 +53,25 @@ inflow = as_vector([1.2 * y * (0.41 - y) / 0.41**2, 0])
 bcs = [DirichletBC(W.sub(0), inflow, inlet), DirichletBC(W.sub(0), 0, wall + cylinder)]
 problem = NonlinearVariationalProblem(F, w, bcs)
 
-n = FacetNormal(mesh)
-force = -500 * (nu * grad(u) * n - p * n)
-
 # %% [markdown]
-# By default the weights are one degree higher in each field: P3–P2. The paper doubles the degrees,
-# to P4–P2, which is `enrichment=(2, 1)`.
+# The paper integrates the stress over the cylinder. `Reaction` takes the same force from the
+# residual, which converges at twice the order. With `max_degree`, the solver may raise the degree
+# too.
 
 # %%
+n = FacetNormal(mesh)
+stress_integral = -500 * (nu * grad(u) * n - p * n)[1] * ds(cylinder)
+runs = {
+    "stress integral": {"goal": stress_integral},
+    "Reaction": {"goal": -500 * Reaction(cylinder, direction=(0, 1)), "max_degree": 4},
+}
 solvers = {}
-for enrichment in (1, (2, 1)):
-    print(f"\nenrichment={enrichment}")
-    solvers[enrichment] = AdaptiveSolver(
-        problem,
-        goal=force[1] * ds(cylinder),
-        tolerance=tolerance,
-        enrichment=enrichment,
-        exact_goal=0.010618948146,
-        monitor=True,
+for name, keywords in runs.items():
+    print(f"\n{name}")
+    solvers[name] = AdaptiveSolver(
+        problem, tolerance=tolerance, exact_goal=0.010618948146, monitor=True, **keywords
     )
-    solvers[enrichment].solve()
+    solvers[name].solve()
 
 # %% [markdown]
 # The refinement gathers at the cylinder. Most of the wake, which has little effect on the lift,
@@ -83,11 +82,13 @@ layout = [["mesh", "mesh"], [0, 1]]
 figure, axes = plt.subplot_mosaic(
     layout, figsize=(10, 6), height_ratios=[2, 3], layout="constrained"
 )
-figure.colorbar(plot_indicators(solvers[1].indicators, axes=axes["mesh"]), label="indicator")
-for column, (enrichment, solver) in enumerate(solvers.items()):
-    axes[column].set_title(f"enrichment={enrichment}")
+figure.colorbar(
+    plot_indicators(solvers["stress integral"].indicators, axes=axes["mesh"]), label="indicator"
+)
+for column, (name, solver) in enumerate(solvers.items()):
+    axes[column].set_title(name)
     plot_convergence(solver.history, axes=axes[column])
 figure.savefig("cylinder_lift.png")
 
 # %% [markdown]
-# ![The last mesh, and the error in the lift with each enrichment](cylinder_lift.png)
+# ![The first run's last mesh, and the error in the lift for each goal](cylinder_lift.png)

@@ -82,9 +82,27 @@ def test_p_laplacian(demo, slope):
 
 def test_cylinder_lift(demo):
     solvers = demo(1e-4)["solvers"]
-    for enrichment in (1, (2, 1)):
-        assert_met(solvers[enrichment], 0.010618948146, 1e-4)
-    assert solvers[2, 1].history[0].enriched_dofs > 1.5 * solvers[1].history[0].enriched_dofs
+    for solver in solvers.values():
+        assert_met(solver, 0.010618948146, 1e-4)
+    assert solvers["Reaction"].history[-1].dofs < solvers["stress integral"].history[-1].dofs
+
+
+def test_drum(demo):
+    variables = demo(1e-5)
+    found = [variables["solver"].eigenvalue(i) for i in range(3)]
+    assert found == pytest.approx(variables["exact"], rel=1e-5)
+
+
+def test_swirl(demo):
+    variables = demo(2e-3)
+    found = [variables["solver"].eigenvalue(i) for i in range(3)]
+    assert found == pytest.approx(variables["exact"], rel=2e-3)
+
+
+def test_calibration(demo):
+    variables = demo(1e-4)
+    assert variables["adapted"] == pytest.approx(variables["truth"], abs=1e-2)
+    assert variables["fixed"] == pytest.approx(variables["truth"], abs=1e-2)
 
 
 def test_several_goals(demo):
@@ -149,7 +167,9 @@ def python_blocks(page):
     return re.findall(r"```python\n(.*?)```", text, re.DOTALL)
 
 
-@pytest.mark.parametrize("page", ["tutorial", "goals", "options", "output", "checkpoints"])
+@pytest.mark.parametrize(
+    "page", ["tutorial", "goals", "options", "output", "checkpoints", "sensitivities"]
+)
 def test_the_manuals_examples_run(page, folder):
     variables = {}
     for block in [python_blocks("tutorial")[0], *python_blocks(page)]:
@@ -183,3 +203,9 @@ def test_the_manuals_samples_have_the_shape_of_real_output(capsys):
         exec(block, variables)
     assert shape(sample("tutorial")) == shape(capsys.readouterr().out)
     assert shape(sample("estimates")) == shape(str(variables["solver"].estimate))
+
+
+def test_the_example_of_eigenvalues_runs():
+    variables = {}
+    exec("".join(python_blocks("eigenvalues")), variables)
+    assert variables["solver"].eigenvalue(2) == pytest.approx(5 * np.pi**2, rel=1e-6)

@@ -17,7 +17,13 @@ from firedrake_dwr.symbolic.terms import Terms
 _MARGIN = 0.7
 # This share of the diagonal keeps a null space from passing for negative.
 _SHIFT = 1e-9
-_INERTIA = {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_13": 1}
+_INERTIA = {
+    "pc_type": "cholesky",
+    "pc_factor_mat_solver_type": "mumps",
+    "mat_mumps_icntl_13": 1,
+    "mat_mumps_icntl_14": 200,
+    "mat_mumps_icntl_24": 1,
+}
 
 
 def needs_penalty(forms: Forms) -> bool:

@@ -16,6 +16,8 @@ from firedrake_dwr.control.limits import Limits
 
 # A level's set-up takes as long as this many unknowns, and a level has about so many times more.
 _SET_UP, _GROWTH = 1500, 4.0
+# A new degree needs new forms and kernels, which counts for this much.
+_NEW_FORMS = 3000
 # An unknown costs twice as much once its cell has this many basis functions.
 _DENSE_CELL = 30
 # The model is rough and a degree is never lowered, so a higher one must promise this factor.
@@ -76,5 +78,5 @@ def _work(verdict: Verdict, left: float, limits: Limits, highest: int) -> dict[i
         dofs = max(if_smooth, on_this_mesh * max(gain * excess, 1) ** (1 / rate))
         levels = bool(added) + math.ceil(math.log(dofs / on_this_mesh, _GROWTH))
         density = 1 + math.comb(now.degree + added + d, d) / _DENSE_CELL
-        work[now.degree + added] = _SET_UP * levels + density * dofs
+        work[now.degree + added] = _SET_UP * levels + _NEW_FORMS * bool(added) + density * dofs
     return work

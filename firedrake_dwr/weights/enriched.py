@@ -71,6 +71,12 @@ class EnrichedSolver:
 
     def release(self) -> None:
         self._solver.release()
+        self._drop_two_level()
+
+    def _drop_two_level(self) -> None:
+        if self._two_level is not None:
+            self._two_level.release()
+        self._two_level = None
 
     def _choose_solver(self) -> None:
         level, settings = self._level, self._level.choices.enriched
@@ -117,7 +123,7 @@ class EnrichedSolver:
 
         if (result := attempt(rough, self._two_level)) is not None:
             return result
-        self._two_level = None
+        self._drop_two_level()
         while True:
             if (result := attempt(rough, self._rough)) is not None:
                 return result

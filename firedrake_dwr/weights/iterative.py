@@ -12,6 +12,7 @@ import numpy as np
 from firedrake.exceptions import ConvergenceError
 from mpi4py import MPI
 
+from firedrake_dwr.algebra.incomplete import IncompleteFactors
 from firedrake_dwr.algebra.inverses import Inverse
 from firedrake_dwr.algebra.krylov import minimise_residual
 from firedrake_dwr.algebra.level import LevelProblem
@@ -28,6 +29,8 @@ _LEAST_REDUCTION = 0.05
 _FULL_REDUCTION = 1e-10
 _MAX_ITERATIONS = 30
 _MAX_NEWTON_STEPS = 12
+# Below this size, factorising a saddle point is as fast as iterating on it.
+_WORTH_SMOOTHING = 15_000
 
 
 class Stalled(ConvergenceError):
@@ -38,8 +41,9 @@ class IterativeSolver:
     """Newton–Krylov iterations in the enriched space of `level`.
 
     They are preconditioned by `fine_inverse` if given. Otherwise by Jacobi's method, and by the
-    solver of the user's space at its solution `u`: D⁻¹ + P A⁻¹ Pᵀ. If it `is_wary`, that inverse
-    may miss some unknowns altogether, so that a goal which has settled proves little.
+    solver of the user's space at its solution `u`: D⁻¹ + P A⁻¹ Pᵀ. In a saddle point, incomplete
+    factors take the place of D. If it `is_wary`, that inverse may miss some unknowns altogether,
+    so that a goal which has settled proves little.
     """
 
     def __init__(
@@ -55,6 +59,7 @@ class IterativeSolver:
         self._fine_inverse = fine_inverse
         self._comm = level.comm
         self._diagonal_at: Vector | None = None
+        self._incomplete: IncompleteFactors | None = None
 
     def solve_primal(
         self, start: State, embedded: State, weights: np.ndarray, z: Vector | None, error: float
@@ -107,6 +112,11 @@ class IterativeSolver:
         )
         return z + self._iterate(state.u, context.solvable(residual, True), True, test, 0.0)
 
+    def release(self) -> None:
+        if self._incomplete is not None:
+            self._incomplete.release()
+        self._incomplete = None
+
     def _prepare(self, u: Vector) -> None:
         fine = self._level.fine
         if self._diagonal_at is u or (self._diagonal_at is not None and fine.forms.is_linear):
@@ -117,9 +127,14 @@ class IterativeSolver:
             return
         if any(map(is_real, fine.space)):
             raise Stalled("Jacobi's method cannot treat a constraint.")
+        if self._incomplete is not None:
+            return
         diagonal = fine.diagonal(u)
         if self._comm.allreduce(not (diagonal != 0).all(), MPI.LOR):
-            raise Stalled("Jacobi's method needs a diagonal without zeros.")
+            if fine.space.dim() < _WORTH_SMOOTHING:
+                raise Stalled("Jacobi's method needs a diagonal without zeros.")
+            self._scale, self._incomplete = fine.free, IncompleteFactors(fine, u)
+            return
         self._signs = np.sign(diagonal)
         # Scaled residuals weigh small cells and soft materials as much as the others.
         self._scale = np.abs(diagonal) ** -0.5
@@ -152,11 +167,13 @@ class IterativeSolver:
             return lambda residual: inverse.approximate(residual, transposed)
         level = self._level
         coarse, context = level.solver.inverse(self._u), level.solver.context
-        jacobi = self._signs * self._scale**2
 
         def two_level(residual: Vector) -> Vector:
             restricted = context.solvable(level.embedding.transposed(residual), transposed)
-            return jacobi * residual + level.embedding(coarse.approximate(restricted, transposed))
+            smooth = level.embedding(coarse.approximate(restricted, transposed))
+            if self._incomplete is not None:
+                return self._incomplete.improved(smooth, residual, transposed)
+            return smooth + self._signs * self._scale**2 * residual
 
         return two_level
 
