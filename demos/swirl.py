@@ -2,8 +2,8 @@
 # # Complex eigenvalues: mixing in a stirred disc
 #
 # A dye diffuses in a disc that turns at the rate $w$, and is absorbed at its rim. The operator
-# $-\Delta + w\,(-y, x) \cdot \nabla$ is not symmetric. Its eigenvalues are $j^2 \pm i m w$, for each
-# zero $j$ of the Bessel function $J_m$: a pattern decays at the real part, and turns at the
+# $-\Delta + w\,(-y, x) \cdot \nabla$ is not symmetric. Its eigenvalues are $j^2 \pm i m w$, for
+# each zero $j$ of the Bessel function $J_m$: a pattern decays at the real part, and turns at the
 # imaginary one.
 
 # %%

@@ -180,7 +180,7 @@ class AutomaticSolver:
         has_suitesparse = {"cholmod", "umfpack"} <= set(petsctools.get_external_packages())
         if matrix.comm.size == 1 and has_suitesparse and not self._singular:
             if self._symmetric:
-                yield _direct("cholesky", "cholmod")
+                yield {**_direct("cholesky", "cholmod"), "mat_cholmod_print": 0}
             yield {**_direct("lu", "umfpack"), "mat_umfpack_irstep": 0}
         mumps = {"mat_mumps_icntl_14": 200, "mat_mumps_icntl_24": int(self._singular)}
         if self._suits_minimum_degree:

@@ -83,7 +83,7 @@ class Judge:
             allowances = _extrapolated(now, comparable)
         else:
             allowances = self._first_allowances(now, is_at_noise)
-        bars = np.maximum(now.errors + allowances, np.abs(now.enriched - now.values)) + now.missed
+        bars = now.errors + allowances + now.missed
         if now.paper_bars is not None and not (self.policy.confirm or now.is_blind):
             bars = now.paper_bars
         bars = np.maximum(bars, noise)

@@ -16,9 +16,8 @@ class Evidence:
     dimension: int = 2
     #: The best order, in the unknowns, at which this level's elements can converge.
     rate: float
-    #: The goals at the solution and at the enriched one, and with the estimate added.
+    #: The goals at the solution, and with the estimate added.
     values: np.ndarray
-    enriched: np.ndarray
     corrected: np.ndarray
     #: The errors as recovered weights estimated them.
     recovered: np.ndarray

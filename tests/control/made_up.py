@@ -20,7 +20,6 @@ def evidence(dofs, error, missed=0.0, activity=None, exact=1.0, solved=BOTH, **o
         dofs=dofs,
         rate=1.0,
         values=np.array([exact - error]),
-        enriched=corrected,
         corrected=corrected,
         recovered=np.array([error - missed]),
         magnitudes=np.ones(1),

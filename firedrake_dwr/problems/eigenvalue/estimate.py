@@ -102,7 +102,6 @@ class EigenEstimate:
             dimension=problem.mesh.topological_dimension,
             rate=self.level.order / problem.mesh.topological_dimension,
             values=values,
-            enriched=self._corrected,
             corrected=self._corrected,
             recovered=np.array([goal.total for goal in self._steps[0].goals.values()]),
             magnitudes=self._magnitudes,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -23,7 +24,9 @@ from firedrake_dwr.problems.eigenvalue.request import Request
 #: The factors α and λ for which the residual is a, and m.
 STIFFNESS, MASS = np.array([1.0, 0.0]), np.array([0.0, -1.0])
 # Fewer digits would do, but the copies of a multiple eigenvalue need time to show.
-_TOLERANCE = 1e-11
+_TOLERANCE = 1e-10
+# The spare modes get so many more restarts. In a large kernel, they would take hundreds.
+_PATIENCE = 3
 # At these distances from the shift, in units of a low eigenvalue, one is on it or at infinity.
 _ON_SHIFT, _INFINITE = 1e-11, 1e6
 # Left and right eigenvalues that differ by more than this share are not the same.
@@ -172,6 +175,7 @@ class Pencil:
             eps.setProblemType(eps.ProblemType.GHEP if is_definite else eps.ProblemType.GNHEP)
             eps.setWhichEigenpairs(eps.Which.TARGET_MAGNITUDE)
             eps.setDimensions(request.carried)
+            eps.setStoppingTest(_stopping_test(request.count))
             options.set_from_options(eps)
             if is_automatic:
                 eps.getST().getKSP().pc.setType("python")
@@ -186,9 +190,11 @@ class Pencil:
             try:
                 with options.inserted_options():
                     eps.solve()
-            except PETSc.Error as error:
+            except (PETSc.Error, SystemError) as caught:
+                # slepc4py wraps an error that has passed through a Python preconditioner.
+                error = (isinstance(caught, SystemError) and caught.__cause__) or caught
                 if (failure := solver_failure(error)) is None:
-                    raise
+                    raise error from error.__cause__
                 raise _singular(shift, "" if automatic.has_failed else failure) from None
             self.iterations += eps.getIterationNumber()
             return self._converged(eps, request, shift)
@@ -253,6 +259,17 @@ def by_parts(function: Callable[[np.ndarray], np.ndarray], rows: np.ndarray) -> 
     """Apply a real, linear `function` to each of the `rows`, which may be complex."""
     images = np.array([function(row) for row in rows.real])
     return images + 1j * by_parts(function, rows.imag) if np.iscomplexobj(rows) else images
+
+
+def _stopping_test(wanted: int) -> Callable[..., int]:
+    waited = itertools.count()
+
+    def test(eps: PETSc.Object, iteration: int, most: int, converged: int, asked: int) -> int:
+        if converged >= asked or (converged >= wanted and next(waited) >= _PATIENCE):
+            return eps.ConvergedReason.CONVERGED_TOL
+        return eps.ConvergedReason.DIVERGED_ITS if iteration >= most else 0
+
+    return test
 
 
 def _singular(shift: float, failure: str) -> ConvergenceError:

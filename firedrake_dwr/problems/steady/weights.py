@@ -121,7 +121,6 @@ class LevelEstimate:
             dimension=problem.mesh.topological_dimension,
             rate=self.level.order / problem.mesh.topological_dimension,
             values=self.low.values,
-            enriched=parts.enriched.state.values,
             corrected=np.array(
                 [parts.corrected_goal] if is_single else parts.enriched.state.values
             ),

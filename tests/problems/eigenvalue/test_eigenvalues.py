@@ -49,7 +49,7 @@ def test_ten_digits_with_rising_degrees():
 
 @pytest.mark.parametrize("restrict", [True, False])
 def test_a_cluster_that_is_cut_and_its_eigenfunctions(restrict):
-    problem = spectra.laplacian(fd.UnitSquareMesh(1, 1), restrict=restrict)
+    problem = spectra.laplacian(fd.UnitSquareMesh(2, 2), restrict=restrict)
     solver = met(Spectrum(problem, [2 * pi**2, 5 * pi**2]), 5e-3)
     (first, imaginary), (second, _) = map(solver.eigenfunction, (0, 1))
     x, y = fd.SpatialCoordinate(solver.mesh)

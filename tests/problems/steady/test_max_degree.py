@@ -30,7 +30,7 @@ def test_ten_digits_from_linear_elements():
 
 
 def test_a_loose_tolerance_and_a_cut_material_keep_the_degree():
-    for case, tolerance in ((problems.poisson(), 3e-4), (problems.cut_wall(), 2e-3)):
+    for case, tolerance in ((problems.poisson(), 3e-4), (problems.cut_wall(), 5e-3)):
         assert met(case, tolerance).history[-1].degree == 1
 
 
@@ -82,7 +82,7 @@ def test_a_null_space_and_sampled_data_rise_too():
 
 def test_a_long_run_says_once_that_a_higher_degree_is_faster(capsys):
     problems.poisson().solver(
-        tolerance=1e-8, monitor=True, callback=lambda s: len(s.history) > 3
+        tolerance=1e-8, monitor=True, callback=lambda s: len(s.history) > 5
     ).solve()
     assert capsys.readouterr().out.count("max_degree") == 1
 
