@@ -112,9 +112,9 @@ def test_a_penalty_that_is_too_weak_for_the_next_degree():
         fd.FacetNormal(mesh),
         fd.CellDiameter(mesh),
     )
-    a = inner(grad(u), grad(v)) * dx + (12 / h * u * v - dot(grad(u * v), n)) * ds
+    a = inner(grad(u), grad(v)) * dx + (9 / h * u * v - dot(grad(u * v), n)) * ds
     a += (
-        8 / avg(h) * jump(u) * jump(v)
+        6 / avg(h) * jump(u) * jump(v)
         - dot(avg(grad(u)), jump(v, n))
         - dot(avg(grad(v)), jump(u, n))
     ) * dS
