@@ -39,7 +39,9 @@ def next_degree(verdict: Verdict, is_tested: bool, limits: Limits) -> int:
     # With no evidence of smoothness, rise only if this degree cannot get there at all.
     if not work or not (is_tested or work[degree] > limits.max_dofs):
         return degree
-    return min(each for each in work if work[each] <= _MARGIN * min(work.values()))
+    if work.pop(degree) <= (least := min(work.values())):
+        return degree
+    return min(each for each in work if work[each] <= _MARGIN * least)
 
 
 def looks_much_faster_higher(verdict: Verdict, limits: Limits) -> bool:
@@ -77,6 +79,9 @@ def _work(verdict: Verdict, left: float, limits: Limits, highest: int) -> dict[i
         gain = left ** (math.log(1 + added / p) / math.log(1 + 1 / p))
         dofs = max(if_smooth, on_this_mesh * max(gain * excess, 1) ** (1 / rate))
         levels = bool(added) + math.ceil(math.log(dofs / on_this_mesh, _GROWTH))
+        with_enriched = (1 + (1 + 1 / (p + added)) ** d) / 2
         density = 1 + math.comb(now.degree + added + d, d) / _DENSE_CELL
-        work[now.degree + added] = _SET_UP * levels + _NEW_FORMS * bool(added) + density * dofs
+        work[now.degree + added] = (
+            _SET_UP * levels + _NEW_FORMS * bool(added) + density * dofs * with_enriched
+        )
     return work

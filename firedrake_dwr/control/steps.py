@@ -33,6 +33,8 @@ _LEAST_ROOM = 1.15
 _GROWTH, _LAST_STRETCH = 4.0, 1.4
 # High degrees gain fast, and indicators foresee no more than this.
 _MOST_GAIN = 8.0
+#: From this order on, a corner holds most of the error, and a step may aim to gain this much.
+HIGH_ORDER, _MOST_GAIN_AT_HIGH_ORDER = 6, 64.0
 _MODEST_GROWTH = 2.0
 # A level that promises less is not worth its solve.
 _LEAST_REDUCTION = 0.7
@@ -87,7 +89,8 @@ class Forecast:
         self, counts: np.ndarray, sums: np.ndarray, order: int, dimension: int, step: float
     ) -> None:
         self.exponent = order / 2 + dimension
-        self._usual_growth = max(min(_GROWTH, _MOST_GAIN ** (dimension / order)), _MODEST_GROWTH)
+        gain = _MOST_GAIN if order < HIGH_ORDER else _MOST_GAIN_AT_HIGH_ORDER
+        self._usual_growth = max(min(_GROWTH, gain ** (dimension / order)), _MODEST_GROWTH)
         #: The halvings of a cell that lies 0, 1, 2, ... bins above the threshold's.
         octaves = (1 + np.arange(BINS)) / BINS_PER_OCTAVE
         self.halvings = step * np.ceil(octaves / (self.exponent * step))

@@ -11,13 +11,14 @@ from firedrake.petsc import PETSc
 from firedrake_dwr.algebra.level import LevelProblem
 from firedrake_dwr.algebra.nodal import NodalMap
 from firedrake_dwr.algebra.vectors import Vector, absolute_sum, largest, load
+from firedrake_dwr.control.steps import HIGH_ORDER
 from firedrake_dwr.errors.parts import Parts
 
 # A term below this share of the rest hardly changes which cells are refined, so it is spread in
 # proportion to them.
 NEGLIGIBLE = 5e-3
 # A vertex whose share is so many times its neighbours' looks singular.
-_PEAK = 3.0
+_PEAK, _PEAK_AT_HIGH_ORDER = 3.0, 2.0
 # A cell this small beside the coordinates has too few digits left to be split.
 _TINY = 1e-10
 
@@ -55,12 +56,12 @@ class Indicators:
     def function(self) -> fd.Function:
         return load(fd.Function(self.cell_space, name="indicators"), self.cells)
 
-    @cached_property
-    def peaks(self) -> Vector:
+    def peaks(self, order: int) -> Vector:
         """Which vertices stand far above their neighbours, as one in a singularity does."""
         shares = np.abs(self.vertices) / self.valence
         patch = self.incidence.transposed(self.incidence(shares)) / self.valence
-        return shares > _PEAK * (patch - shares) / (self.corners - 1)
+        contrast = _PEAK if order < HIGH_ORDER else _PEAK_AT_HIGH_ORDER
+        return shares > contrast * (patch - shares) / (self.corners - 1)
 
     @cached_property
     def are_at_resolution_limit(self) -> bool:

@@ -6,7 +6,7 @@ import firedrake as fd
 import numpy as np
 
 from firedrake_dwr.algebra.vectors import Vector, largest, load
-from firedrake_dwr.control.steps import BINS, BINS_PER_OCTAVE, Aim, Forecast
+from firedrake_dwr.control.steps import BINS, BINS_PER_OCTAVE, HIGH_ORDER, Aim, Forecast
 from firedrake_dwr.errors.indicators import Indicators
 from firedrake_dwr.meshes.adapted import AdaptedMesh, Plan
 from firedrake_dwr.symbolic.enrichment import Space
@@ -28,6 +28,11 @@ class Prediction:
     ) -> None:
         self._adapted, self._indicators, self._suspects = adapted, indicators, suspects
         comm, sizes = indicators.comm, np.abs(indicators.cells)
+        self._peaks = indicators.peaks(order)
+        if order >= HIGH_ORDER:
+            # A corner's vertex and its neighbours have opposite signs, and cancel in the cell.
+            spread = indicators.incidence(np.abs(indicators.vertices) / indicators.valence)
+            sizes = np.maximum(sizes, spread)
         self._peak = largest(sizes, comm)
         self._bins = np.minimum(self._depth(sizes), BINS - 1).astype(int)
         counts, sums = (comm.allreduce(np.bincount(self._bins, w, BINS)) for w in (None, sizes))
@@ -71,4 +76,4 @@ class Prediction:
         halvings = np.where(
             self._suspects, octaves, np.minimum(octaves, 1 + octaves / self._forecast.exponent)
         )
-        return np.where(indicators.peaks & (octaves > 0), np.floor(halvings), 0.0)
+        return np.where(self._peaks & (octaves > 0), np.floor(halvings), 0.0)

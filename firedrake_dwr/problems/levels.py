@@ -178,7 +178,9 @@ class Levels(ABC, Generic[S, F]):
         level = LevelProblem(self.problem, adapted, self.settings.solvers, self._added)
         self._suspects: Vector | bool = False
         if last:
-            peaks = load(fd.Function(last.indicators.vertex_space), last.indicators.peaks)
+            peaks = load(
+                fd.Function(last.indicators.vertex_space), last.indicators.peaks(level.order)
+            )
             self._suspects = self._inherited(peaks, level, peaks) > 0.9
         return level
 
