@@ -73,6 +73,7 @@ def test_targets_and_orders(keywords, multiples):
     met(Spectrum(problem, [k * pi**2 for k in multiples], keywords), 1e-2)
 
 
+@slow
 def test_a_kernel_is_an_eigenvalue_but_no_target():
     V = fd.FunctionSpace(fd.UnitSquareMesh(4, 4), "CG", 1)
     problem = fd.LinearEigenproblem(inner(grad(fd.TrialFunction(V)), grad(fd.TestFunction(V))) * dx)

@@ -26,6 +26,7 @@ def along(gradient, direction):
     return fd.assemble(fd.action(gradient, direction))
 
 
+@pytest.mark.slow
 def test_closed_forms():
     # J = c (g + f P / k), where P is Poisson's integral.
     f, g, k, c = map(fd.Constant, (3.0, 0.5, 2.0, 5.0))
@@ -43,6 +44,7 @@ def test_closed_forms():
     assert along(shape, mesh.coordinates) == pytest.approx(5 * (2 * 0.5 + 4 * 1.5 * P), abs=1e-6)
 
 
+@pytest.mark.slow
 def test_the_shape_derivative_of_a_disc_that_is_followed():
     case = problems.polygon_disc(2)
     mesh = case.problem.u.function_space().mesh()
