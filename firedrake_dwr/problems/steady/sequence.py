@@ -87,6 +87,8 @@ class SteadyLevels(Levels[LevelEstimate, FinishedLevel]):
                 self._added = self.last.added
                 estimate = self._recovered(cleanup)
             estimate.improve_weights()
+            if estimate.failed and self.settings.skips_recovery(estimate.level):
+                estimate.recover(_ADJOINT_TOLERANCE)
             yield estimate
 
     def keep(self, estimate: LevelEstimate, verdict: Verdict) -> None:

@@ -22,6 +22,7 @@ from firedrake_dwr.errors.modelling import effect
 from firedrake_dwr.errors.parts import Pair, Parts
 from firedrake_dwr.errors.roughness import Roughness, of_jumps, of_quadrature
 from firedrake_dwr.problems.settings import Settings
+from firedrake_dwr.problems.steady.checks import check_goals
 from firedrake_dwr.records.estimates import ErrorEstimate, GoalEstimate
 from firedrake_dwr.symbolic.perturbations import Perturbation
 from firedrake_dwr.weights.enriched import EnrichedSolver
@@ -33,8 +34,6 @@ _ROUGH_ADJOINT = 1e-4
 _BLIND_CONSISTENCY = 0.1
 # A surplus below this share of its function is round-off.
 _BARE = 1e-12
-# The share of its derivative that quadrature may leave a goal along a null vector.
-_NULL_SLACK = 1e-3
 
 
 class LevelEstimate:
@@ -67,10 +66,10 @@ class LevelEstimate:
         """Solve the adjoint problem, and estimate with recovered weights."""
         level, goals = self.level, self.level.problem.goals
         self._stage("recovering the primal weight")
-        self._check_goals()
+        check_goals(level, self.low, self.magnitudes)
         fine, recovery = (
             level.fine,
-            None if self._settings.skips_recovery(level) else self._recovery,
+            None if self.skips_recovery else self._recovery,
         )
         self._has_unrecovered_fields = recovery is None or bool(recovery.unsupported)
         self.recovery_needs_evidence = recovery is not None and recovery.needs_nodal_errors
@@ -109,6 +108,10 @@ class LevelEstimate:
                 self._evaluate(self._solved_primal(two.state, one.state, two.z, parts.eta), two.z)
             else:
                 self._evaluate(two.state, self._solved_adjoint(parts))
+
+    @property
+    def skips_recovery(self) -> bool:
+        return self._settings.skips_recovery(self.level) and not self.failed
 
     def evidence(self) -> Evidence:
         parts, problem, first = self.parts, self.level.problem, self._steps[0]
@@ -381,23 +384,3 @@ class LevelEstimate:
                 goals=immutabledict(goals),
             )
         )
-
-    def _check_goals(self) -> None:
-        comm, labels = self.level.comm, self.level.problem.goals.labels
-        for label, unit, value, size in zip(
-            labels, np.eye(len(labels)), self.low.values, self.magnitudes, strict=True
-        ):
-            if not np.isfinite(value + size):
-                raise FloatingPointError(
-                    f"{label} or its derivative is not finite at the solution (its value is "
-                    f"{value}). Look for a division by zero, or a root of zero."
-                )
-            for vector in self.level.solver.context.null_vectors:
-                derivative = self.low.goal_derivative(unit)
-                allowed = _NULL_SLACK * absolute_sum(derivative * vector, comm)
-                if abs(dot(derivative, vector, comm)) > allowed:
-                    raise ValueError(
-                        f"{label} changes along the null space, so the problem does not determine "
-                        "it. Subtract a mean or a second value in the goal, or fix the constant "
-                        "with a Real multiplier."
-                    )

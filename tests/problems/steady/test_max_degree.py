@@ -90,3 +90,15 @@ def test_a_long_run_says_once_that_a_higher_degree_is_faster(capsys):
 def test_a_limit_below_the_element_is_refused():
     with pytest.raises(ValueError, match="already has the degree 2"):
         problems.poisson(degree=2).solver(max_degree=1)
+
+
+def test_recovery_stands_in_for_an_enriched_solve_that_fails():
+    failing = {"ksp_type": "richardson", "pc_type": "none", "ksp_max_it": 1}
+    solver = problems.poisson().solver(
+        max_degree=3, max_levels=3, enriched_solver_parameters=failing
+    )
+    with pytest.warns(UserWarning, match="enriched .* solve failed"):
+        solver.solve()
+    assert solver.reason == "max_levels" and solver.estimate.effectivity == pytest.approx(
+        1, abs=0.3
+    )
