@@ -52,6 +52,7 @@ def cubic(request):
     return cubic
 
 
+@pytest.mark.slow
 def test_remainder_is_the_integral_of_the_third_derivative(cubic):
     u, z, u2, z2 = cubic.four_functions()
     W = u.function_space() * u.function_space()
@@ -111,6 +112,7 @@ def test_signed_indicators_sum_to_what_they_localise(cubic, weights):
     assert indicators.dat.data_ro.sum() == pytest.approx(expected, rel=1e-10)
 
 
+@pytest.mark.slow
 def test_indicators_lie_where_the_error_is():
     """On an interval P1 is exact at the nodes, and a cell's error in ∫u is f h³ / 12."""
     mesh = fd.UnitIntervalMesh(40)
@@ -126,6 +128,7 @@ def test_indicators_lie_where_the_error_is():
     assert indicators.dat.data_ro == pytest.approx(f.dat.data_ro / 40**3 / 12, rel=0.02)
 
 
+@pytest.mark.slow
 def test_adjoint_of_a_non_symmetric_problem_matches_a_finite_difference():
     cubic = Cubic(n=8)
     x = fd.SpatialCoordinate(cubic.V.mesh())[0]
@@ -139,6 +142,7 @@ def test_adjoint_of_a_non_symmetric_problem_matches_a_finite_difference():
     assert fd.assemble(x**2 * z * dx) == pytest.approx((goals[0] - goals[1]) / 2e-3, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_goal_arithmetic_follows_the_chain_rule():
     cubic = Cubic(n=8)
     u = cubic.solve(cubic.u)
@@ -172,6 +176,7 @@ def test_dividing_by_a_constant_goal_only_scales_the_indicators():
     assert 2 * divided == pytest.approx(plain, abs=1e-9)
 
 
+@pytest.mark.slow
 def test_dirichlet_error_belongs_to_the_discretisation_part():
     estimator = problems.sine_data().solved().estimator(weights="solve")
     estimate = estimator.estimate()

@@ -93,7 +93,7 @@ def test_the_columns_of_format_1_keep_their_places(named_history):
         for prefix in ("", "goals.a.", "goals.b.")
         for part in ("data", "geometry")
     ]
-    assert list(named_history("a", "b").to_dicts()[0]) == old + new
+    assert list(named_history("a", "b").to_dicts()[0]) == [*old, *new, "degree"]
 
 
 @pytest.mark.parametrize("name", ["/dev/stdout", "/dev/fd/1"])

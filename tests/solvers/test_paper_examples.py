@@ -23,6 +23,7 @@ def test_poisson(weights, slope):
 
 
 @modes
+@pytest.mark.slow
 def test_the_p_laplacian_s_error_falls_like_one_over_the_unknowns(weights, slope):
     history = history_of(problems.p_laplace(quadrilateral=True), weights=weights, max_dofs=4000)
     assert all(abs(level.error) * level.dofs < 10 for level in history)
@@ -63,6 +64,7 @@ def test_the_lift_with_doubled_degrees_on_a_curved_cylinder():
     assert radii == pytest.approx(paper.RADIUS, abs=1e-14)
 
 
+@pytest.mark.slow
 def test_the_benchmark_prints_its_tables_and_draws_its_plots(tmp_path, capfd):
     pytest.importorskip("matplotlib")
     paper.main(["point", "--max-dofs", "60", "--pictures", str(tmp_path)])

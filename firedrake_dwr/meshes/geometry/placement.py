@@ -74,8 +74,11 @@ class Geometry:
         return self._boundaries.description()
 
     @PETSc.Log.EventDecorator("DWRGeometry")
-    def place(self, mesh: fd.MeshGeometry, ancestry: Descent, element: Element) -> fd.MeshGeometry:
-        """Give a newly built mesh its coordinates, in that `element`."""
+    def place(
+        self, mesh: fd.MeshGeometry, ancestry: Descent, element: Element | None = None
+    ) -> fd.MeshGeometry:
+        """Give a newly built mesh its coordinates, in that `element` or else the user's."""
+        element = element or self._first.ufl_coordinate_element()
         if element != mesh.ufl_coordinate_element():
             mesh = self._with_element(mesh, element)
         self._fill(mesh, ancestry)

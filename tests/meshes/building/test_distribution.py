@@ -52,6 +52,7 @@ def check_same_as_in_serial(make, families, steps=(scattered, near_origin, scatt
 
 
 @pytest.mark.parallel(3)
+@pytest.mark.slow
 def test_refinement_does_not_depend_on_the_ranks():
     plane = [("CG", 3), ("RT", 2), ("R", 0)]
     check_labels(check_same_as_in_serial(labelled_square, plane))

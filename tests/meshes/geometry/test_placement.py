@@ -62,6 +62,7 @@ def test_higher_order_coordinates_are_kept():
         (lambda: fd.PeriodicUnitCubeMesh(3, 3, 3), 0),
     ],
 )
+@pytest.mark.slow
 def test_periodic_meshes_stay_periodic(make, boundary):
     first = AdaptedMesh(make())
     middle = refined(first)
@@ -81,6 +82,7 @@ def test_too_coarse_a_periodic_mesh_is_refused():
         refined(AdaptedMesh(fd.PeriodicUnitSquareMesh(2, 3)))
 
 
+@pytest.mark.slow
 def test_surfaces_keep_their_orientation():
     mesh = fd.UnitIcosahedralSphereMesh(0)
     mesh.init_cell_orientations(fd.SpatialCoordinate(mesh))
@@ -187,6 +189,7 @@ def test_moved_or_meant_netgen_meshes_keep_their_domain():
 
 
 @pytest.mark.parametrize("make", [labelled_square, lambda: fd.PeriodicUnitSquareMesh(3, 3)])
+@pytest.mark.slow
 def test_checkpoint_round_trip(make, tmp_path):
     mesh = refined(AdaptedMesh(make())).mesh
     f = random_function(fd.FunctionSpace(mesh, "CG", 2))

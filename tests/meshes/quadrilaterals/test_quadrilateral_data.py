@@ -183,6 +183,7 @@ def test_a_piecewise_constant_coefficient_is_not_smeared():
 
 
 @pytest.mark.parallel(3)
+@pytest.mark.slow
 def test_three_ranks_make_the_same_mesh_as_one():
     check_misoriented_meshes(COMM_WORLD)
     for first_mesh in (labelled_square, ring, unstructured, slit, single_cell, two_pieces, torus):

@@ -87,6 +87,7 @@ def test_two_levels_give_the_finer_mesh(make):
 
 
 @pytest.mark.parallel(2)
+@pytest.mark.slow
 def test_two_levels_on_two_ranks():
     for make in (hexahedra, strips, boxes):
         check_two_levels(make, COMM_WORLD)
@@ -116,6 +117,7 @@ def test_a_radial_extrusion_keeps_its_shape():
     assert assemble(Constant(1) * dx(mesh)) == pytest.approx(assemble(Constant(1) * dx(first)))
 
 
+@pytest.mark.slow
 def test_the_solver_estimates_and_stops_as_usual_and_gives_one_notice(caplog):
     V = FunctionSpace(ExtrudedMesh(UnitIntervalMesh(4), 4), "CG", 1)
     u, v = Function(V), TestFunction(V)

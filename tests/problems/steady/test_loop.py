@@ -67,6 +67,7 @@ def test_limits_are_kept_and_a_missed_tolerance_warns():
     assert (len(solver.history), solver.reason, solver.converged) == (3, "max_levels", False)
 
 
+@pytest.mark.slow
 def test_zero_goals_and_zero_errors_end_cleanly():
     problem, u, _ = loaded(fd.Constant(0.0))
     solver = AdaptiveSolver(problem, u * dx)
@@ -95,6 +96,7 @@ def test_a_small_goal_is_not_taken_for_zero():
     assert solver.converged and solver.error_bar < 0.05 * solver.estimate.corrected_goal
 
 
+@pytest.mark.slow
 def test_a_region_that_the_first_mesh_cannot_see():
     problem, u, _ = loaded(fd.Constant(1.0))
     x, y = fd.SpatialCoordinate(u.function_space().mesh())
@@ -105,6 +107,7 @@ def test_a_region_that_the_first_mesh_cannot_see():
     assert solver.estimate.goal == pytest.approx(0.0736713533 - 0.05**2 / 8, abs=2e-3)
 
 
+@pytest.mark.slow
 def test_the_error_bar_covers_an_inconsistent_stabilisation():
     _, u, _ = loaded(fd.Constant(1.0))
     V = u.function_space()
@@ -117,6 +120,7 @@ def test_the_error_bar_covers_an_inconsistent_stabilisation():
     assert abs(solver.estimate.error) < 3e-4
 
 
+@pytest.mark.slow
 def test_time_stepping_from_a_stale_u_warns():
     problem, u, old = loaded(lambda mesh: fd.Function(fd.FunctionSpace(mesh, "CG", 1)).assign(1))
     solver = AdaptiveSolver(problem, u * dx, relative_tolerance=0.05)
