@@ -69,9 +69,9 @@ MODES = {
 }
 
 
-def tolerances_of(name: str) -> np.ndarray:
+def tolerances_of(name: str, mode: str) -> np.ndarray:
     if name in SPECTRA:
-        return SPECTRA[name][1] * np.logspace(1.5, 0, 3)
+        return SPECTRA[name][1] * np.logspace(1.5, 0, 3 * (mode in ("default", "max_degree=6")))
     return PROBLEMS[name][1] * np.logspace(2, 0, 5)
 
 
@@ -107,7 +107,7 @@ def error_over_tolerance(name: str, tolerance: float, mode: str, verbose: bool) 
 def summary(ratios: list[float | None]) -> str:
     known = np.array([ratio for ratio in ratios if ratio is not None])
     if not len(known):
-        return "refused"
+        return "–"
     return f"{(known <= 1).sum()}/{len(known)}, {np.median(known):.2f}, {known.max():.2f}"
 
 
@@ -124,7 +124,7 @@ def main() -> None:
         rows[name] = [
             [
                 error_over_tolerance(name, tolerance, mode, arguments.runs)
-                for tolerance in tolerances_of(name)
+                for tolerance in tolerances_of(name, mode)
             ]
             for mode in arguments.modes
         ]
