@@ -18,7 +18,7 @@ from firedrake_dwr import AdaptiveSolver
 tolerance = PETSc.Options().getReal("tolerance", 1e-6)
 truth = 8.0
 measured = (1 / 2 - 1 / truth + 1 / np.expm1(truth)) / truth
-b = Constant(1.0)
+b = Constant(4.0)
 
 
 def posed(n):
@@ -53,7 +53,7 @@ def calibrated(solver, start, accuracy):
 
 # %%
 for _ in ("to compile", "to time"):
-    adapted, started, steps["adapted"] = 1.0, time.perf_counter(), []
+    adapted, started, steps["adapted"] = 4.0, time.perf_counter(), []
     for allowed in (100 * tolerance, tolerance):
         solver = AdaptiveSolver(*posed(4), tolerance=allowed, max_degree=3)
         adapted = calibrated(solver, adapted, 300 * allowed)
@@ -86,7 +86,7 @@ def plain_slope(speed):
 
 for _ in ("to compile", "to time"):
     started, steps["fixed"] = time.perf_counter(), []
-    fixed = newton(plain_misfit, 1.0, plain_slope, tol=300 * tolerance)
+    fixed = newton(plain_misfit, 4.0, plain_slope, tol=300 * tolerance)
 fixed_seconds = time.perf_counter() - started
 print(f"adapted meshes: b = {adapted:.5f} in {adapted_seconds:.1f} s")
 print(f"one fine mesh:  b = {fixed:.5f} in {fixed_seconds:.1f} s")
