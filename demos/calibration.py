@@ -1,9 +1,9 @@
 # %% [markdown]
 # # Calibrating a parameter
 #
-# A wind of unknown speed $b$ blows along a heated channel: $-u'' + b\,u' = 1$, with cold ends. We
-# have measured the mean temperature, and want $b$. The mean is known in closed form, which makes
-# the measurement and checks the result.
+# An L-shaped plate is heated evenly, kept cold at its edge, and loses heat through its faces:
+# $-\Delta u + b\,u = 1$. We have measured its total heat, and want the loss rate $b$. Here a very
+# accurate run with $b = 8$ stands in for the measurement.
 
 # %%
 import time
@@ -11,22 +11,28 @@ import time
 import matplotlib.pyplot as plt
 import numpy as np
 from firedrake import *
+from netgen.occ import OCCGeometry, WorkPlane
 from scipy.optimize import newton
 
 from firedrake_dwr import AdaptiveSolver
 
-tolerance = PETSc.Options().getReal("tolerance", 1e-6)
+tolerance = PETSc.Options().getReal("tolerance", 3e-5)
 truth = 8.0
-measured = (1 / 2 - 1 / truth + 1 / np.expm1(truth)) / truth
-b = Constant(4.0)
+b = Constant(truth)
+shape = WorkPlane().MoveTo(-1, -1).Rectangle(2, 2).Face() - WorkPlane().Rectangle(1, 1).Face()
+mesh = Mesh(OCCGeometry(shape, dim=2).GenerateMesh(maxh=0.5))
 
 
-def posed(n):
-    V = FunctionSpace(UnitSquareMesh(n, n), "CG", 1)
+def posed(mesh):
+    V = FunctionSpace(mesh, "CG", 1)
     u, v = Function(V), TestFunction(V)
-    F = (inner(grad(u), grad(v)) + (b * u.dx(0) - 1) * v) * dx
-    return NonlinearVariationalProblem(F, u, DirichletBC(V, 0, (1, 2))), u * dx
+    F = (inner(grad(u), grad(v)) + (b * u - 1) * v) * dx
+    return NonlinearVariationalProblem(F, u, DirichletBC(V, 0, "on_boundary")), u * dx
 
+
+reference = AdaptiveSolver(*posed(mesh), tolerance=tolerance / 100, max_degree=3)
+reference.solve()
+measured = reference.estimate.corrected_goal
 
 # %% [markdown]
 # SciPy's Newton method needs the misfit and its derivative. `sensitivity` gives that for one
@@ -38,10 +44,10 @@ steps = {}
 
 
 def calibrated(solver, start, accuracy):
-    def misfit(speed):
-        b.assign(speed)
+    def misfit(rate):
+        b.assign(rate)
         solver.solve()
-        steps["adapted"].append((time.perf_counter() - started, abs(speed - truth)))
+        steps["adapted"].append((time.perf_counter() - started, abs(rate - truth)))
         return solver.estimate.goal - measured
 
     return newton(misfit, start, lambda _: solver.sensitivity(b), tol=accuracy)
@@ -54,17 +60,22 @@ def calibrated(solver, start, accuracy):
 # %%
 for _ in ("to compile", "to time"):
     adapted, started, steps["adapted"] = 4.0, time.perf_counter(), []
-    for allowed in (100 * tolerance, tolerance):
-        solver = AdaptiveSolver(*posed(4), tolerance=allowed, max_degree=3)
-        adapted = calibrated(solver, adapted, 300 * allowed)
+    for allowed in (30 * tolerance, tolerance):
+        solver = AdaptiveSolver(*posed(mesh), tolerance=allowed, max_degree=3)
+        adapted = calibrated(solver, adapted, 100 * allowed)
 adapted_seconds = time.perf_counter() - started
 
 # %% [markdown]
-# The other way is a fixed mesh that is fine enough for the same tolerance, where the error is
-# $0.05 / n^2$. Firedrake's own solvers give the solution and the adjoint.
+# The other way is a fixed mesh. We grant it the coarsest uniform one that meets the same tolerance,
+# and do not count the search. Firedrake's own solvers give the solution and the adjoint.
 
 # %%
-problem, goal = posed(int(np.sqrt(0.05 / tolerance)))
+b.assign(truth)
+problem, goal = posed(mesh)
+while abs(assemble(goal) - measured) > tolerance:
+    mesh = MeshHierarchy(mesh, 1)[-1]
+    problem, goal = posed(mesh)
+    NonlinearVariationalSolver(problem).solve()
 u, z = problem.u, Function(problem.u.function_space())
 forward = NonlinearVariationalSolver(problem)
 backward = LinearVariationalSolver(
@@ -72,24 +83,24 @@ backward = LinearVariationalSolver(
 )
 
 
-def plain_misfit(speed):
-    b.assign(speed)
+def plain_misfit(rate):
+    b.assign(rate)
     forward.solve()
-    steps["fixed"].append((time.perf_counter() - started, abs(speed - truth)))
+    steps["fixed"].append((time.perf_counter() - started, abs(rate - truth)))
     return assemble(goal) - measured
 
 
-def plain_slope(speed):
+def plain_slope(rate):
     backward.solve()
-    return assemble(-u.dx(0) * z * dx)
+    return assemble(-u * z * dx)
 
 
 for _ in ("to compile", "to time"):
     started, steps["fixed"] = time.perf_counter(), []
-    fixed = newton(plain_misfit, 4.0, plain_slope, tol=300 * tolerance)
+    fixed = newton(plain_misfit, 4.0, plain_slope, tol=100 * tolerance)
 fixed_seconds = time.perf_counter() - started
 print(f"adapted meshes: b = {adapted:.5f} in {adapted_seconds:.1f} s")
-print(f"one fine mesh:  b = {fixed:.5f} in {fixed_seconds:.1f} s")
+print(f"one fine mesh:  b = {fixed:.5f} in {fixed_seconds:.1f} s, on {u.dat.data.size} unknowns")
 
 # %%
 figure, axes = plt.subplots(figsize=(6, 3.5), layout="constrained")
@@ -100,4 +111,4 @@ axes.legend()
 figure.savefig("calibration.png")
 
 # %% [markdown]
-# ![The error in the wind's speed against time](calibration.png)
+# ![The error in the loss rate against time](calibration.png)
