@@ -21,7 +21,15 @@ from pathlib import Path
 from typing import Any
 
 HERE = Path(__file__).resolve()
-DEBIAN_PYTHON = "/usr/bin/python3"
+# Debian's MPI must not see the settings of Firedrake's.
+DEBIAN_PYTHON = [
+    "env",
+    "-i",
+    "PATH=/usr/bin:/bin",
+    f"HOME={Path.home()}",
+    "OMP_NUM_THREADS=1",
+    "/usr/bin/python3",
+]
 # The problem's function, its arguments, and the error to reach.
 TARGETS: dict[str, tuple[str, list, float]] = {
     "Poisson": ("poisson", [], 1e-6),
@@ -91,13 +99,13 @@ def eigenvalue() -> None:
 
 
 def peers() -> None:
-    has_dolfin = subprocess.run([DEBIAN_PYTHON, "-c", "import dolfin"]).returncode == 0
+    has_dolfin = subprocess.run([*DEBIAN_PYTHON, "-c", "import dolfin"]).returncode == 0
     print("| problem | error | firedrake_dwr | by hand | DOLFIN |\n|---|---|---|---|---|")
     for name, (function, arguments, error) in TARGETS.items():
         results = [apart(each, function, arguments, error) for each in ("adaptive", "hand_written")]
         if has_dolfin and function in ("poisson", "p_laplace"):
             script = str(HERE.with_name("legacy_dolfin.py"))
-            results.append(_last_line([DEBIAN_PYTHON, script, function, str(error)]))
+            results.append(_last_line([*DEBIAN_PYTHON, script, function, str(error)]))
         cells = [
             f"{result['seconds']:.1f} s ({result['seconds'] / results[0]['seconds']:.1f}×), "
             f"{result['dofs']:,} unknowns, error {abs(result['error']):.1e}"

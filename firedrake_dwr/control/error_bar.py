@@ -149,10 +149,11 @@ class Judge:
 
     def _first_allowances(self, now: Evidence, is_at_noise: bool) -> np.ndarray:
         # With nothing to compare with, the bar takes in the estimate's every cancellation.
-        # At a new degree, it takes in as much of that as the last bar did.
+        # At a new degree, it goes halfway to the share of that which the last bar took in.
         uncancelled = now.activity / now.weights
         if self.verdicts and (last := self.verdicts[-1]).evidence.activity:
-            uncancelled *= np.minimum(last.bars * last.evidence.weights / last.evidence.activity, 1)
+            surviving = last.bars * last.evidence.weights / last.evidence.activity
+            uncancelled *= np.minimum(surviving, 1) ** 0.5
         allowances = np.maximum(now.errors, uncancelled)
         # Only a second mesh shows what recovery misses, or a term that both spaces share.
         if not is_at_noise and (self.policy.weights == "recover" or now.needs_second_mesh):
