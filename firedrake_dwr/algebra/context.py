@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import reduce
 from typing import Any, TypeAlias
 
 import firedrake as fd
@@ -12,7 +11,7 @@ from firedrake_dwr._firedrake_private import basis_contents, boundary_value, sub
 from firedrake_dwr.algebra.discretisation import Discretisation
 from firedrake_dwr.algebra.settings import NULL_SPACES
 from firedrake_dwr.algebra.vectors import Vector, absolute_sum, dot, norm, values_of
-from firedrake_dwr.symbolic.rewriting import Rewriter
+from firedrake_dwr.symbolic.rewriting import Rewriter, part_at
 
 Basis: TypeAlias = fd.VectorSpaceBasis | fd.MixedVectorSpaceBasis | None
 
@@ -123,6 +122,6 @@ class SolverContext:
             return rewrite.space(value)
         if isinstance(value, fd.DirichletBC):
             whole = rewrite.space(value.parent_function_space)
-            V = reduce(lambda space, index: space.sub(index), subspace_indices(value), whole)
+            V = part_at(whole, subspace_indices(value))
             return fd.DirichletBC(V, rewrite(boundary_value(value)), value.sub_domain)
         return rewrite.target if value is rewrite.source else rewrite(value)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import cached_property, partial, reduce
+from functools import cached_property, partial
 from typing import Any
 
 import firedrake as fd
@@ -15,11 +15,11 @@ from firedrake.petsc import PETSc
 from firedrake_dwr.algebra.matrices import matrix_type, monolithic
 from firedrake_dwr.algebra.points import Points
 from firedrake_dwr.algebra.vectors import Vector, dot, load, values_of
-from firedrake_dwr.symbolic.enrichment import Space, is_mixed
+from firedrake_dwr.symbolic.enrichment import is_mixed
 from firedrake_dwr.symbolic.forms import Forms
 from firedrake_dwr.symbolic.problem import Condition
 from firedrake_dwr.symbolic.reactions import Lift, expanded
-from firedrake_dwr.symbolic.rewriting import Rewriter
+from firedrake_dwr.symbolic.rewriting import Rewriter, part_at
 from firedrake_dwr.symbolic.terms import Expr, Terms
 
 
@@ -85,6 +85,14 @@ class Discretisation:
         self._load(u, z)
         return self._zeros + self._assemble(self.forms.transposed_action, self.compiler_parameters)
 
+    def jacobian_matrix(self, u: Vector) -> PETSc.Mat:
+        """F′(u), with the identity's rows on Dirichlet nodes."""
+        self._load(u)
+        parameters = {"form_compiler_parameters": self.compiler_parameters}
+        return fd.assemble(
+            self.jacobian, bcs=self.bcs, **parameters, **matrix_type(self.space)
+        ).petscmat
+
     def matrix(self, factors: np.ndarray) -> PETSc.Mat:
         """The Jacobian of a linear problem for these `factors`, without its conditions."""
         self._load(self._zeros, factors=factors)
@@ -133,7 +141,7 @@ class Discretisation:
                 labels = sorted(
                     expanded(each.sub_domain, self.mesh) - {"on_boundary", *own}, key=str
                 )
-                others += [fd.DirichletBC(self._subspace(each.indices), 0, k) for k in labels]
+                others += [fd.DirichletBC(part_at(self.space, each.indices), 0, k) for k in labels]
         return (1 - self.free) * (1 + self.off(others)) / 2
 
     def condition_of(self, lift: Lift) -> Condition:
@@ -168,10 +176,8 @@ class Discretisation:
 
     def boundary_change(self, values: Sequence[Expr]) -> Vector:
         """By how much other `values` in the same conditions differ from the present ones."""
-        return self.on_boundary(self.with_values(values)) - self._boundary_values
-
-    def with_values(self, values: Sequence[Expr]) -> list[Condition]:
-        return [c._replace(value=value) for c, value in zip(self.conditions, values, strict=True)]
+        changed = [c._replace(value=v) for c, v in zip(self.conditions, values, strict=True)]
+        return self.on_boundary(changed) - self._boundary_values
 
     def on_boundary(self, conditions: Sequence[Condition]) -> Vector:
         """The values that `conditions` give their nodes, and zero elsewhere."""
@@ -194,9 +200,6 @@ class Discretisation:
         for bc in bcs:
             bc.zero(self._e)
         return values_of(self._e)
-
-    def _subspace(self, indices: tuple[int, ...]) -> Space:
-        return reduce(lambda space, index: space.sub(index), indices, self.space)
 
     def _values_on(self, bcs: Sequence[fd.DirichletBC]) -> Vector:
         load(self._e, self._zeros)
@@ -236,7 +239,7 @@ class Discretisation:
 
     def evaluated(self, condition: Condition) -> fd.DirichletBC:
         """The condition with its value interpolated here, once."""
-        V = self._subspace(condition.indices)
+        V = part_at(self.space, condition.indices)
         value = self.rewrite_data(condition.value)
         if isinstance(value, ufl.classes.Zero):
             return condition.kind(V, 0, condition.sub_domain)

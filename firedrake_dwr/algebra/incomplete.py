@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import firedrake as fd
 import numpy as np
 import petsctools
 from firedrake.petsc import PETSc
 
 from firedrake_dwr.algebra.discretisation import Discretisation
-from firedrake_dwr.algebra.vectors import Vector, load, through
+from firedrake_dwr.algebra.vectors import Vector, through
 
 _OPTIONS = {"pc_type": "bjacobi", "sub_pc_type": "ilu", "sub_pc_factor_shift_type": "nonzero"}
 
@@ -20,13 +19,7 @@ class IncompleteFactors:
     """
 
     def __init__(self, discretisation: Discretisation, u: Vector) -> None:
-        load(discretisation.u, u)
-        self._matrix = matrix = fd.assemble(
-            discretisation.jacobian,
-            bcs=discretisation.bcs,
-            form_compiler_parameters=discretisation.compiler_parameters,
-            mat_type="aij",
-        ).petscmat
+        self._matrix = matrix = discretisation.jacobian_matrix(u)
         start, end = matrix.getOwnershipRange()
         rows = np.arange(end - start + 1, dtype=PETSc.IntType)
         csr = rows, start + rows[:-1], np.zeros(end - start)

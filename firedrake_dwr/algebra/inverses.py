@@ -19,7 +19,6 @@ from firedrake_dwr._firedrake_private import solving_context
 from firedrake_dwr.algebra.automatic import AutomaticSolver
 from firedrake_dwr.algebra.context import SolverContext
 from firedrake_dwr.algebra.discretisation import Discretisation
-from firedrake_dwr.algebra.matrices import matrix_type
 from firedrake_dwr.algebra.settings import SolverSettings
 from firedrake_dwr.algebra.vectors import Vector, load, norm, through, values_of
 from firedrake_dwr.collective import failing_together
@@ -44,15 +43,8 @@ class Inverse(Protocol):
 
 
 def automatic_inverse(discretisation: Discretisation, context: SolverContext, u: Vector) -> Inverse:
-    load(discretisation.u, u)
-    matrix = fd.assemble(
-        discretisation.jacobian,
-        bcs=discretisation.bcs,
-        form_compiler_parameters=discretisation.compiler_parameters,
-        **matrix_type(discretisation.space),
-    )
     solver = AutomaticSolver(discretisation.space, bool(context.null_vectors))
-    solver.update(matrix.petscmat)
+    solver.update(discretisation.jacobian_matrix(u))
     return solver
 
 

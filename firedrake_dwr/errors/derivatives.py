@@ -7,7 +7,7 @@ the test functions of the reactions.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from functools import partial, reduce
+from functools import partial
 
 import firedrake as fd
 import numpy as np
@@ -20,7 +20,7 @@ from firedrake_dwr.algebra.vectors import Vector, dot, load, values_of
 from firedrake_dwr.symbolic.enrichment import is_real
 from firedrake_dwr.symbolic.loads import density
 from firedrake_dwr.symbolic.problem import Condition
-from firedrake_dwr.symbolic.rewriting import parts_as_expressions, space_on
+from firedrake_dwr.symbolic.rewriting import part_at, parts_as_expressions, space_on
 from firedrake_dwr.symbolic.terms import Expr, Terms
 
 Slope = Callable[[Terms], Terms]
@@ -83,7 +83,7 @@ class Derivatives:
 
         for condition, _ in self._weighted_conditions():
             if not isinstance(condition.value, ufl.classes.Zero):
-                _check_unmapped(self._part(self._low.u, condition), "nonzero boundary values")
+                _check_unmapped(part_at(self._low.u, condition.indices), "nonzero boundary values")
         coordinates: dict[Expr, Expr] = {first.coordinates: ufl.SpatialCoordinate(first)}
         return self._gradient(first.coordinates, test, coordinates, inside, on_boundary)
 
@@ -118,7 +118,7 @@ class Derivatives:
         for condition, weight in self._weighted_conditions():
             values = low.rewrite_data(Terms.of(condition.value).replace(aliases))
             for change, _ in on_boundary(values).points:
-                part = self._part(low.function(weight), condition)
+                part = part_at(low.function(weight), condition.indices)
                 dual = fd.Cofunction(fd.FunctionSpace(low.mesh, part.ufl_element()).dual())
                 dual.dat.data_wo[...] = part.dat.data_ro.reshape(dual.dat.data_ro.shape)
                 total += _transposed_interpolation(change, dual, test)
@@ -137,10 +137,6 @@ class Derivatives:
             condition = low.condition_of(lift)
             shares = low.shares_of(lift) * (1 - low.off([low.evaluated(condition)]))
             yield condition, self._factors[k] * shares * self._state.residual
-
-    @staticmethod
-    def _part(f: fd.Function, condition: Condition) -> fd.Function:
-        return reduce(lambda part, index: part.sub(index), condition.indices, f)
 
 
 def _transposed_interpolation(change: Expr, dual: fd.Cofunction, test: fd.Argument) -> Vector:

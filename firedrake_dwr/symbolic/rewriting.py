@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import reduce
 from typing import Any
 
 import firedrake as fd
@@ -18,6 +19,11 @@ def space_on(V: Space, mesh: fd.MeshGeometry) -> Space:
     """The unrestricted space on `mesh` with the elements and names of `V`."""
     fields = [fd.FunctionSpace(mesh, field.ufl_element(), name=field.name) for field in V]
     return fd.MixedFunctionSpace(fields, name=V.name) if is_mixed(V) else fields[0]
+
+
+def part_at(whole: Space | fd.Function, indices: Sequence[int]) -> Space | fd.Function:
+    """Follow ``sub`` down these `indices`."""
+    return reduce(lambda part, index: part.sub(index), indices, whole)
 
 
 def alias_on(function: fd.Function, mesh: fd.MeshGeometry) -> fd.Function:

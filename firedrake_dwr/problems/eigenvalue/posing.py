@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from functools import reduce
-
 import firedrake as fd
 import ufl
 
@@ -11,6 +9,7 @@ from firedrake_dwr._firedrake_private import subspace_indices
 from firedrake_dwr.symbolic.data import Meanings
 from firedrake_dwr.symbolic.goals import Spectrum
 from firedrake_dwr.symbolic.problem import GoalProblem
+from firedrake_dwr.symbolic.rewriting import part_at
 
 
 def posed(problem: fd.LinearEigenproblem, count: int, data: Meanings | None) -> GoalProblem:
@@ -37,7 +36,7 @@ def posed(problem: fd.LinearEigenproblem, count: int, data: Meanings | None) -> 
 def _homogeneous(bc: fd.DirichletBC, V: fd.FunctionSpace) -> fd.DirichletBC:
     if not isinstance(bc, fd.DirichletBC):
         return bc
-    space = reduce(lambda space, index: space.sub(index), subspace_indices(bc), V)
+    space = part_at(V, subspace_indices(bc))
     copy = bc.reconstruct(V=space, g=0)
     if "nodes" in vars(bc) and bc.function_space() == space:
         copy.nodes = bc.nodes
