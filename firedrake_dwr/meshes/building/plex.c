@@ -40,6 +40,12 @@ int64_t plex_from_cones(DM plex, const PetscInt *count, const PetscInt *cones, c
   return DMPlexStratify(plex);
 }
 
+/* Record that the cells include so many layers of ghosts. */
+int64_t plex_set_overlap(DM plex, int64_t depth)
+{
+  return DMPlexSetOverlap(plex, NULL, depth);
+}
+
 int64_t plex_add_coordinates(DM plex, int64_t dimension, const PetscReal *coordinates)
 {
   return DMPlexBuildCoordinatesFromCellList(plex, dimension, coordinates);

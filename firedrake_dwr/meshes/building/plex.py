@@ -7,7 +7,8 @@ import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from firedrake_dwr.meshes.common.exchange import address, highest_copies, rank_and_index, send
+from firedrake_dwr.meshes.building.overlap import LocalCells
+from firedrake_dwr.meshes.common.exchange import address, highest_copies, rank_and_index
 from firedrake_dwr.meshes.common.native import call_petsc
 
 # FIAT lists a box's corners lexicographically, and PETSc goes round its faces.
@@ -17,24 +18,27 @@ _SIDES = {2: [(0, 1), (1, 2), (0, 2)], 3: [(0, 1, 2), (0, 1, 3), (0, 2, 3), (1, 
 _TURNS = {2: [0, 0, -1], 3: [0, -2, 0, -3]}
 
 
-def build_plex(first: fd.MeshGeometry, vertices: np.ndarray, owners: np.ndarray) -> PETSc.DMPlex:
-    """Cells of the same kind as `first`'s. Each vertex's `owners` is its address on its owner."""
+def build_plex(first: fd.MeshGeometry, cells: LocalCells) -> PETSc.DMPlex:
+    """A DMPlex of `cells`, which are of the same kind as `first`'s."""
+    vertices, owners = cells.vertices, cells.owners
     comm, count = first.comm, len(vertices)
     plex = PETSc.DMPlex().create(comm=comm)
     plex.setDimension(first.topological_dimension)
     rank, index = rank_and_index(owners)
     (ghosts,) = np.nonzero(rank != comm.rank)
-    leaves = [count + ghosts]
-    roots = [address(rank, index + np.array(comm.allgather(count))[rank])[ghosts]]
+    leaves = [np.arange(cells.owned, count), count + ghosts]
+    roots = [cells.ghosts, address(rank, index + np.array(comm.allgather(count))[rank])[ghosts]]
 
     if first.ufl_cell().is_simplex:
-        shared = np.zeros(len(owners), dtype=bool)
-        if comm.size > 1:
-            shared[ghosts] = shared[_wanted_by_others(owners[ghosts], comm)] = True
-        for start, members in _fill_with_simplices(plex, vertices, owners, comm):
+        may_own = np.arange(count) < cells.owned
+        for start, members, sides in _fill_with_simplices(plex, vertices, owners, comm):
             if comm.size > 1:
-                (border,) = np.nonzero(shared[members].all(axis=1))
-                highest = highest_copies(owners[members[border]], start + border, comm)
+                # An entity belongs to the highest rank that owns one of its cells.
+                held, may_own = sides[may_own], np.zeros(len(members), dtype=bool)
+                may_own[held] = True
+                (border,) = np.nonzero(cells.is_shared[members].all(axis=1))
+                points = np.where(may_own[border], start + border, -1)
+                highest = highest_copies(owners[members[border]], points, comm)
                 elsewhere = rank_and_index(highest)[0] != comm.rank
                 leaves.append(start + border[elsewhere])
                 roots.append(highest[elsewhere])
@@ -54,18 +58,14 @@ def build_plex(first: fd.MeshGeometry, vertices: np.ndarray, owners: np.ndarray)
     return plex
 
 
-def _wanted_by_others(addresses: np.ndarray, comm: MPI.Comm) -> np.ndarray:
-    rank, index = rank_and_index(addresses)
-    return send(index, rank, comm)[0]
-
-
 def _fill_with_simplices(
     plex: PETSc.DMPlex, vertices: np.ndarray, owners: np.ndarray, comm: MPI.Comm
-) -> list[tuple[int, np.ndarray]]:
+) -> list[tuple[int, np.ndarray, np.ndarray]]:
     """Find faces and edges by sorting, which is several times faster than PETSc's hashing.
 
     Every simplex lists its vertices by their `owners`, so ranks agree on those that they share.
-    Return the first point and the vertices of the faces, if any, and of the edges.
+    Return the first point and the vertices of the faces, if any, and of the edges, and which of
+    them are the sides of each simplex of the next dimension.
     """
     count, dimension = len(vertices), plex.getDimension()
     members = np.take_along_axis(vertices, np.argsort(owners[vertices], axis=1), axis=1)
@@ -76,7 +76,7 @@ def _fill_with_simplices(
         members, which = _distinct_rows(sides, len(owners))
         cones.append(start + which)
         turns.append(np.tile(_TURNS[depth], counts[-1]))
-        strata.append((start, members))
+        strata.append((start, members, which.reshape(-1, depth + 1)))
         counts.append(len(members))
         start += len(members)
     cones.append(count + members.ravel())

@@ -16,8 +16,10 @@ from firedrake_dwr._firedrake_private import (
     numbered_topology,
 )
 from firedrake_dwr.meshes.building.numbering import number_points
+from firedrake_dwr.meshes.building.overlap import LocalCells, with_ghosts
 from firedrake_dwr.meshes.building.plex import build_plex
 from firedrake_dwr.meshes.common.exchange import address, broadcast
+from firedrake_dwr.meshes.common.native import call_petsc
 from firedrake_dwr.meshes.common.reference import reference_cell
 
 
@@ -43,17 +45,26 @@ def build_topology(
         For each DMPlex point that is a cell or a vertex, its address in the arguments.
     """
     comm, parameters = first.comm, _distribution_parameters(first)
-    plex = build_plex(first, vertices, owners)
+    kind, depth = parameters["overlap_type"]
+    cells = LocalCells.without_ghosts(vertices, owners, comm)
+    sends_ghosts = comm.size > 1 and depth == 1 and first.ufl_cell().is_simplex and not partition
+    if sends_ghosts:
+        with PETSc.Log.Event("DWROverlap"):
+            cells = with_ghosts(cells, _common_vertices(kind, first.topological_dimension), comm)
+    plex = build_plex(first, cells)
     origins = np.zeros(plex.getChart()[1], dtype=np.int64)
     origins[: len(vertices)] = address(comm.rank, np.arange(len(vertices)))
-    origins[slice(*plex.getDepthStratum(0))] = owners
+    origins[len(vertices) : len(cells.vertices)] = cells.ghosts
+    origins[slice(*plex.getDepthStratum(0))] = cells.owners
     if partition:
         with PETSc.Log.Event("DWRRebalance"):
             plex.getPartitioner().setType(parameters["partitioner_type"])
             origins = _migrate(origins, plex.distribute(overlap=0), plex)
-    if comm.size > 1 and parameters["overlap_type"][1]:
+    if sends_ghosts:
+        call_petsc("plex_set_overlap", plex, comm, depth)
+    elif comm.size > 1 and depth:
         with PETSc.Log.Event("DWROverlap"):
-            origins = _migrate(origins, grow_overlap(plex, *parameters["overlap_type"]), plex)
+            origins = _migrate(origins, grow_overlap(plex, kind, depth), plex)
     # A checkpoint file takes two topologies of one name to be the same.
     plex.setName(f"{first.name}_topology_{comm.bcast(uuid.uuid4().hex)}")
     with PETSc.Log.Event("DWRNumbering"):
@@ -72,6 +83,12 @@ def _distribution_parameters(first: fd.MeshGeometry) -> dict[str, Any]:
     if partitioner not in ("ptscotch", "parmetis"):
         partitioner = max({"ptscotch", "parmetis"} & set(get_external_packages()), default="simple")
     return {"partition": True, "overlap_type": overlap, "partitioner_type": partitioner}
+
+
+def _common_vertices(kind: fd.DistributedMeshOverlapType, dimension: int) -> int:
+    """How many vertices two simplices share, if they are neighbours in that kind of overlap."""
+    kinds = fd.DistributedMeshOverlapType
+    return {kinds.FACET: dimension, kinds.RIDGE: max(dimension - 1, 1), kinds.VERTEX: 1}[kind]
 
 
 def _migrate(values: np.ndarray, forest: PETSc.SF, plex: PETSc.DMPlex) -> np.ndarray:

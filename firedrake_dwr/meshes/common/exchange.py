@@ -89,7 +89,10 @@ def find_copies(names: np.ndarray, comm: MPI.Comm) -> tuple[np.ndarray, np.ndarr
 
 
 def highest_copies(names: np.ndarray, numbers: np.ndarray, comm: MPI.Comm) -> np.ndarray:
-    """For each name, the address of its number on the highest rank that holds it."""
+    """For each name, the address of its number on the highest rank that holds it.
+
+    A copy whose number is −1 does not count.
+    """
     highest = address(comm.rank, numbers)
     here, rank, there = find_copies(names, comm)
     remote, which = fetch(numbers, rank, there, comm)

@@ -19,7 +19,12 @@ from mesh_helpers import (
     size,
 )
 
+from firedrake_dwr._firedrake_private import grow_overlap
 from firedrake_dwr.meshes.adapted import AdaptedMesh
+from firedrake_dwr.meshes.building.overlap import LocalCells
+from firedrake_dwr.meshes.building.plex import build_plex
+from firedrake_dwr.meshes.common.cells import named_vertices
+from firedrake_dwr.meshes.common.exchange import highest_copies
 
 
 def all_centres(mesh):
@@ -96,6 +101,25 @@ def test_communicators_overlaps_multigrid_and_checkpoints(tmp_path):
         file.save_mesh(refined(AdaptedMesh(labelled_square()), near_origin, times=2).mesh)
     with fd.CheckpointFile(path, "r") as file:
         check_labels(refined(AdaptedMesh(file.load_mesh())).mesh)
+
+
+@pytest.mark.slow
+@pytest.mark.parallel(3)
+@pytest.mark.parametrize("kind", ["FACET", "RIDGE", "VERTEX"])
+def test_ghost_cells_are_those_that_petsc_would_send(kind):
+    overlap = fd.DistributedMeshOverlapType[kind], 1
+    keywords = {"distribution_parameters": {"overlap_type": overlap}}
+    for first in (fd.UnitSquareMesh(4, 4, **keywords), fd.UnitCubeMesh(2, 2, 2, **keywords)):
+        # A mesh for multigrid is never rebalanced, which is left to PETSc.
+        mesh = refined(AdaptedMesh(first, hierarchy=True), scattered, times=2).mesh
+        check_numbering(mesh)
+        vertices, names = named_vertices(mesh)
+        owners = highest_copies(names, np.arange(len(names)), mesh.comm)
+        plex = build_plex(first, LocalCells.without_ghosts(vertices, owners, mesh.comm))
+        grow_overlap(plex, *overlap)
+        assert mesh.cell_set.total_size > mesh.cell_set.size
+        for depth in range(plex.getDimension() + 1):
+            assert mesh.topology_dm.getDepthStratum(depth) == plex.getDepthStratum(depth)
 
 
 @pytest.mark.slow
