@@ -10,7 +10,12 @@ import ufl
 from firedrake.exceptions import ConvergenceError
 from firedrake.petsc import DEFAULT_DIRECT_SOLVER, PETSc
 
-from firedrake_dwr.algebra.matrices import equilibrate, looks_symmetric_positive, monolithic
+from firedrake_dwr.algebra.matrices import (
+    equilibrate,
+    has_zero_on_diagonal,
+    looks_symmetric_positive,
+    monolithic,
+)
 from firedrake_dwr.algebra.settings import Parameters
 from firedrake_dwr.algebra.vectors import Vector, through
 from firedrake_dwr.collective import failing_together
@@ -75,6 +80,7 @@ class AutomaticSolver:
         self._x, self._b = self._matrix.createVecs()
         self._residual = self._b.duplicate()
         self._symmetric = looks_symmetric_positive(self._matrix)
+        self._is_saddle_point = not self._symmetric and has_zero_on_diagonal(self._matrix)
         self._select()
 
     def solve(self, b: Vector, transposed: bool) -> Vector:
@@ -177,20 +183,22 @@ class AutomaticSolver:
         large = matrix.getSize()[0] > _MULTIGRID_SIZE
         if self._symmetric and self._is_elliptic_3d and knows_kernel and large:
             yield _MULTIGRID
+        mumps = {"mat_mumps_icntl_14": 200, "mat_mumps_icntl_24": int(self._singular)}
+        if self._suits_minimum_degree:
+            mumps["mat_mumps_icntl_7"] = 6
+        has_mumps = DEFAULT_DIRECT_SOLVER == "mumps"
+        general = {**_direct("lu", DEFAULT_DIRECT_SOLVER), **(mumps if has_mumps else {})}
+        # A zero diagonal makes UMFPACK order the columns alone, which triples its work.
+        if has_mumps and self._is_saddle_point:
+            yield general
         has_suitesparse = {"cholmod", "umfpack"} <= set(petsctools.get_external_packages())
         if matrix.comm.size == 1 and has_suitesparse and not self._singular:
             if self._symmetric:
                 yield {**_direct("cholesky", "cholmod"), "mat_cholmod_print": 0}
             yield {**_direct("lu", "umfpack"), "mat_umfpack_irstep": 0}
-        mumps = {"mat_mumps_icntl_14": 200, "mat_mumps_icntl_24": int(self._singular)}
-        if self._suits_minimum_degree:
-            mumps["mat_mumps_icntl_7"] = 6
-        if DEFAULT_DIRECT_SOLVER == "mumps":
-            if self._symmetric:
-                yield {**_direct("cholesky", "mumps"), **mumps}
-            yield {**_direct("lu", "mumps"), **mumps}
-        else:
-            yield _direct("lu", DEFAULT_DIRECT_SOLVER)
+        if has_mumps and self._symmetric:
+            yield {**_direct("cholesky", "mumps"), **mumps}
+        yield general
 
 
 def _direct(factorisation: str, package: str) -> Parameters:

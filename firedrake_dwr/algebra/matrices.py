@@ -35,6 +35,12 @@ def equilibrate(matrix: PETSc.Mat) -> PETSc.Vec:
     return scale
 
 
+def has_zero_on_diagonal(matrix: PETSc.Mat) -> bool:
+    diagonal = matrix.getDiagonal()
+    diagonal.abs()
+    return diagonal.min()[1] == 0
+
+
 def looks_symmetric_positive(matrix: PETSc.Mat) -> bool:
     """Whether the diagonal is positive, and the matrix looks symmetric."""
     diagonal = matrix.getDiagonal()

@@ -29,8 +29,9 @@ _LEAST_REDUCTION = 0.05
 _FULL_REDUCTION = 1e-10
 _MAX_ITERATIONS = 30
 _MAX_NEWTON_STEPS = 12
-# Below this size, factorising a saddle point is as fast as iterating on it.
-_WORTH_SMOOTHING = 15_000
+# Below these sizes, factorising a saddle point is faster than iterating on it. In 2D it stays
+# about level beyond, but takes more memory.
+_WORTH_SMOOTHING_IN_2D, _WORTH_SMOOTHING_IN_3D = 200_000, 15_000
 
 
 class Stalled(ConvergenceError):
@@ -131,7 +132,8 @@ class IterativeSolver:
             return
         diagonal = fine.diagonal(u)
         if self._comm.allreduce(not (diagonal != 0).all(), MPI.LOR):
-            if fine.space.dim() < _WORTH_SMOOTHING:
+            is_3d = fine.mesh.topological_dimension == 3
+            if fine.space.dim() < (_WORTH_SMOOTHING_IN_3D if is_3d else _WORTH_SMOOTHING_IN_2D):
                 raise Stalled("Jacobi's method needs a diagonal without zeros.")
             self._scale, self._incomplete = fine.free, IncompleteFactors(fine, u)
             return

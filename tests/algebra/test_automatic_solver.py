@@ -28,3 +28,16 @@ def test_the_matrix_picks_the_package(wind, shift, package):
         solver.solve(b + 1, transposed=False)
     solver.update(matrix.petscmat)
     assert matrix.M.values @ solver.solve(b, transposed=False) == pytest.approx(b, abs=1e-8)
+
+
+def test_a_saddle_point_goes_to_mumps():
+    mesh = fd.UnitSquareMesh(4, 4)
+    W = fd.FunctionSpace(mesh, "RT", 1) * fd.FunctionSpace(mesh, "DG", 0)
+    (sigma, u), (tau, v) = fd.TrialFunctions(W), fd.TestFunctions(W)
+    a = (inner(sigma, tau) - u * fd.div(tau) + fd.div(sigma) * v) * dx
+    matrix = fd.assemble(a, mat_type="aij").petscmat
+    solver = AutomaticSolver(W, singular=False)
+    solver.update(matrix)
+    b = np.arange(W.dim(), dtype=float)
+    assert matrix[:, :].T @ solver.solve(b, transposed=True) == pytest.approx(b, abs=1e-8)
+    assert solver._ksp.pc.getFactorSolverType() == "mumps"

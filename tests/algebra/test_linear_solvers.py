@@ -10,6 +10,7 @@ from firedrake import div, dx, grad, inner, pi, sin
 from problems import Case
 
 from firedrake_dwr import AccuracyWarning, AdaptiveSolver
+from firedrake_dwr.algebra.incomplete import IncompleteFactors
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::firedrake_dwr.AccuracyWarning")]
 
@@ -105,6 +106,19 @@ SADDLE_OPTIONS = {
 @pytest.mark.parametrize("options", SADDLE_OPTIONS)
 def test_saddle_points(options):
     assert meets(stokes(), 5e-6, SADDLE_OPTIONS[options]).history[-1].enriched_dofs > 3000
+
+
+def test_incomplete_factors_give_the_estimate_of_complete_ones(monkeypatch):
+    def estimate():
+        solver = stokes().solver(tolerance=5e-6)
+        solver.solve()
+        return solver.estimate.total
+
+    complete, steps, improved = estimate(), [], IncompleteFactors.improved
+    monkeypatch.setattr("firedrake_dwr.weights.iterative._WORTH_SMOOTHING_IN_2D", 0)
+    monkeypatch.setattr(IncompleteFactors, "improved", lambda *a: steps.append(1) or improved(*a))
+    assert estimate() == pytest.approx(complete, rel=0.05)
+    assert steps
 
 
 def test_vanka_patches_that_miss_the_next_degrees_pressure(caplog):
