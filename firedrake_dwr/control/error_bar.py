@@ -159,11 +159,16 @@ class Judge:
         if not is_at_noise and (self.policy.weights == "recover" or now.needs_second_mesh):
             allowances[:] = np.inf
         if self.verdicts:
-            return allowances * max(_missed_at_a_crack(now.degree), 1.0)
+            return allowances * first_margin(now.degree)
         if (before := self._inherited) and before.evidence.activity and now.activity:
             change = now.activity / before.evidence.activity
             return np.minimum(allowances, before.allowances * change)
         return allowances
+
+
+def first_margin(degree: int) -> float:
+    """The allowance on the first level of a raised `degree`, over its estimate."""
+    return max(_missed_at_a_crack(degree), 1.0)
 
 
 def _missed_at_a_crack(degree: int) -> float:

@@ -48,3 +48,8 @@ def test_the_first_bar_of_a_new_degree_holds_a_cracks_error(degree):
     share = (degree / (degree + 1)) ** 2
     levels = [evidence(100, 1e-2), evidence(900, 1e-3, share * 1e-3, degree=degree)]
     assert judged(levels).verdicts[-1].bars[0] >= 1e-3 * (1 - 1e-9)
+
+
+def test_a_degree_that_ends_on_this_mesh_beats_one_that_must_refine():
+    """Degree 2 would solve here and again on a finer mesh."""
+    assert after([1000, 4000], 0.05, tolerance=1e-5, max_degree=6)[0] == 3
