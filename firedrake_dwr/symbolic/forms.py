@@ -12,6 +12,7 @@ from typing import Any
 
 import firedrake as fd
 import ufl
+from firedrake.formmanipulation import split_form
 
 from firedrake_dwr.symbolic.enrichment import Space
 from firedrake_dwr.symbolic.quadrature import with_fixed_quadrature
@@ -107,6 +108,12 @@ class Forms:
     @cached_property
     def is_linear(self) -> bool:
         return self.residual.is_affine_in(self.u, self.jacobian)
+
+    @cached_property
+    def has_constraint(self) -> bool:
+        """Whether a field is missing from its own equation, as an incompressible pressure is."""
+        fields = len(self.space)
+        return fields > 1 and len(split_form(self.jacobian.form, diagonal=True)) < fields
 
     @cached_property
     def atoms_are_linear(self) -> bool:

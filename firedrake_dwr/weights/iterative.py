@@ -130,8 +130,8 @@ class IterativeSolver:
             raise Stalled("Jacobi's method cannot treat a constraint.")
         if self._incomplete is not None:
             return
-        diagonal = fine.diagonal(u)
-        if self._comm.allreduce(not (diagonal != 0).all(), MPI.LOR):
+        diagonal = None if self._level.problem.forms.has_constraint else fine.diagonal(u)
+        if diagonal is None or self._comm.allreduce(not (diagonal != 0).all(), MPI.LOR):
             is_3d = fine.mesh.topological_dimension == 3
             if fine.space.dim() < (_WORTH_SMOOTHING_IN_3D if is_3d else _WORTH_SMOOTHING_IN_2D):
                 raise Stalled("Jacobi's method needs a diagonal without zeros.")
