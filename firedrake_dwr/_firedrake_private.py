@@ -3,15 +3,19 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 from collections.abc import Iterator
 from typing import Any
 
 import finat.ufl
 import firedrake as fd
 import numpy as np
+import petsctools
 import ufl
 from firedrake.petsc import PETSc
 from mpi4py import MPI
+from pyop2 import compilation, global_kernel, op2
+from pyop2.configuration import configuration
 
 
 def subspace_indices(bc: fd.DirichletBC) -> tuple[int, ...]:
@@ -189,3 +193,20 @@ def solving_context(solver: fd.NonlinearVariationalSolver) -> Iterator[None]:
     with solver.inserted_options():
         with fd.dmhooks.add_hooks(solver.snes.getDM(), solver, appctx=solver._ctx):
             yield
+
+
+@functools.cache
+def _usual_compiler() -> Any:
+    return compilation.sniff_compiler(petsctools.get_petscvariables()["CC"], MPI.COMM_SELF)
+
+
+def source_and_compiler(loop: op2.Parloop) -> tuple[str, compilation.Compiler]:
+    """The C code of a loop, and the compiler that PyOP2 would give it to."""
+    kernel, kind = loop.global_kernel, compilation._compiler or _usual_compiler()
+    compiler = kind(kernel._cppargs, kernel._ldargs, debug=configuration["debug"])
+    return global_kernel._generate_code_from_global_kernel(kernel, loop.comm), compiler
+
+
+def library_key(source: str, compiler: compilation.Compiler) -> tuple:
+    """Where PyOP2's disk cache holds the library that is made of these."""
+    return compilation._make_so_hashkey(compiler, source, "c", None)

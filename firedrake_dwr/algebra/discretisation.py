@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, partial
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 import ufl
-from firedrake.assemble import get_assembler
+from firedrake.assemble import FormAssembler, ParloopFormAssembler, get_assembler
 from firedrake.petsc import PETSc
+from pyop2 import op2
 
 from firedrake_dwr.algebra.matrices import matrix_type, monolithic
 from firedrake_dwr.algebra.points import Points
@@ -194,6 +195,22 @@ class Discretisation:
         values = self._assemble(Terms(points=self.forms.residual.points))
         return load(fd.Cofunction(self.space.dual()), values)
 
+    def loops(self, *templates: Terms) -> Iterator[op2.Parloop]:
+        """Those that assemble the goals, their derivative and these `templates`."""
+        goals = [(each, None) for each in (*self.forms.atoms, self.forms.goal_derivative)]
+        others = [(each, self.compiler_parameters) for each in templates]
+        for template, parameters in others + goals:
+            for piece in self._pieces_of(template, parameters):
+                yield from piece.loops() if isinstance(piece, _FormAssembler) else ()
+
+    def jacobian_loops(self) -> Sequence[op2.Parloop]:
+        """Those of `jacobian_matrix`. They cost a matrix."""
+        parameters = {"form_compiler_parameters": self.compiler_parameters}
+        assembler = get_assembler(
+            self.jacobian, bcs=self.bcs, **parameters, **matrix_type(self.space)
+        )
+        return _loops_of(assembler)
+
     def off(self, bcs: Sequence[fd.DirichletBC]) -> Vector:
         """Ones, but zeros on the nodes of `bcs`."""
         load(self._e, self._zeros + 1)
@@ -227,15 +244,18 @@ class Discretisation:
             constant.assign(factor)
 
     def _assemble(self, template: Terms, parameters: dict[str, Any] | None = None) -> Any:
+        return sum(piece() for piece in self._pieces_of(template, parameters))
+
+    def _pieces_of(
+        self, template: Terms, parameters: dict[str, Any] | None
+    ) -> list[Callable[[], Any]]:
         if template not in self._assemblers:
             self._assemblers[template] = self._pieces(self.rewrite(template), parameters)
-        return sum(piece() for piece in self._assemblers[template])
+        return self._assemblers[template]
 
     def _pieces(self, terms: Terms, parameters: dict[str, Any] | None) -> list[Callable[[], Any]]:
         pieces = [self._points.assembler(*point) for point in terms.points]
-        return pieces + (
-            [_form_assembler(terms.form, parameters)] if terms.form.integrals() else []
-        )
+        return pieces + ([_FormAssembler(terms.form, parameters)] if terms.form.integrals() else [])
 
     def evaluated(self, condition: Condition) -> fd.DirichletBC:
         """The condition with its value interpolated here, once."""
@@ -252,11 +272,25 @@ class Discretisation:
         return bc
 
 
-def _form_assembler(form: ufl.Form, parameters: dict[str, Any] | None) -> Callable[[], Any]:
-    assembler = get_assembler(
-        form, form_compiler_parameters=parameters or {}, is_base_form_preprocessed=True
-    )
-    if not form.arguments():
-        return lambda: float(assembler.assemble())
-    tensor = assembler.allocate()
-    return lambda: values_of(assembler.assemble(tensor=tensor))
+class _FormAssembler:
+    """Call it for the number or the vector."""
+
+    def __init__(self, form: ufl.Form, parameters: dict[str, Any] | None) -> None:
+        self._assembler = get_assembler(
+            form, form_compiler_parameters=parameters or {}, is_base_form_preprocessed=True
+        )
+        self._tensor = self._assembler.allocate() if form.arguments() else None
+
+    def __call__(self) -> Any:
+        if self._tensor is None:
+            return float(self._assembler.assemble())
+        return values_of(self._assembler.assemble(tensor=self._tensor))
+
+    def loops(self) -> Sequence[op2.Parloop]:
+        return _loops_of(self._assembler, self._tensor)
+
+
+def _loops_of(assembler: FormAssembler, tensor: Any = None) -> Sequence[op2.Parloop]:
+    if not isinstance(assembler, ParloopFormAssembler):
+        return ()
+    return assembler.parloops(assembler.allocate() if tensor is None else tensor)

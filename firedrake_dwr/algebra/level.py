@@ -11,6 +11,7 @@ import ufl
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
+from firedrake_dwr.algebra.compiling import Batch
 from firedrake_dwr.algebra.context import SolverContext
 from firedrake_dwr.algebra.discretisation import Discretisation
 from firedrake_dwr.algebra.nodal import Embedding
@@ -25,6 +26,9 @@ from firedrake_dwr.symbolic.enrichment import goal_order
 from firedrake_dwr.symbolic.problem import GoalProblem, checksum
 from firedrake_dwr.symbolic.quadrature import highest_degree
 from firedrake_dwr.symbolic.rewriting import Rewriter, alias_on, space_on
+
+# Up to this size, a spare matrix takes less time than the compilation that it lets us overlap.
+_CHEAP_MATRIX = 30_000
 
 
 def carrier(
@@ -118,6 +122,24 @@ class LevelProblem:
     def fine_solver(self, settings: SolverSettings) -> DiscreteSolver:
         adjoint = settings.derived("adjoint", None)
         return DiscreteSolver(self.fine, self.fine_context, settings, adjoint)
+
+    @PETSc.Log.EventDecorator("DWRCompile")
+    def compile_kernels(self, will_solve_enriched: bool) -> None:
+        """Build together those that a solve and an estimate need, if the cache lacks them."""
+        low, fine = self.low, self.fine
+        with Batch() as batch:
+            forms = fine.forms
+            batch.add(
+                fine.loops(forms.discretisation_density, forms.residual, forms.transposed_action)
+            )
+            if batch.started and fine.space.dim() <= _CHEAP_MATRIX:
+                if will_solve_enriched and not self.choices.enriched.names_solver:
+                    batch.add(fine.jacobian_loops())
+                if not self.choices.primal.names_solver:
+                    batch.add(low.jacobian_loops())
+            # A linear problem's adjoint is solved with the matrix alone.
+            transposed = [] if forms.is_linear else [low.forms.transposed_action]
+            batch.add(low.loops(*transposed, low.forms.residual))
 
     def _discretised(
         self, added: tuple[int, ...], mesh: fd.MeshGeometry, carry: Callable

@@ -160,6 +160,10 @@ class SteadyLevels(Levels[LevelEstimate, FinishedLevel]):
         is_later, level = self._index > 0, self._next_level()
         doubts_quadrature = not (self.last and is_later) or self.last.doubts_quadrature
         cleanup.callback(level.solver.release)
+        # Other levels have the kernels of the one before.
+        if self._comm.size == 1 and not (self.last and self.last.added == level.added):
+            self._stage("compiling kernels")
+            level.compile_kernels(self.settings.skips_recovery(level))
         guesses = self._guesses(level)
         target = self._expected_error(level) if is_later else 0.0
         while True:
