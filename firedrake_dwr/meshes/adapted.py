@@ -22,10 +22,11 @@ from firedrake_dwr.meshes.building.refinement import (
     count_dofs,
 )
 from firedrake_dwr.meshes.common.basis import basis_of
-from firedrake_dwr.meshes.common.cells import Cells, Descent, cell_values
+from firedrake_dwr.meshes.common.cells import Cells, Descent, cell_nodes, cell_values
 from firedrake_dwr.meshes.common.exchange import pin_communicator
 from firedrake_dwr.meshes.geometry.boundaries import Snap
 from firedrake_dwr.meshes.geometry.placement import Geometry
+from firedrake_dwr.meshes.simplices import family
 from firedrake_dwr.meshes.simplices.bisection import Bisector
 from firedrake_dwr.meshes.transfer.functions import check_transferable, pulled_back, transfer
 from firedrake_dwr.symbolic.quadrature import highest_degree
@@ -75,6 +76,11 @@ class AdaptedMesh:
         """Whether some cells can be refined without the others."""
         return self._refiner.is_local
 
+    @property
+    def can_coarsen(self) -> bool:
+        """Whether `resized`, `common` and `descent` apply."""
+        return isinstance(self._refiner, Bisector) and not self._keeps_hierarchy
+
     @functools.cached_property
     def _cells(self) -> Cells:
         return Cells(Descent.identity(self.mesh))
@@ -104,6 +110,27 @@ class AdaptedMesh:
         else:
             corner_halvings = self._read(vertex_marker, "vertex_marker", degree=1)
         return Plan(self, self._refiner.refine(halvings, corner_halvings))
+
+    @PETSc.Log.EventDecorator("DWRPlan")
+    def resized(self, other: AdaptedMesh, marker: fd.Function) -> Plan:
+        """From this first mesh, plan an `other` afresh. A negative `marker` coarsens it."""
+        return self._as_fine_as([(other, other._read(marker, "marker", degree=0)[:, 0])])
+
+    def depths(self) -> np.ndarray:
+        """How often `resized` could undo a halving of each cell, in the order of DG0."""
+        nodes = cell_nodes(fd.FunctionSpace(self.mesh, "DG", 0))[:, 0]
+        bisections = family.depths(self._cells.ancestry) if self.can_coarsen else 0 * nodes
+        return bisections[np.argsort(nodes)] / self.mesh.topological_dimension
+
+    def common(self, *others: AdaptedMesh) -> Plan:
+        """From this first mesh, plan the coarsest one that lies in all `others`."""
+        return self._as_fine_as([(each, np.zeros(each.mesh.cell_set.size)) for each in others])
+
+    def descent(self, fine: AdaptedMesh, coarse: AdaptedMesh) -> Descent:
+        """How one refinement of this first mesh lies in another."""
+        assert isinstance(self._refiner, Bisector)
+        ancestries = fine._cells.ancestry, coarse._cells.ancestry
+        return family.descent_between(self._refiner, *ancestries, self.mesh.comm)
 
     def fewest_dofs(self, marker: fd.Function, element: finat.ufl.FiniteElementBase) -> float:
         """A lower bound on the dimension of the element's space after that refinement."""
@@ -166,6 +193,11 @@ class AdaptedMesh:
         if not self.geometry.is_curved:
             return None
         return self.geometry.curved(self.mesh, self._cells.ancestry, degree)
+
+    def _as_fine_as(self, changes: list[tuple[AdaptedMesh, np.ndarray]]) -> Plan:
+        assert isinstance(self._refiner, Bisector) and self._parent is None
+        ancestries = [(each._cells.ancestry, halvings) for each, halvings in changes]
+        return Plan(self, family.resized(self._refiner, ancestries, self.mesh.comm))
 
     def _read(self, marker: fd.Function, name: str, degree: int) -> np.ndarray:
         """A marker's values in each cell, or at its corners."""

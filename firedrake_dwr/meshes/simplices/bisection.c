@@ -183,6 +183,49 @@ Forest *forest_new(int64_t dim, int64_t cells, const int32_t *v, const State *st
   return f;
 }
 
+/* The cell that holds a point of a root, so many bisections down. Without `may_split` the way ends
+ * at a leaf. Return -1 if memory runs out. */
+static int64_t descend(Forest *f, const int8_t *corner, int64_t index, const double *point, int depth, int may_split)
+{
+  const int dim = f->dim;
+  double    weight[4], old[4] = {1};
+  for (int k = 0; k < dim; k++) old[0] -= old[k + 1] = point[k];
+  for (int i = 0; i <= dim; i++) weight[i] = old[corner[index * (dim + 1) + i]];
+  while (f->cell[index].depth < depth && (may_split || f->cell[index].children)) {
+    if (!f->cell[index].children && split(f, index)) return -1;
+    const int   half = weight[1] > weight[0];
+    const Cell *cell = &f->cell[index], *child = &f->cell[index = cell->children + half];
+    memcpy(old, weight, sizeof old);
+    old[half] -= old[!half];
+    for (int i = 0; i < dim; i++)
+      for (int j = 0; j <= dim; j++)
+        if (child->v[i] == cell->v[j]) weight[i] = old[j];
+    weight[dim] = 2 * old[!half];
+  }
+  return index;
+}
+
+/* Replace each root by the cell that `descend` finds. Return -1 if memory runs out. */
+int64_t forest_find(Forest *f, const int8_t *corner, int64_t count, int64_t *root, const double *point,
+                    const int16_t *depth, int64_t may_split)
+{
+  for (int64_t i = 0; i < count; i++)
+    if ((root[i] = descend(f, corner, root[i], point + i * f->dim, depth[i], may_split)) < 0) return -1;
+  return f->cells;
+}
+
+/* Ask that these cells, and all that lies in them, reach the depths `wanted`. */
+void forest_want(Forest *f, int64_t count, const int64_t *cell, const int16_t *wanted)
+{
+  for (int64_t i = 0; i < count; i++)
+    if (f->cell[cell[i]].wanted < wanted[i]) f->cell[cell[i]].wanted = wanted[i];
+  for (const Cell *parent = f->cell; parent < f->cell + f->cells; parent++)
+    for (int half = 0; half < 2 && parent->children; half++) {
+      Cell *child = &f->cell[parent->children + half];
+      if (child->wanted < parent->wanted) child->wanted = parent->wanted;
+    }
+}
+
 /* Bisect until no cell must be split. Return the number of vertices, or -1 if memory runs out. */
 int64_t forest_close(Forest *f, int64_t demand_count, const uint64_t *demands)
 {

@@ -6,9 +6,11 @@ asked, which is unique, so it does not depend on how the cells are shared among 
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import firedrake as fd
 import numpy as np
@@ -26,6 +28,14 @@ from firedrake_dwr.meshes.common import native
 from firedrake_dwr.meshes.common.cells import Cells, cell_points, corner_coordinates, named_vertices
 from firedrake_dwr.meshes.common.exchange import find_copies, send, share_maximum
 from firedrake_dwr.meshes.common.reference import reference_cell
+
+
+class Places(NamedTuple):
+    """Cells of a refinement: each one's owned `root`, its `centre` there, and its `depth` below."""
+
+    root: np.ndarray
+    centre: np.ndarray
+    depth: np.ndarray
 
 
 class Bisector:
@@ -55,31 +65,70 @@ class Bisector:
 
     def refine(self, halvings: np.ndarray, corner_halvings: np.ndarray) -> Refinement:
         """Halve each cell's diameter so often, and so often towards each of its corners."""
-        mesh, call = self._mesh, self._call
         wanted = self._bisections(halvings)
         at_least = np.exp2(np.minimum(wanted, self._state[:, -1]).astype(float)).sum()
-        check_cell_count(at_least, mesh.comm)
+        check_cell_count(at_least, self._mesh.comm)
         vertex_wanted = np.zeros(len(self._names), dtype=np.int16)
         marked = corner_halvings > 0
         vertex_wanted[self._cell_vertices[marked]] = self._bisections(corner_halvings[marked])
+        with self._forest(wanted, vertex_wanted) as forest:
+            return self._closed(forest)
 
-        forest = call(
+    def refine_at(self, places: Places, bisections: np.ndarray) -> Refinement:
+        """The coarsest refinement that has so many more `bisections`, or fewer, in these places."""
+        check_cell_count(np.exp2(bisections.astype(float)).sum(), self._mesh.comm)
+        wanted = (places.depth + bisections).clip(0).astype(np.int16)
+        with self._forest() as forest:
+            cells = self._find(
+                forest, places._replace(depth=np.minimum(places.depth, wanted)), True
+            )
+            self._call("forest_want", forest, len(cells), cells, wanted)
+            return self._closed(forest)
+
+    def holders(self, coarse: Places, fine: Places) -> np.ndarray:
+        """For each of the `fine` cells, the index of the `coarse` one that holds it."""
+        with self._forest() as forest:
+            leaves, found = self._find(forest, coarse, True), self._find(forest, fine, False)
+        order = np.argsort(leaves)
+        return order[np.searchsorted(leaves[order], found)]
+
+    @contextlib.contextmanager
+    def _forest(
+        self, wanted: np.ndarray | None = None, vertex_wanted: np.ndarray | None = None
+    ) -> Iterator[int]:
+        if wanted is None or vertex_wanted is None:
+            wanted, vertex_wanted = (np.zeros(len(a), np.int16) for a in (self._state, self._names))
+        forest = self._call(
             "forest_new",
             *(self._dimension, len(wanted), self._vertices, self._state, wanted),
             *(len(self._names), self._names, vertex_wanted, self._on_border),
         )
         try:
-            vertex_count = self._close(forest)
-            names, on_border, count = _vertices(call, forest, 0, vertex_count)
-            vertices = np.empty((count, self._dimension + 1), dtype=np.int32)
-            parent, state = np.empty(count, dtype=np.int32), np.empty((count, 4), dtype=np.int16)
-            corners = np.empty((*vertices.shape, self._dimension))
-            call("forest_leaves", forest, self._corners, vertices, parent, state, corners)
+            self._checked(0 if forest else -1)
+            yield forest
         finally:
-            call("forest_free", forest)
-        cell = reference_cell(mesh.ufl_cell())
+            self._call("forest_free", forest)
+
+    def _find(self, forest: int, places: Places, may_split: bool) -> np.ndarray:
+        cells = places.root.astype(np.int64)
+        arguments = len(cells), cells, places.centre, places.depth, int(may_split)
+        self._checked(self._call("forest_find", forest, self._corners, *arguments))
+        return cells
+
+    def _checked(self, count: int) -> int:
+        if self._mesh.comm.allreduce(count < 0, MPI.LOR):
+            raise MemoryError("The refined mesh does not fit in memory.")
+        return count
+
+    def _closed(self, forest: int) -> Refinement:
+        names, on_border, count = _vertices(self._call, forest, 0, self._close(forest))
+        vertices = np.empty((count, self._dimension + 1), dtype=np.int32)
+        parent, state = np.empty(count, dtype=np.int32), np.empty((count, 4), dtype=np.int16)
+        corners = np.empty((*vertices.shape, self._dimension))
+        self._call("forest_leaves", forest, self._corners, vertices, parent, state, corners)
+        cell = reference_cell(self._mesh.ufl_cell())
         return Refinement(
-            mesh,
+            self._mesh,
             vertices,
             names,
             parent,
@@ -101,9 +150,7 @@ class Bisector:
         comm, known = self._mesh.comm, len(self._names)
         demands = np.empty(0, dtype=np.uint64)
         while True:
-            count = self._call("forest_close", forest, len(demands), demands) if forest else -1
-            if comm.allreduce(count < 0, MPI.LOR):
-                raise MemoryError("The refined mesh does not fit in memory.")
+            count = self._checked(self._call("forest_close", forest, len(demands), demands))
             names, on_border, _ = _vertices(self._call, forest, known, count)
             news, known = names[on_border].view(np.uint64), count
             if not comm.allreduce(len(news)):

@@ -127,10 +127,7 @@ def pulled_back(load: fd.Cofunction, descent: Descent, V: fd.FunctionSpace) -> f
         if coarse.ufl_element().family() == "Real":
             target.dat.data[...] = source.dat.data_ro
             continue
-        basis = basis_of(coarse.ufl_element())
-        # Each of the coarser cell's basis functions, interpolated as one more copy.
-        field = functools.partial(_basis_functions, basis)
-        rows, cells = _at_nodes(source.function_space().dual(), descent, field, basis.size)
+        rows, cells = transfer_rows(coarse, source.function_space().dual(), descent)
         shares = rows[:, :, None] * source.dat.data_ro.reshape(-1, 1, coarse.block_size)
         shares, _ = send(shares, descent.rank[cells], V.comm)
         parents, _ = send(descent.index[cells], descent.rank[cells], V.comm)
@@ -139,6 +136,15 @@ def pulled_back(load: fd.Cofunction, descent: Descent, V: fd.FunctionSpace) -> f
         target.dat.local_to_global_begin(op2.INC)
         target.dat.local_to_global_end(op2.INC)
     return result
+
+
+def transfer_rows(
+    coarse: fd.FunctionSpace, fine: fd.FunctionSpace, descent: Descent
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each owned node of `fine`, its weights on a coarser cell's nodes, and its own cell."""
+    basis = basis_of(coarse.ufl_element())
+    # Each of the coarser cell's basis functions, interpolated as one more copy.
+    return _at_nodes(fine, descent, functools.partial(_basis_functions, basis), basis.size)
 
 
 def _basis_functions(basis: Basis, cells: np.ndarray, points: np.ndarray) -> np.ndarray:

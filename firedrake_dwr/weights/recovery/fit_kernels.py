@@ -15,6 +15,10 @@ import numpy as np
 from pyop2 import op2
 
 from firedrake_dwr.meshes.common.basis import basis_of
+from firedrake_dwr.meshes.common.tables import (
+    interpolation,
+    vertex_shares,
+)
 from firedrake_dwr.symbolic.enrichment import Element
 from firedrake_dwr.weights.recovery import elements, monomials
 from firedrake_dwr.weights.recovery.loops import constants, kernel
@@ -100,9 +104,9 @@ def surplus(
         "" if moved is None else nodes_code("moved", moved, enriched),
         constants(
             MOVED=moved is not None,
-            SHARE=elements.vertex_shares(enriched),
-            EMBED=elements.interpolation(element, enriched),
-            RESTRICT=elements.interpolation(enriched, element),
+            SHARE=vertex_shares(enriched),
+            EMBED=interpolation(element, enriched),
+            RESTRICT=interpolation(enriched, element),
         ),
         _SURPLUS,
     )

@@ -11,8 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from firedrake_dwr.meshes.common.basis import basis_of
+from firedrake_dwr.meshes.common.tables import (
+    tabulate,
+    without_round_off,
+)
 from firedrake_dwr.symbolic.enrichment import Element
-from firedrake_dwr.weights.recovery import elements, monomials
+from firedrake_dwr.weights.recovery import monomials
 from firedrake_dwr.weights.recovery.loops import constants
 
 
@@ -28,7 +32,7 @@ class Geometry(NamedTuple):
 
     @property
     def corner_table(self) -> np.ndarray:
-        return elements.tabulate(self.element, basis_of(self.element).cell.corners)
+        return tabulate(self.element, basis_of(self.element).cell.corners)
 
 
 class Polynomials(NamedTuple):
@@ -79,7 +83,7 @@ def nodes_code(name: str, coordinates: Element, element: Element) -> str:
     """Declare ``locate_<name>`` and ``interpolate_<name>``, for the nodes of `element`."""
     basis = basis_of(element)
     points, weights = basis.interpolation
-    shapes = elements.tabulate(coordinates, points)
+    shapes = tabulate(coordinates, points)
     tables: dict = {
         "POINTS": len(points),
         "VALUES": len(points) * basis.value_size,
@@ -89,9 +93,9 @@ def nodes_code(name: str, coordinates: Element, element: Element) -> str:
         "SHAPE": shapes,
     }
     if weights is not None:
-        tables["WEIGHT"] = elements.without_round_off(weights)
+        tables["WEIGHT"] = without_round_off(weights)
     if basis.value_size > 1:
-        tables["SLOPE"] = elements.without_round_off(basis_of(coordinates).gradients(points))
+        tables["SLOPE"] = without_round_off(basis_of(coordinates).gradients(points))
     declarations = constants(**{f"{name}_{key}": value for key, value in tables.items()})
     return declarations + _NODES.replace("@", name)
 

@@ -13,6 +13,9 @@ from pyop2 import op2
 
 from firedrake_dwr.meshes.common.basis import basis_of, without_copies
 from firedrake_dwr.meshes.common.reference import reference_cell
+from firedrake_dwr.meshes.common.tables import (
+    interpolation,
+)
 from firedrake_dwr.symbolic.enrichment import Element, Space
 from firedrake_dwr.weights.recovery import elements
 from firedrake_dwr.weights.recovery.loops import constants, kernel, loop_set
@@ -136,8 +139,8 @@ def _kernel(element: Element, enriched: Element) -> op2.Kernel:
     parent_nodes, exponents = _parent_nodes(element), _exponents(element, 2 * degree)
     assert parent_nodes is not None
     points, weights = basis_of(enriched).interpolation
-    embed = elements.interpolation(element, enriched)
-    without_old_nodes = np.eye(len(embed)) - embed @ elements.interpolation(enriched, element)
+    embed = interpolation(element, enriched)
+    without_old_nodes = np.eye(len(embed)) - embed @ interpolation(enriched, element)
     vandermonde = np.prod((2 * parent_nodes[:, None] - 1) ** exponents, axis=-1)
     tables = constants(
         TDIM=cell.dimension,
