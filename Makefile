@@ -6,7 +6,7 @@ RANKS ?= 1
 DEMOS ?= $(basename $(notdir $(wildcard demos/*.py)))
 # PETSc would otherwise take the options of pytest and Sphinx for misspelt ones of its own.
 QUIET := FIREDRAKE_DISABLE_OPTIONS_LEFT=1
-PYTEST := $(QUIET) $(WITH) test,plot,netgen,vtk python3 -m pytest -n $(WORKERS)
+PYTEST := $(QUIET) $(WITH) test,plot,netgen,time,vtk python3 -m pytest -n $(WORKERS)
 
 .PHONY: help demo run shell test quick lint docs pictures
 
@@ -22,15 +22,15 @@ help:
 
 demo:
 	@mkdir -p build/demos
-	@cd build/demos && $(WITH) plot,netgen,vtk python3 ../../demos/$(DEMO).py
+	@cd build/demos && $(WITH) plot,netgen,time,vtk python3 ../../demos/$(DEMO).py
 	@echo "The pictures are in build/demos."
 
 run:
 	$(if $(SCRIPT),,$(error Name the script, as in: make run SCRIPT=mine.py RANKS=2))
-	@$(WITH) plot,netgen,vtk $(if $(filter-out 1,$(RANKS)),mpiexec -n $(RANKS)) python3 $(SCRIPT)
+	@$(WITH) plot,netgen,time,vtk $(if $(filter-out 1,$(RANKS)),mpiexec -n $(RANKS)) python3 $(SCRIPT)
 
 shell:
-	@$(WITH) plot,netgen,vtk bash --rcfile scripts/shell.rc -i
+	@$(WITH) plot,netgen,time,vtk bash --rcfile scripts/shell.rc -i
 
 test:
 	@$(PYTEST)

@@ -11,14 +11,17 @@ from firedrake_dwr.solvers.eigenvalue import AdaptiveEigensolver
 from firedrake_dwr.solvers.equation import solve
 from firedrake_dwr.solvers.estimator import ErrorEstimator
 from firedrake_dwr.solvers.steady import AdaptiveSolver
+from firedrake_dwr.solvers.transient import AdaptiveTimeSolver
 from firedrake_dwr.symbolic.enrichment import enrich
 from firedrake_dwr.symbolic.goals import Goal, PointValue
 from firedrake_dwr.symbolic.reactions import Reaction
+from firedrake_dwr.symbolic.transient.goals import TimeIntegral
 
 __all__ = [
     "AccuracyWarning",
     "AdaptiveEigensolver",
     "AdaptiveSolver",
+    "AdaptiveTimeSolver",
     "BulkMarking",
     "CheckpointWriter",
     "ErrorEstimate",
@@ -31,6 +34,7 @@ __all__ = [
     "MeanMarking",
     "PointValue",
     "Reaction",
+    "TimeIntegral",
     "VTKWriter",
     "enrich",
     "solve",

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import finat.ufl
@@ -32,6 +32,11 @@ def boundary_value(bc: fd.DirichletBC) -> ufl.core.expr.Expr:
     if hasattr(update, "func"):
         return update.func.__self__.operand
     return update.__self__.source
+
+
+def repeatable(interpolation: fd.Interpolate) -> Callable[[], fd.Function | fd.Cofunction]:
+    """A function that assembles it into one result, without building its loop each time."""
+    return fd.get_interpolator(interpolation)._get_callable()
 
 
 def set_constant_jacobian(problem: fd.NonlinearVariationalProblem) -> None:

@@ -7,8 +7,9 @@ import inspect
 import io
 import itertools
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from types import FrameType
+from typing import Protocol
 
 import firedrake as fd
 from firedrake.exceptions import ConvergenceError
@@ -75,23 +76,28 @@ def solver_failure(error: BaseException) -> str | None:
     )
 
 
+class Stage(Protocol):
+    def __call__(self, text: str, share: float | None = None) -> None:
+        """Hear what is in progress, and what `share` of it is done if that is known."""
+
+
 class Stages:
     """A context that adds `subject` and the stage in progress to any exception's message.
 
     Call it with the text of each stage, which ``listener`` hears too. Exceptions keep their type.
     """
 
-    def __init__(self, subject: str, listener: Callable[[str], None] | None = None) -> None:
+    def __init__(self, subject: str, listener: Stage | None = None) -> None:
         self._listener = listener
         self.begin(subject)
 
     def begin(self, subject: str) -> None:
         self._subject, self._stage = subject, "setting up"
 
-    def __call__(self, stage: str) -> None:
-        self._stage = stage
+    def __call__(self, text: str, share: float | None = None) -> None:
+        self._stage = text
         if self._listener:
-            self._listener(stage)
+            self._listener(text, share)
 
     def __enter__(self) -> Stages:
         return self

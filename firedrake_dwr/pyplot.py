@@ -25,6 +25,7 @@ try:
     from matplotlib.colors import ListedColormap, LogNorm
     from matplotlib.container import BarContainer
     from matplotlib.lines import Line2D
+    from matplotlib.patches import StepPatch
     from matplotlib.ticker import MaxNLocator
     from mpl_toolkits.mplot3d.art3d import Line3DCollection, Poly3DCollection
 except ImportError as error:
@@ -32,7 +33,14 @@ except ImportError as error:
         "firedrake_dwr.pyplot needs matplotlib. Run: pip install matplotlib"
     ) from error
 
-__all__ = ["plot_convergence", "plot_effectivity", "plot_indicators", "plot_parts", "plot_solves"]
+__all__ = [
+    "plot_convergence",
+    "plot_effectivity",
+    "plot_indicators",
+    "plot_parts",
+    "plot_solves",
+    "plot_steps",
+]
 
 # Indicators this far below the largest are round-off or symmetry, and share the lowest colour.
 _INDICATOR_RANGE = 1e-6
@@ -137,6 +145,25 @@ def plot_solves(
         axis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     axes.legend(ncols=2, fontsize="small")
     return bars
+
+
+def plot_steps(solver: Any, axes: Axes | None = None, **kwargs: Any) -> list[StepPatch]:
+    """Draw an `AdaptiveTimeSolver`'s step lengths and its unknowns against time."""
+    if not hasattr(solver, "trajectory"):
+        raise TypeError(f"solver must be an AdaptiveTimeSolver, not a {type(solver).__name__}.")
+    times, unknowns = zip(
+        *((t, u.function_space().dim()) for t, u in solver.trajectory()), strict=True
+    )
+    axes = _axes(axes, "time", "step length")
+    twin, patches = axes.twinx(), []
+    twin.set_ylabel("unknowns")
+    for each, values, colour in ((axes, np.diff(times), "C0"), (twin, unknowns[1:], "C1")):
+        style: dict[str, Any] = {"baseline": None, "color": colour, "linewidth": 1.5} | kwargs
+        patches.append(each.stairs(values, times, **style))
+        each.yaxis.label.set_color(style["color"])
+    axes.set_yscale("log")
+    twin.set_ylim(bottom=0)
+    return patches
 
 
 def plot_indicators(indicators: fd.Function, axes: Axes | None = None, **kwargs: Any) -> Collection:

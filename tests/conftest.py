@@ -2,6 +2,10 @@ import os
 import subprocess
 from dataclasses import replace
 
+import firedrake  # noqa: F401
+
+# Irksome adds to UFL's types, so it must come before anything is assembled.
+import irksome  # noqa: F401
 import numpy as np
 import pytest
 

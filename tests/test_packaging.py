@@ -16,7 +16,7 @@ OFFLINE = ("--no-deps", "--no-build-isolation", "--no-index", "--no-cache-dir")
 # A module that is None cannot be imported.
 WITHOUT_EXTRAS = """
 import sys
-sys.modules.update(dict.fromkeys(["matplotlib", "netgen", "ngsPETSc", "vtkmodules"]))
+sys.modules.update(dict.fromkeys(["irksome", "matplotlib", "netgen", "ngsPETSc", "vtkmodules"]))
 """
 CHECKS = """
 import firedrake_dwr, os, pytest

@@ -61,6 +61,10 @@ class AutomaticSolver:
         self._checked = False
         self._failed: list[Parameters] = []
 
+    def serve(self, pc: PETSc.PC) -> None:
+        pc.setType("python")
+        pc.setPythonContext(self)
+
     def setUp(self, pc: PETSc.PC) -> None:
         self.update(pc.getOperators()[1])
 

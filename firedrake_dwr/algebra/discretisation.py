@@ -175,6 +175,10 @@ class Discretisation:
         self._load(u, z, factors=factors)
         return self._assemble(template, self.compiler_parameters)
 
+    def value_of(self, template: Terms, is_goal: bool = False) -> Any:
+        """Any template, for the values that its functions hold now."""
+        return self._assemble(template, None if is_goal else self.compiler_parameters)
+
     def boundary_change(self, values: Sequence[Expr]) -> Vector:
         """By how much other `values` in the same conditions differ from the present ones."""
         changed = [c._replace(value=v) for c, v in zip(self.conditions, values, strict=True)]

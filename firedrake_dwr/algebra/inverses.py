@@ -182,7 +182,7 @@ class ConfiguredInverse:
             return self._solvers[transposed]
         discretisation, settings = self._discretisation, self._settings
         forms = discretisation.forms
-        parameters = {k: v for k, v in settings.parameters.items() if not k.startswith("snes_")}
+        parameters = settings.linear_parameters
         iterates = parameters.get("ksp_type", "gmres" if "pc_type" in parameters else "preonly")
         # Without iterations, a preconditioning form would stand in for the true derivative.
         a, aP = (

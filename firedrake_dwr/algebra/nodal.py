@@ -3,19 +3,45 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Callable
 
+import firedrake as fd
 import numpy as np
 import scipy.sparse
 from firedrake.petsc import PETSc
 
-from firedrake_dwr.algebra.vectors import Vector, fields_of, through
+from firedrake_dwr.algebra.vectors import Vector, field_starts, fields_of, through
 from firedrake_dwr.meshes.common.basis import basis_of, without_copies
 from firedrake_dwr.meshes.common.cells import cell_nodes
+from firedrake_dwr.meshes.common.tables import interpolation, vertex_shares
 from firedrake_dwr.meshes.transfer.functions import obstacle_to_transfer
 from firedrake_dwr.symbolic.enrichment import Element, Space, is_real
 
 
-class NodalMap:
+class SparseMap:
+    """A map between unmixed spaces, which is `nodes` for each copy. That has global columns."""
+
+    def __init__(self, nodes: scipy.sparse.csr_array, source: Space, target: Space) -> None:
+        if source.block_size > 1:
+            nodes = scipy.sparse.kron(nodes, scipy.sparse.identity(source.block_size), "csr")
+        # A periodic cell can hold one node twice.
+        nodes.sum_duplicates()
+        indices = (array.astype(PETSc.IntType) for array in (nodes.indptr, nodes.indices))
+        self.matrix = PETSc.Mat().createAIJ(
+            [space.dof_dset.layout_vec.getSizes() for space in (target, source)],
+            csr=(*indices, nodes.data),
+            comm=source.comm,
+        )
+        self._source, self._target = self.matrix.createVecs()
+
+    def __call__(self, values: Vector) -> Vector:
+        return through(self.matrix.mult, values, self._source, self._target)
+
+    def transposed(self, values: Vector) -> Vector:
+        return through(self.matrix.multTranspose, values, self._target, self._source)
+
+
+class NodalMap(SparseMap):
     """The map from `source` to `target`, two unmixed spaces, that is `reference` on each cell."""
 
     def __init__(self, reference: np.ndarray, source: Space, target: Space) -> None:
@@ -30,43 +56,67 @@ class NodalMap:
             (pattern.data, source.dof_dset.lgmap.block_indices[nodes], pattern.indptr),
             shape=(len(local), source.dim() // source.block_size),
         )
-        if source.block_size > 1:
-            matrix = scipy.sparse.kron(matrix, scipy.sparse.identity(source.block_size), "csr")
-        # A periodic cell can hold one node twice.
-        matrix.sum_duplicates()
-        indices = (array.astype(PETSc.IntType) for array in (matrix.indptr, matrix.indices))
-        self._matrix = PETSc.Mat().createAIJ(
-            [space.dof_dset.layout_vec.getSizes() for space in (target, source)],
-            csr=(*indices, matrix.data),
-            comm=source.comm,
-        )
-        self._source, self._target = self._matrix.createVecs()
+        super().__init__(matrix, source, target)
+
+
+class FieldMaps:
+    """A map from `source` to `target`, by ``make(field, its image)``. ``Real`` fields stay."""
+
+    def __init__(
+        self, source: Space, target: Space, make: Callable[[Space, Space], SparseMap]
+    ) -> None:
+        pairs = zip(source, target, strict=True)
+        self.fields = [None if is_real(old) else make(old, new) for old, new in pairs]
+        self._source, self._target = (field_starts(V) for V in (source, target))
 
     def __call__(self, values: Vector) -> Vector:
-        return through(self._matrix.mult, values, self._source, self._target)
-
-    def transposed(self, values: Vector) -> Vector:
-        return through(self._matrix.multTranspose, values, self._target, self._source)
-
-
-class Embedding:
-    """The inclusion of `V` in `enriched`, which needs no dual basis and compiles no kernel."""
-
-    def __init__(self, V: Space, enriched: Space) -> None:
-        references = reference_embeddings(V, enriched)
-        self.fields = [
-            None if reference is None else NodalMap(reference, source, target)
-            for reference, source, target in zip(references, V, enriched, strict=True)
-        ]
-        self._V, self._enriched = V, enriched
-
-    def __call__(self, values: Vector) -> Vector:
-        pieces = zip(self.fields, fields_of(values, self._V), strict=True)
+        pieces = zip(self.fields, np.split(values, self._source), strict=True)
         return np.concatenate([field(piece) if field else piece for field, piece in pieces])
 
     def transposed(self, values: Vector) -> Vector:
-        pieces = zip(self.fields, fields_of(values, self._enriched), strict=True)
+        pieces = zip(self.fields, np.split(values, self._target), strict=True)
         return np.concatenate([f.transposed(piece) if f else piece for f, piece in pieces])
+
+
+class Embedding(FieldMaps):
+    """The inclusion of `V` in `enriched`, which needs no dual basis and compiles no kernel."""
+
+    def __init__(self, V: Space, enriched: Space) -> None:
+        super().__init__(V, enriched, functools.partial(_by_elements, _reference_embedding))
+
+
+class Interpolation(FieldMaps):
+    """The way back from `enriched` to `V`."""
+
+    def __init__(self, enriched: Space, V: Space) -> None:
+        super().__init__(enriched, V, functools.partial(_by_elements, interpolation))
+
+
+class ToVertices:
+    """Shares each entry of a vector on `V` among the `vertices` of its node's entity."""
+
+    def __init__(self, V: Space, vertices: Space) -> None:
+        self._V, self._zeros, self._fields = V, np.zeros(vertices.node_set.size), {}
+        for index, field in enumerate(V):
+            if not is_real(field):
+                element = without_copies(field.ufl_element())
+                single = fd.FunctionSpace(vertices.mesh(), element)
+                shares = NodalMap(vertex_shares(element), vertices, single)
+                self._fields[index] = shares, field.block_size
+
+    def __call__(self, values: Vector) -> Vector:
+        pieces = fields_of(values, self._V)
+        return sum(
+            (
+                shares.transposed(pieces[index].reshape(-1, copies).sum(axis=1))
+                for index, (shares, copies) in self._fields.items()
+            ),
+            self._zeros,
+        )
+
+
+def _by_elements(reference: Callable, source: Space, target: Space) -> NodalMap:
+    return NodalMap(reference(source.ufl_element(), target.ufl_element()), source, target)
 
 
 def reference_embeddings(V: Space, enriched: Space) -> list[np.ndarray | None]:

@@ -12,6 +12,7 @@ import ufl
 from mpi4py import MPI
 from scipy.optimize import nnls
 
+from firedrake_dwr._firedrake_private import repeatable
 from firedrake_dwr.algebra.vectors import largest, values_of
 from firedrake_dwr.meshes.adapted import AdaptedMesh
 from firedrake_dwr.meshes.common.basis import basis_of
@@ -39,10 +40,10 @@ class Points:
         if ufl.algorithms.extract_arguments(expression):
             unit = fd.Cofunction(space.dual())
             unit.dat.data_wo[:] = 1.0
-            transposed = fd.get_interpolator(fd.interpolate(expression, unit))
-            return lambda: values_of(transposed.assemble())
-        forward = fd.get_interpolator(fd.interpolate(expression, space))
-        return lambda: self._mesh.comm.allreduce(float(forward.assemble().dat.data_ro.sum()))
+            transposed = repeatable(fd.interpolate(expression, unit))
+            return lambda: values_of(transposed())
+        forward = repeatable(fd.interpolate(expression, space))
+        return lambda: self._mesh.comm.allreduce(float(forward().dat.data_ro.sum()))
 
     def holds(self, point: Point) -> bool:
         """Whether `point` lies in the mesh, or on its boundary as nearly as anyone would type."""

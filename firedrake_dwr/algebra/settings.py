@@ -80,6 +80,10 @@ class SolverSettings:
         return SolverSettings(parameters, is_linear=self.is_linear)
 
     @property
+    def linear_parameters(self) -> dict[str, Any]:
+        return {key: value for key, value in self.parameters.items() if not key.startswith("snes_")}
+
+    @property
     def names_solver(self) -> bool:
         return self.uses_multigrid or any(k.startswith(_CHOOSES_SOLVER) for k in self.parameters)
 

@@ -250,8 +250,7 @@ class DiscreteSolver:
         )
         if is_automatic:
             self._automatic = AutomaticSolver(discretisation.space, bool(self.context.null_vectors))
-            solver.snes.ksp.pc.setType("python")
-            solver.snes.ksp.pc.setPythonContext(self._automatic)
+            self._automatic.serve(solver.snes.ksp.pc)
         solver.snes.setMonitor(lambda *arguments: self._stop and self._stop(*arguments))
         return solver
 

@@ -52,5 +52,9 @@ def through(method: Callable, values: Vector, source: PETSc.Vec, target: PETSc.V
 
 def fields_of(values: Vector, V: fd.FunctionSpace) -> list[Vector]:
     """The pieces of a vector on `V` that belong to its fields."""
-    sizes = [field.dof_dset.layout_vec.getLocalSize() for field in V]
-    return np.split(values, np.cumsum(sizes)[:-1])
+    return np.split(values, field_starts(V))
+
+
+def field_starts(V: fd.FunctionSpace) -> np.ndarray:
+    """Where each field but the first begins in a vector on `V`."""
+    return np.cumsum([field.dof_dset.layout_vec.getLocalSize() for field in V])[:-1]

@@ -75,7 +75,7 @@ class Judge:
 
     def assess(self, now: Evidence) -> Verdict:
         sizes = now.magnitudes + np.abs(now.values)
-        noise = _ROUND_OFF * now.dofs**0.5 * sizes
+        noise = _ROUND_OFF * now.size**0.5 * sizes
         is_at_noise = now.activity <= max(now.weights @ noise, _SOLVER_NOISE * abs(now.iteration))
         if now.is_blind:
             allowances, is_at_noise = np.full(len(sizes), np.inf), False
@@ -87,7 +87,7 @@ class Judge:
         if now.paper_bars is not None and not (self.policy.confirm or now.is_blind):
             bars = now.paper_bars
         bars = np.maximum(bars, noise)
-        have_vanished = self._have_vanished(now.dofs, bars) | (bars <= 2 * noise)
+        have_vanished = self._have_vanished(now.size, bars) | (bars <= 2 * noise)
         are_zero = (np.abs(now.corrected) <= bars) & have_vanished
         tolerances = self._tolerances.at(now.corrected, are_zero, now.magnitudes)
         are_below_noise = self._tolerances.at(sizes) < noise
@@ -95,8 +95,9 @@ class Judge:
 
     def comparable_with(self, now: Evidence) -> list[Evidence]:
         """The earlier levels of the same degree. Another's enriched space misses another share."""
-        earlier = (verdict.evidence for verdict in self.verdicts)
-        return [each for each in earlier if each.degree == now.degree and each.dofs < now.dofs]
+        earlier = (each.evidence for each in self.verdicts if each.evidence.degree == now.degree)
+        # In time, a level may be better and yet smaller.
+        return [each for each in earlier if now.steps or each.dofs < now.dofs]
 
     def distrusts_recovery(self, now: Evidence) -> bool:
         """Whether this level shows that the recovered weights of the one before misled.
@@ -140,9 +141,9 @@ class Judge:
                 )
         return messages
 
-    def _have_vanished(self, dofs: int, bars: np.ndarray) -> np.ndarray:
+    def _have_vanished(self, size: int, bars: np.ndarray) -> np.ndarray:
         known = self._inherited.are_zero if self._inherited else np.zeros(len(bars), dtype=bool)
-        if not self.verdicts or dofs < _GROWTH_TO_SHOW_ZERO * self.verdicts[0].evidence.dofs:
+        if not self.verdicts or size < _GROWTH_TO_SHOW_ZERO * self.verdicts[0].evidence.size:
             return known
         earlier = np.nan_to_num([verdict.bars for verdict in self.verdicts], posinf=0)
         return known | (_FALL_TO_SHOW_ZERO * bars <= earlier.max(axis=0))

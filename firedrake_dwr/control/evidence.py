@@ -11,7 +11,9 @@ import numpy as np
 class Evidence:
     """A level in numbers, the same on every rank. Arrays have an entry for each goal."""
 
+    #: In a run in time, the mean over its `steps`.
     dofs: int
+    steps: int | None = None
     degree: int = 1
     dimension: int = 2
     #: The best order, in the unknowns, at which this level's elements can converge.
@@ -43,6 +45,10 @@ class Evidence:
     needs_second_mesh: bool = False
     #: Whether the elements are of a kind whose recovery fails unnoticed in singularities.
     recovery_needs_evidence: bool = False
+
+    @property
+    def size(self) -> int:
+        return self.dofs * (self.steps or 1)
 
     @property
     def errors(self) -> np.ndarray:

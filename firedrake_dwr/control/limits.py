@@ -10,6 +10,7 @@ from firedrake_dwr.control.tolerances import Tolerances
 
 _DEFAULT_MAX_DOFS = 1_000_000
 _DEFAULT_MAX_LEVELS = 50
+_DEFAULT_MAX_STEPS = 100_000
 # How far to refine uniformly in search of a goal that no quadrature point has met.
 _MOST_BLIND_DOFS = 20_000
 # If an enriched solve has failed on so many levels in a row, refinement will not mend it.
@@ -17,6 +18,7 @@ _MOST_FAILURES = 3
 
 REMEDIES = {
     "max_dofs": "Raise max_dofs, or the degree of the elements.",
+    "max_steps": "Raise max_steps, or time_degree.",
     "max_levels": "Raise max_levels.",
     "round-off": "Round-off or the solver's own tolerances allow no more. Relax the tolerance.",
     "unconfirmed": "An enriched solve failed on each of the last levels, for the cause that its "
@@ -38,14 +40,18 @@ class Limits:
         max_dofs: int | None = None,
         max_levels: int | None = None,
         max_degree: int | None = None,
+        max_steps: int | None = None,
     ) -> None:
         dofs, levels = count(max_dofs, "max_dofs"), count(max_levels, "max_levels")
-        self.tolerances = Tolerances(tolerance, relative_tolerance, names, bool(dofs or levels))
+        steps = count(max_steps, "max_steps")
+        is_limited = bool(dofs or levels or steps)
+        self.tolerances = Tolerances(tolerance, relative_tolerance, names, is_limited)
+        self.max_steps = steps or _DEFAULT_MAX_STEPS
         self.max_dofs = dofs or max(_DEFAULT_MAX_DOFS, 4 * first_dofs)
         self.max_levels = levels or _DEFAULT_MAX_LEVELS
         #: 0 if the user's element stays.
         self.max_degree = count(max_degree, "max_degree")
-        self.has_size_in_view = self.tolerances.are_given or bool(dofs)
+        self.has_size_in_view = self.tolerances.are_given or bool(dofs or steps)
         # Whether the user's own limit ends a run before memory does, whatever its tolerance.
         self._has_near_limit = bool(levels) or 0 < dofs <= _DEFAULT_MAX_DOFS
         if first_dofs > self.max_dofs:
@@ -69,8 +75,10 @@ class Limits:
         }
         return next((reason for reason, holds in reasons.items() if holds), None)
 
-    def reason_against(self, planned_dofs: float) -> str | None:
-        """Why there is no next level of that size. It is 0 for a plan that changes nothing."""
-        if planned_dofs > self.max_dofs:
+    def reason_against(self, planned: float | str) -> str | None:
+        """Why there is no next level, given what `Problem.plan` returned."""
+        if isinstance(planned, str):
+            return planned
+        if planned > self.max_dofs:
             return "max_dofs"
-        return None if planned_dofs else "nothing marked"
+        return None if planned else "nothing marked"

@@ -31,8 +31,11 @@ class Problem(Protocol[S]):
     def keep(self, level: S, verdict: Verdict) -> None:
         """Make this the result, which no later failure may lose."""
 
-    def plan(self, level: S, aim: Aim) -> float:
-        """Plan the next level, and return its unknowns: 0 if it would be this one again."""
+    def plan(self, level: S, aim: Aim) -> float | str:
+        """Plan the next level, and return its unknowns, or the name of a limit that forbids it.
+
+        They are 0 if it would be this one again.
+        """
 
     def conclude(self, level: S, is_last: bool) -> None:
         """The last that is seen of `level`."""

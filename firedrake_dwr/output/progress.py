@@ -5,6 +5,7 @@ from __future__ import annotations
 import shutil
 import sys
 import threading
+import time
 import traceback
 from dataclasses import replace
 
@@ -18,6 +19,8 @@ _COMPILERS = ("tsfc", "loopy", "pyop2.compilation")
 _COMPILING = "Compiling kernels. They are cached, so the next run starts sooner."
 # How long a first level may compile in silence, with the monitor and without.
 _SILENT_SECONDS = {True: 3.0, False: 30.0}
+# A sweep redraws its line on a terminal so often, and adds one to a log after such a silence.
+_REDRAW_SECONDS, _LOG_SECONDS = 0.1, 10.0
 
 
 class Progress:
@@ -27,7 +30,7 @@ class Progress:
         self._with_degree = with_degree
         self._prints = enabled and comm.rank == 0
         self._has_header = False
-        self._shows_stage = False
+        self._shows_stage, self._written_at = False, time.monotonic()
         self._is_first_rank = comm.rank == 0
         self._first_level_ended = threading.Event()
 
@@ -39,14 +42,19 @@ class Progress:
     def __exit__(self, *exception: object) -> None:
         self._first_level_ended.set()
 
-    def stage(self, text: str) -> None:
+    def stage(self, text: str, share: float | None = None) -> None:
         """Name the stage in progress, on a line that the next output replaces."""
+        silence = time.monotonic() - self._written_at
+        if not self._prints or (share and silence < _REDRAW_SECONDS):
+            return
+        text = printable(text if share is None else f"{text} ({share:.0%})")
         # Open MPI makes stdout a terminal even when the job's output goes to a file; not stderr.
-        if self._prints and sys.stdout.isatty() and sys.stderr.isatty():
+        if sys.stdout.isatty() and sys.stderr.isatty():
             # A line that wraps could not be cleared.
-            width = shutil.get_terminal_size().columns - 1
-            self._write(f"{printable(text)} ... "[:width])
+            self._write(f"{text} ... "[: shutil.get_terminal_size().columns - 1])
             self._shows_stage = True
+        elif share and silence > _LOG_SECONDS:
+            self._write(f"  {text}\n")
 
     def row(self, level: Level) -> None:
         """Print a finished level, under the header if it is the first."""
@@ -85,4 +93,4 @@ class Progress:
     def _write(self, text: str) -> None:
         if self._prints:
             print(_CLEAR_LINE if self._shows_stage else "", text, sep="", end="", flush=True)
-            self._shows_stage = False
+            self._shows_stage, self._written_at = False, time.monotonic()

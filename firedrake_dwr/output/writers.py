@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, Protocol, runtime_checkable
 
@@ -34,6 +34,11 @@ class _WithOwnFields(Protocol):
     indicators: fd.Function
 
     def _fields(self) -> dict[str, fd.Function]: ...
+
+
+@runtime_checkable
+class _InTime(Protocol):
+    def trajectory(self) -> Iterator[tuple[float, fd.Function]]: ...
 
 
 def _fields(solver: _Solver | _WithOwnFields) -> dict[str, fd.Function]:
@@ -79,6 +84,9 @@ class VTKWriter:
     The fields are ``solution``, ``adjoint`` and ``indicators``. On a mixed space they are
     ``solution_0``, ``solution_1`` and so on. It needs the ``vtk`` extra.
 
+    Of an `AdaptiveTimeSolver` it writes the trajectory, and each call replaces the series. Call it
+    with the solver after the run to write the last level alone.
+
     Parameters
     ----------
     filename
@@ -99,17 +107,24 @@ class VTKWriter:
         self._file: Any = None
 
     def __call__(self, solver: _Solver | _WithOwnFields) -> None:
-        if self._file is None:
+        if self._file is None or isinstance(solver, _InTime):
             comm = solver.mesh.comm
             pieces = self._path.with_suffix("")
             _on_first_rank(lambda: pieces.mkdir(parents=True, exist_ok=True), comm)
             self._file = self._open(comm)
+        if not isinstance(solver, _InTime):
+            self._write(_fields(solver))
+            return
+        for time, solution in solver.trajectory():
+            self._write({"solution": solution}, time)
+
+    def _write(self, fields: dict[str, fd.Function], time: float | None = None) -> None:
         functions = []
-        for name, field in _fields(solver).items():
+        for name, field in fields.items():
             for index, part in enumerate(field.subfunctions):
                 label = f"{name}_{index}" if len(field.subfunctions) > 1 else name
                 functions.append(_drawable(part, label))
-        self._file.write(*functions)
+        self._file.write(*functions, time=time)
 
 
 class CheckpointWriter:

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 import gc
 import math
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from contextlib import AbstractContextManager
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Generic, Protocol, TypeVar
 
@@ -20,10 +20,11 @@ from mpi4py import MPI
 from firedrake_dwr.algebra.level import FirstMesh, LevelProblem
 from firedrake_dwr.algebra.stability import needs_penalty, unstable_modes
 from firedrake_dwr.algebra.vectors import Vector, load, values_of
+from firedrake_dwr.collective import failing_together
 from firedrake_dwr.control.error_bar import Verdict
 from firedrake_dwr.control.loop import Solved
 from firedrake_dwr.control.steps import Aim
-from firedrake_dwr.diagnostics import notice
+from firedrake_dwr.diagnostics import Stage, notice
 from firedrake_dwr.errors.indicators import Indicators
 from firedrake_dwr.errors.modelling import Estimated, ModellingErrors
 from firedrake_dwr.marking.planner import Planner
@@ -48,7 +49,7 @@ class Finished:
     verdict: Verdict
 
 
-class OnOneMesh(Solved, Estimated, Protocol):
+class Weighted(Solved, Estimated, Protocol):
     #: The goals' signed weights in the indicators.
     weights: np.ndarray
 
@@ -60,14 +61,14 @@ class OnOneMesh(Solved, Estimated, Protocol):
 
 
 F = TypeVar("F", bound=Finished)
-S = TypeVar("S", bound=OnOneMesh)
+S = TypeVar("S", bound=Weighted)
 
 
 class Levels(ABC, Generic[S, F]):
     """The levels of the problem in `settings`, of which only the `last` finished one is kept."""
 
-    def __init__(self, settings: Settings, snap: Snap | None, planner: Planner) -> None:
-        self.settings, self.problem, self._planner = settings, settings.problem, planner
+    def __init__(self, settings: Settings, snap: Snap | None) -> None:
+        self.settings, self.problem = settings, settings.problem
         self._comm = self.problem.mesh.comm
         self.first = FirstMesh(self.problem, snap, settings.solvers.needs_hierarchy)
         self._uncollected_cells, self._has_run = 0, False
@@ -79,12 +80,11 @@ class Levels(ABC, Generic[S, F]):
         self.last: F | None = None
         self.history = History()
 
-    def start(self, stage: Callable[[str], None]) -> Verdict | None:
+    def start(self, stage: Stage) -> Verdict | None:
         """Prepare for a run, whose steps `stage` hears of. Return a verdict that still holds."""
         if self.first.update() and self.last:
             notice("The first mesh has moved, so adaptation starts from it again.", self._comm)
             self.reset()
-        self._plan: Plan | None = None
         self._added = self.last.added if self.last else 0
         self._most_added = self.settings.max_degree - self.problem.degree
         #: Why the degree did not rise as far as it should have.
@@ -93,26 +93,25 @@ class Levels(ABC, Generic[S, F]):
         self.modelling = ModellingErrors(self.problem, self.first.adapted)
         return self.last.verdict if self.last else None
 
+    @contextlib.contextmanager
+    def solved(self) -> Iterator[S]:
+        # The clean-up is collective, so a rank that fails alone must not get that far.
+        with (
+            PETSc.Log.Event("DWRLevel"),
+            contextlib.ExitStack() as cleanup,
+            failing_together(self._comm),
+        ):
+            self._started = time.perf_counter()
+            yield self._solved(cleanup)
+
     @abstractmethod
-    def solved(self) -> AbstractContextManager[S]: ...
+    def _solved(self, cleanup: contextlib.ExitStack) -> S: ...
 
     @abstractmethod
     def keep(self, level: S, verdict: Verdict) -> None: ...
 
-    def plan(self, level: S, aim: Aim) -> float:
-        self._plan, self._added = None, level.level.added
-        for added in range(
-            min(aim.degree - self.problem.degree, self._most_added), self._added, -1
-        ):
-            if dofs := self._dofs_if_raised(level, added, aim.max_dofs):
-                self._added = added
-                return dofs
-        self._stage("marking cells")
-        plan = self._plan = self._planner.plan(level.level, level.indicators, self._suspects, aim)
-        if plan is None:
-            return math.inf
-        is_finer = plan.cells > level.indicators.cell_space.dim()
-        return is_finer * plan.dofs(level.level.low.space.ufl_element())
+    @abstractmethod
+    def plan(self, level: S, aim: Aim) -> float | str: ...
 
     def conclude(self, level: S, is_last: bool) -> None:
         """Add to the record what data and geometry cost the goals."""
@@ -132,6 +131,15 @@ class Levels(ABC, Generic[S, F]):
             gc.collect()
         PETSc.garbage_cleanup(self._comm)
         self._uncollected_cells, self._has_run = 0, True
+
+    def _raise_degree(self, level: S, aim: Aim) -> int:
+        """Plan the highest degree up to the aim's that will do, and return its unknowns, or 0."""
+        highest = min(aim.degree - self.problem.degree, self._most_added)
+        for added in range(highest, level.level.added, -1):
+            if dofs := self._dofs_if_raised(level, added, aim.max_dofs):
+                self._added = added
+                return dofs
+        return 0
 
     def _dofs_if_raised(self, level: S, added: int, max_dofs: int) -> int:
         """The unknowns on this mesh with degrees `added`, or 0 if that will not do."""
@@ -156,6 +164,62 @@ class Levels(ABC, Generic[S, F]):
         self.degree_limit = f"The degree stayed below {self.problem.degree + added}. {cause}"
         return 0
 
+    def _keep(self, level: S, finished: F, iterations: int) -> None:
+        verdict, given = finished.verdict, self.settings.tolerances.are_given
+        goals = {
+            name: replace(
+                goal,
+                error_bar=float(verdict.bars[i]),
+                tolerance=float(verdict.tolerances[i]) if given else None,
+                converged=bool(given and verdict.met[i] and not verdict.evidence.failed),
+            )
+            for i, (name, goal) in enumerate(level.estimate.goals.items())
+        }
+        bar, allowed = (verdict.excess, 1.0) if goals else (verdict.bars[0], verdict.tolerances[0])
+        record = Level(
+            index=self._index,
+            newton_steps=iterations,
+            seconds=self._comm.allreduce(time.perf_counter() - self._started, MPI.MAX),
+            estimate=replace(level.estimate, goals=immutabledict(goals)),
+            error_bar=float(bar),
+            tolerance=float(allowed) if given else None,
+            degree=level.level.degree,
+            **self._sizes(level),
+        )
+        self.last, self.history = finished, History([*self.history[: self._index], record])
+        if self._uncollected_cells > _CELLS_WORTH_COLLECTING:
+            self.free_old_meshes()
+
+    def _sizes(self, level: S) -> dict[str, int]:
+        return {
+            "cells": level.indicators.cell_space.dim(),
+            "dofs": level.level.low.space.dim(),
+            "enriched_dofs": level.level.fine.space.dim(),
+        }
+
+
+class RefinedLevels(Levels[S, F]):
+    """Levels of one mesh each, which `planner` refines into the next."""
+
+    def __init__(self, settings: Settings, snap: Snap | None, planner: Planner) -> None:
+        super().__init__(settings, snap)
+        self._planner = planner
+
+    def start(self, stage: Stage) -> Verdict | None:
+        self._plan: Plan | None = None
+        return super().start(stage)
+
+    def plan(self, level: S, aim: Aim) -> float:
+        self._plan, self._added = None, level.level.added
+        if dofs := self._raise_degree(level, aim):
+            return dofs
+        self._stage("marking cells")
+        plan = self._plan = self._planner.plan(level.level, level.indicators, self._suspects, aim)
+        if plan is None:
+            return math.inf
+        is_finer = plan.cells > level.indicators.cell_space.dim()
+        return is_finer * plan.dofs(level.level.low.space.ufl_element())
+
     def _inherited(self, f: fd.Function, level: LevelProblem, like: fd.Function) -> Vector:
         """A function of the level before, on this one and in the element of `like`."""
         adapted = level.adapted
@@ -166,8 +230,7 @@ class Levels(ABC, Generic[S, F]):
 
     def _next_level(self) -> LevelProblem:
         """The problem on the planned mesh, or without a plan on the present one."""
-        self._started, last = time.perf_counter(), self.last
-        plan, self._plan = self._plan, None
+        last, plan, self._plan = self.last, self._plan, None
         adapted = last.adapted if last else self.first.adapted
         if plan is not None:
             self._stage("refining the mesh")
@@ -183,31 +246,3 @@ class Levels(ABC, Generic[S, F]):
             )
             self._suspects = self._inherited(peaks, level, peaks) > 0.9
         return level
-
-    def _keep(self, level: S, finished: F, iterations: int) -> None:
-        verdict, given = finished.verdict, self.settings.tolerances.are_given
-        goals = {
-            name: replace(
-                goal,
-                error_bar=float(verdict.bars[i]),
-                tolerance=float(verdict.tolerances[i]) if given else None,
-                converged=bool(given and verdict.met[i] and not verdict.evidence.failed),
-            )
-            for i, (name, goal) in enumerate(level.estimate.goals.items())
-        }
-        bar, allowed = (verdict.excess, 1.0) if goals else (verdict.bars[0], verdict.tolerances[0])
-        record = Level(
-            index=self._index,
-            cells=level.indicators.cell_space.dim(),
-            dofs=verdict.evidence.dofs,
-            enriched_dofs=level.level.fine.space.dim(),
-            newton_steps=iterations,
-            seconds=self._comm.allreduce(time.perf_counter() - self._started, MPI.MAX),
-            estimate=replace(level.estimate, goals=immutabledict(goals)),
-            error_bar=float(bar),
-            tolerance=float(allowed) if given else None,
-            degree=level.level.degree,
-        )
-        self.last, self.history = finished, History([*self.history[: self._index], record])
-        if self._uncollected_cells > _CELLS_WORTH_COLLECTING:
-            self.free_old_meshes()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import os
 from collections.abc import Mapping, Sequence
@@ -26,6 +27,7 @@ Name: TypeAlias = str | int
 
 PARTS = ("discretisation", "iteration", "remainder", "primal_weight", "adjoint_weight")
 MODELLING = ("data", "geometry")
+_SPLIT = ("space", "time")
 _LEVEL_COLUMNS = (
     *("index", "cells", "dofs", "enriched_dofs", "newton_steps", "seconds"),
     *("error_bar", "tolerance"),
@@ -66,7 +68,7 @@ class GoalEstimate(Printable):
         Its true error, if ``exact_goal`` was given.
     error_bar, tolerance, converged
         What `AdaptiveSolver` compared, and its verdict.
-    data, geometry
+    data, geometry, space, time
         As in `ErrorEstimate`.
     """
 
@@ -79,6 +81,8 @@ class GoalEstimate(Printable):
     converged: bool = False
     data: float = 0.0
     geometry: float = 0.0
+    space: float | None = None
+    time: float | None = None
 
     @property
     def effectivity(self) -> float | None:
@@ -116,6 +120,8 @@ class ErrorEstimate(Printable):
     data, geometry
         Signed estimates of what the first mesh's functions and its polygon cost the goal. No
         refinement removes them, so they are no part of `total` or of the error bar.
+    space, time
+        In a run in time, the two parts of `discretisation`.
     """
 
     goal: float
@@ -133,6 +139,8 @@ class ErrorEstimate(Printable):
     goals: Mapping[Name, GoalEstimate] = immutabledict()
     data: float = 0.0
     geometry: float = 0.0
+    space: float | None = None
+    time: float | None = None
 
     @property
     def effectivity(self) -> float | None:
@@ -174,6 +182,8 @@ class Level(Printable):
         its tolerance, and 1. `tolerance` is ``None`` in a run to a limit.
     degree
         The highest degree of its fields.
+    steps
+        In a run in time, the number of steps. The sizes are then summed over them.
     """
 
     index: int
@@ -186,6 +196,7 @@ class Level(Printable):
     error_bar: float
     tolerance: float | None
     degree: int | None = None
+    steps: int | None = None
 
     @property
     def error(self) -> float | None:
@@ -240,12 +251,14 @@ def _flattened(level: Level) -> export.Row:
     for name, goal in level.estimate.goals.items():
         row |= {f"goals.{name}.{column}": getattr(goal, column) for column in _GOAL_COLUMNS}
     # These come last, so that every column of format 1 keeps its place.
-    for prefix, holder in [
-        ("", level.estimate),
-        *((f"goals.{n}.", g) for n, g in level.estimate.goals.items()),
-    ]:
-        row |= {f"{prefix}{column}": getattr(holder, column) for column in MODELLING}
-    row["degree"] = level.degree
+    holders = {"": level.estimate, **{f"goals.{n}.": g for n, g in level.estimate.goals.items()}}
+
+    def of_holders(columns: Sequence[str]) -> export.Row:
+        return {at + c: getattr(holder, c) for at, holder in holders.items() for c in columns}
+
+    row |= of_holders(MODELLING) | {"degree": level.degree}
+    if level.steps is not None:
+        row |= {"steps": level.steps} | of_holders(_SPLIT)
     return {key: value.item() if hasattr(value, "item") else value for key, value in row.items()}
 
 
@@ -286,6 +299,7 @@ def levels_table(levels: Sequence[Level], with_degree: bool = False) -> Table:
             _goal_cells(estimate, level.error_bar, estimate.error is not None)
         ]
         size = {"level": str(level.index), "dofs": str(level.dofs)}
+        size |= {} if level.steps is None else {"steps": str(level.steps)}
         size |= {"p": str(level.degree)} if with_degree else {}
         cost = {"solved": _solved(estimate), "time": as_duration(level.seconds)}
         rows += [size | first | cost, *others]
@@ -315,6 +329,11 @@ def _modelling(goal: ErrorEstimate | GoalEstimate) -> dict[str, str]:
     return {f"further error of {part}": as_error(getattr(goal, part)) for part in MODELLING}
 
 
+def _split(goal: ErrorEstimate | GoalEstimate, indent: str) -> dict[str, str]:
+    parts = {f"{indent}in {part}": getattr(goal, part) for part in _SPLIT}
+    return {name: as_error(value) for name, value in parts.items() if value is not None}
+
+
 def _truth(goal: ErrorEstimate | GoalEstimate) -> dict[str, str]:
     if goal.error is None:
         return {}
@@ -322,9 +341,8 @@ def _truth(goal: ErrorEstimate | GoalEstimate) -> dict[str, str]:
 
 
 def _goal_table(goal: GoalEstimate) -> Table:
-    quantities = (
-        _values(goal) | {"estimated error": as_error(goal.total)} | _modelling(goal) | _truth(goal)
-    )
+    quantities = _values(goal) | {"estimated error": as_error(goal.total)} | _split(goal, "  ")
+    quantities |= _modelling(goal) | _truth(goal)
     if goal.error_bar is not None:
         quantities["error bar"] = as_error(goal.error_bar)
     if goal.tolerance is not None:
@@ -338,7 +356,8 @@ def _goal_table(goal: GoalEstimate) -> Table:
 def _estimate_tables(estimate: ErrorEstimate) -> list[Table]:
     """The goal and the five parts; with several goals, each goal and the parts of their sum."""
     parts = {f"  {part.replace('_', ' ')}": as_error(getattr(estimate, part)) for part in PARTS}
-    parts |= _modelling(estimate)
+    first = dict(itertools.islice(parts.items(), 1))
+    parts = first | _split(estimate, "    ") | parts | _modelling(estimate)
     solves = {
         "enriched primal solves": str(estimate.enriched_primal_solves),
         "enriched adjoint solves": str(estimate.enriched_adjoint_solves),

@@ -149,7 +149,7 @@ class Adaptive(Generic[F]):
                 for i in np.flatnonzero(~verdict.met)
             )
             messages.append(
-                f"The tolerance was not met, and the run ended on {verdict.evidence.dofs} "
+                f"The tolerance was not met, and the run ended on {self.history[-1].dofs} "
                 f"unknowns for the reason {self.reason!r}: {missed or 'an enriched solve failed'}. "
                 f"{REMEDIES[self.reason]}"
             )

@@ -39,6 +39,7 @@ _TYPES: dict[str, tuple[Any, str]] = {
 _SCALARS = {
     **dict.fromkeys(("tolerance", "relative_tolerance", "c_u", "c_z", "exact_goal"), float),
     **dict.fromkeys(("max_dofs", "max_levels", "max_degree", "enrichment"), int),
+    **dict.fromkeys(("max_steps", "time_degree", "memory_budget"), int),
     **dict.fromkeys(("weights", "recovery", "marking"), str),
     **dict.fromkeys(("confirm", "monitor"), bool),
 }

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from numbers import Real
 from typing import Any, TypeAlias
 
@@ -25,6 +26,15 @@ _PARTIALS: dict[Callable, tuple[Callable, Callable]] = {
     operator.truediv: (lambda a, b: 1 / b, lambda a, b: -a / b**2),
     operator.pow: (lambda a, b: b * a ** (b - 1), lambda a, b: a**b * np.log(a)),
 }
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Integrated(Terms):
+    """The atom that is the integral in time of a `goal`. It has no terms of its own."""
+
+    goal: Goal
+    start: float | None
+    end: float | None
 
 
 class Goal:
@@ -153,6 +163,17 @@ class GoalSet:
 
     def __len__(self) -> int:
         return len(self.labels)
+
+    def with_constant(self, old: object, new: fd.Constant | float) -> GoalSet:
+        """Put `new` in the place of an operand, and return these goals."""
+
+        def visit(tree: Tree) -> Tree:
+            if isinstance(tree, tuple):
+                return tree[0], visit(tree[1]), visit(tree[2])
+            return new if tree is old else tree
+
+        self._trees = list(map(visit, self._trees))
+        return self
 
     def evaluate(
         self, atom_values: np.ndarray, variables: Sequence[Tree] | None = None

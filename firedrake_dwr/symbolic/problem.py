@@ -30,7 +30,7 @@ from firedrake_dwr.symbolic.enrichment import (
     is_real,
 )
 from firedrake_dwr.symbolic.forms import Forms
-from firedrake_dwr.symbolic.goals import Goals, GoalSet
+from firedrake_dwr.symbolic.goals import Goals, GoalSet, Integrated
 from firedrake_dwr.symbolic.loads import density, load_measure, summands
 from firedrake_dwr.symbolic.quadrature import highest_degree
 from firedrake_dwr.symbolic.reactions import Lift
@@ -288,6 +288,8 @@ class GoalProblem:
     def _normalised_atoms(self) -> list[Terms]:
         normalised = {}
         for label, atoms in zip(self.goals.labels, self.goals.atoms_of, strict=False):
+            if any(isinstance(atom, Integrated) for atom in atoms):
+                raise TypeError(f"{label} holds a TimeIntegral, which needs AdaptiveTimeSolver.")
             normalised.update({atom: self._normalised(atom, label) for atom in atoms})
             if not any(isinstance(a, Lift) or normalised[a].holds(self.u) for a in atoms):
                 raise ValueError(

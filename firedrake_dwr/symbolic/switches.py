@@ -16,7 +16,7 @@ from firedrake_dwr.symbolic.terms import Expr, Terms
 
 Change = Callable[[Expr, tuple], Expr | None]
 
-_ORDERINGS = (classes.LT, classes.LE, classes.GT, classes.GE)
+ORDERINGS = (classes.LT, classes.LE, classes.GT, classes.GE)
 _LINEAR = (
     *(classes.Sum, classes.IndexSum, classes.Indexed, classes.ComponentTensor, classes.ListTensor),
     *(classes.Restricted, classes.Conj, classes.Real),
@@ -42,7 +42,7 @@ def comparisons(terms: Terms) -> list[Expr]:
     found = [
         node
         for node in Terms(terms.form).nodes()
-        if isinstance(node, _ORDERINGS)
+        if isinstance(node, ORDERINGS)
         and not is_cellwise_constant(in_cells(level_set(node)))
         # Upwinding switches with the normal, but its flux does not jump.
         and not holds(node, lambda n: isinstance(n, classes.GeometricFacetQuantity | ufl.Argument))
@@ -66,7 +66,7 @@ def only(terms: Terms, is_wanted: Callable[[Expr], bool], in_conditions: bool = 
             return node, True
         kept, held = [part for part, _ in operands], [flag for _, flag in operands]
         if not any(held) or (isinstance(node, classes.Condition) and not in_conditions):
-            return _zero_like(node), False
+            return zero_like(node), False
         if isinstance(node, _LINEAR):
             return node._ufl_expr_reconstruct_(*kept), True
         is_product = isinstance(node, classes.Product) and not all(held)
@@ -140,7 +140,7 @@ def _branches(terms: Terms) -> list[Expr]:
     ]
 
 
-def _zero_like(node: Any) -> Expr:
+def zero_like(node: Any) -> Expr:
     if isinstance(node, classes.MultiIndex | classes.Label | classes.Condition):
         return node
     return classes.Zero(node.ufl_shape, node.ufl_free_indices, node.ufl_index_dimensions)

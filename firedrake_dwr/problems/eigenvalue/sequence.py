@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 
@@ -15,15 +14,14 @@ from firedrake.petsc import PETSc
 from firedrake_dwr.algebra.level import LevelProblem
 from firedrake_dwr.algebra.stability import needs_penalty, unstable_modes
 from firedrake_dwr.algebra.vectors import Vector, absolute_sum
-from firedrake_dwr.collective import failing_together
 from firedrake_dwr.control.error_bar import Verdict
-from firedrake_dwr.diagnostics import warn
+from firedrake_dwr.diagnostics import Stage, warn
 from firedrake_dwr.marking.planner import Planner
 from firedrake_dwr.meshes.geometry.boundaries import Snap
 from firedrake_dwr.problems.eigenvalue.estimate import EigenEstimate
 from firedrake_dwr.problems.eigenvalue.pencil import STIFFNESS, Modes, Pencil
 from firedrake_dwr.problems.eigenvalue.request import Request
-from firedrake_dwr.problems.levels import Finished, Levels
+from firedrake_dwr.problems.levels import Finished, RefinedLevels
 from firedrake_dwr.problems.settings import Settings
 
 # Only the lower part of a mesh's spectrum means anything, so each mode needs so many unknowns.
@@ -40,7 +38,7 @@ class FinishedSpectrum(Finished):
     start: fd.Function
 
 
-class EigenLevels(Levels[EigenEstimate, FinishedSpectrum]):
+class EigenLevels(RefinedLevels[EigenEstimate, FinishedSpectrum]):
     """An eigenproblem, as the loop takes it."""
 
     def __init__(
@@ -49,27 +47,21 @@ class EigenLevels(Levels[EigenEstimate, FinishedSpectrum]):
         super().__init__(settings, snap, Planner())
         self._request, self._max_dofs = request, max_dofs
 
-    def start(self, stage: Callable[[str], None]) -> Verdict | None:
+    def start(self, stage: Stage) -> Verdict | None:
         self._has_weak_penalty: bool | None = None
         return super().start(stage)
 
-    @contextlib.contextmanager
-    def solved(self) -> Iterator[EigenEstimate]:
-        with (
-            PETSc.Log.Event("DWRLevel"),
-            contextlib.ExitStack() as cleanup,
-            failing_together(self._comm),
-        ):
-            level = self._next_level()
-            start = self._inherited(self.last.start, level, level.low.u) if self.last else None
-            while (modes := self._eigensolve(level, start)) is None:
-                level, start = self._uniformly_refined(level), None
-            self._stage("estimating the error")
-            solve = partial(self._enriched_eigensolve, level, modes.values)
-            estimate = EigenEstimate(level, modes, self._request, self.settings, solve)
-            cleanup.callback(estimate.release)
-            estimate.estimate_at_first()
-            yield estimate
+    def _solved(self, cleanup: contextlib.ExitStack) -> EigenEstimate:
+        level = self._next_level()
+        start = self._inherited(self.last.start, level, level.low.u) if self.last else None
+        while (modes := self._eigensolve(level, start)) is None:
+            level, start = self._uniformly_refined(level), None
+        self._stage("estimating the error")
+        solve = partial(self._enriched_eigensolve, level, modes.values)
+        estimate = EigenEstimate(level, modes, self._request, self.settings, solve)
+        cleanup.callback(estimate.release)
+        estimate.estimate_at_first()
+        return estimate
 
     def keep(self, estimate: EigenEstimate, verdict: Verdict) -> None:
         level, modes = estimate.level, estimate.modes

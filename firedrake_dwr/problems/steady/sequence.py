@@ -16,10 +16,9 @@ from mpi4py import MPI
 from firedrake_dwr.algebra.level import LevelProblem, carrier
 from firedrake_dwr.algebra.state import State
 from firedrake_dwr.algebra.vectors import Vector, largest, values_of
-from firedrake_dwr.collective import failing_together
 from firedrake_dwr.control.error_bar import Verdict
-from firedrake_dwr.diagnostics import solver_failure, warn
-from firedrake_dwr.problems.levels import Finished, Levels
+from firedrake_dwr.diagnostics import Stage, solver_failure, warn
+from firedrake_dwr.problems.levels import Finished, RefinedLevels
 from firedrake_dwr.problems.steady.weights import LevelEstimate
 from firedrake_dwr.symbolic.problem import checksum
 from firedrake_dwr.symbolic.rewriting import Rewriter, parts_as_expressions
@@ -50,14 +49,14 @@ class FinishedLevel(Finished):
     adjoints: list[Vector] = field(default_factory=list)
 
 
-class SteadyLevels(Levels[LevelEstimate, FinishedLevel]):
+class SteadyLevels(RefinedLevels[LevelEstimate, FinishedLevel]):
     """A steady problem, as the loop takes it."""
 
     # What the user's u held when we last wrote to it, and when we last read it.
     _written: list[int] | None = None
     _read: tuple = ()
 
-    def start(self, stage: Callable[[str], None]) -> Verdict | None:
+    def start(self, stage: Stage) -> Verdict | None:
         inherited = super().start(stage)
         self.has_written_u = False
         self._fingerprint = self.problem.fingerprint(with_u=False)
@@ -70,26 +69,19 @@ class SteadyLevels(Levels[LevelEstimate, FinishedLevel]):
                 self._check_for_time_steps()
         return None if self._has_new_guess else inherited
 
-    @contextlib.contextmanager
-    def solved(self) -> Iterator[LevelEstimate]:
-        # The clean-up is collective, so a rank that fails alone must not get that far.
-        with (
-            PETSc.Log.Event("DWRLevel"),
-            contextlib.ExitStack() as cleanup,
-            failing_together(self._comm),
-        ):
-            try:
-                estimate = self._recovered(cleanup)
-            except ConvergenceError as error:
-                if self.last is None or self._added == self.last.added:
-                    raise
-                self._stay_below(self._added, f"Its solve failed: {solver_failure(error)}")
-                self._added = self.last.added
-                estimate = self._recovered(cleanup)
-            estimate.improve_weights()
-            if estimate.failed and self.settings.skips_recovery(estimate.level):
-                estimate.recover(_ADJOINT_TOLERANCE)
-            yield estimate
+    def _solved(self, cleanup: contextlib.ExitStack) -> LevelEstimate:
+        try:
+            estimate = self._recovered(cleanup)
+        except ConvergenceError as error:
+            if self.last is None or self._added == self.last.added:
+                raise
+            self._stay_below(self._added, f"Its solve failed: {solver_failure(error)}")
+            self._added = self.last.added
+            estimate = self._recovered(cleanup)
+        estimate.improve_weights()
+        if estimate.failed and self.settings.skips_recovery(estimate.level):
+            estimate.recover(_ADJOINT_TOLERANCE)
+        return estimate
 
     def keep(self, estimate: LevelEstimate, verdict: Verdict) -> None:
         level, problem, parts = estimate.level, self.problem, estimate.parts
@@ -186,8 +178,8 @@ class SteadyLevels(Levels[LevelEstimate, FinishedLevel]):
                 self.modelling.explained.add(function)
                 warn(
                     f"The coefficient {function.name()!r} is a copy of u, which holds the first "
-                    "mesh's solution and does not follow a second solve(). To step in time, call "
-                    "reset() before each solve(); the error of earlier steps is not estimated.",
+                    "mesh's solution and does not follow a second solve(). To step in time, use "
+                    "AdaptiveTimeSolver, or else call reset() before each solve().",
                     self._comm,
                 )
 

@@ -21,8 +21,8 @@ from firedrake_dwr.errors.indicators import Indicators, localised
 from firedrake_dwr.errors.modelling import effect
 from firedrake_dwr.errors.parts import Pair, Parts
 from firedrake_dwr.errors.roughness import Roughness, of_jumps, of_quadrature
+from firedrake_dwr.problems.checks import check_determined, check_estimate, check_finite
 from firedrake_dwr.problems.settings import Settings
-from firedrake_dwr.problems.steady.checks import check_goals
 from firedrake_dwr.records.estimates import ErrorEstimate, GoalEstimate
 from firedrake_dwr.symbolic.perturbations import Perturbation
 from firedrake_dwr.weights.enriched import EnrichedSolver
@@ -66,7 +66,7 @@ class LevelEstimate:
         """Solve the adjoint problem, and estimate with recovered weights."""
         level, goals = self.level, self.level.problem.goals
         self._stage("recovering the primal weight")
-        check_goals(level, self.low, self.magnitudes)
+        self._check_goals()
         fine, recovery = (
             level.fine,
             None if self.skips_recovery else self._recovery,
@@ -218,6 +218,13 @@ class LevelEstimate:
         if self._solver is not None:
             self._solver.release()
 
+    def _check_goals(self) -> None:
+        level, labels = self.level, self.level.problem.goals.labels
+        for i, unit in enumerate(np.eye(len(labels))):
+            check_finite(labels[i], self.low.values[i], self.magnitudes[i])
+            for vector in level.solver.context.null_vectors:
+                check_determined(labels[i], self.low.goal_derivative(unit), vector, level.comm)
+
     def _next_solve(self, required: Collection[str]) -> str | None:
         parts, policy = self.parts, self._policy
         one, two = parts.embedded, parts.enriched
@@ -353,11 +360,7 @@ class LevelEstimate:
             vars(self).pop(name, None)
         enriched = Pair(state, z, self.weights)
         parts = self.parts = Parts(self.level.fine, *self._fixed, enriched, self._is_linear)
-        if not math.isfinite(parts.total):
-            raise FloatingPointError(
-                "The error estimate is not finite. Look for a form or a goal that is undefined "
-                "near the solution, such as a root or a logarithm of a value that changes sign."
-            )
+        check_estimate(parts.total)
         exact = self._settings.exact_goals
         errors = [
             None if j is None else j - float(v) for j, v in zip(exact, self.low.values, strict=True)

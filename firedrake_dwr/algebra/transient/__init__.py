@@ -1,0 +1,1 @@
+"""Steps of the discontinuous Galerkin method in time, and their solvers."""

@@ -1,0 +1,111 @@
+"""What one step adds to the parts of the goals, and the derivatives of that."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from firedrake_dwr.algebra.transient.rule import Step
+from firedrake_dwr.algebra.transient.scheme import Scheme, Stages
+from firedrake_dwr.algebra.vectors import Vector, dot
+from firedrake_dwr.symbolic.transient.goals import Part
+
+#: In place of a stage's index: the end of the last step.
+END = -1
+
+
+class _Slope(NamedTuple):
+    """The derivative of a `part` by an `atom` at one `point`."""
+
+    part: int
+    point: int
+    atom: int
+    value: float
+
+
+class StepGoals:
+    """The `values` that the stages `U` add to the `parts`. Only a reaction needs the `residual`."""
+
+    def __init__(
+        self,
+        parts: list[Part],
+        scheme: Scheme,
+        step: Step,
+        is_last: bool,
+        U: Stages,
+        residual: Callable[[], Stages],
+    ) -> None:
+        self._scheme, self._step, self._U = scheme, step, U
+        self._lifts, rule = scheme.operators.discretisation.lifts, scheme.rule
+        self._rows = np.vstack([np.eye(rule.size), rule.right])
+        self._weights = step.length * rule.weights
+        self._residual = cache(residual)
+        self._derivatives: dict[tuple[int, int], Vector] = {}
+        self.values, self._slopes = np.zeros(len(parts)), []
+        atom = cache(self._atom)
+        for index, part in enumerate(parts):
+            for point, weight in self._points(part, is_last):
+                atoms = [atom(point, k) for k in part.atoms]
+                self._set_clock(point)
+                value, gradient = part.evaluate(atoms)
+                self.values[index] += weight * value
+                for k, slope in zip(part.atoms, gradient, strict=True):
+                    self._slopes.append(_Slope(index, point, k, weight * slope))
+
+    def derivative(self, gradient: np.ndarray) -> Stages:
+        """That of Σ `gradient`·`values` by the stages, but for the reactions."""
+        result = np.zeros_like(self._U)
+        for point, k, factor in self._factors(gradient):
+            if k not in self._lifts:
+                result += np.outer(factor * self._rows[point], self._atom_derivative(point, k))
+        return result
+
+    def lifted(self, gradient: np.ndarray) -> Stages:
+        """Its derivative by the residual, through the reactions."""
+        result = np.zeros_like(self._U)
+        for point, k, factor in self._factors(gradient):
+            if k in self._lifts:
+                result += np.outer(factor * self._rows[point] / self._weights, self._lifts[k])
+        return result
+
+    def factors(self, gradient: np.ndarray, point: int) -> np.ndarray:
+        """Its derivatives by the atoms at one point, but for the reactions."""
+        result = np.zeros(len(self._scheme.operators.forms.atoms))
+        for where, k, factor in self._factors(gradient):
+            result[k] += factor * (where == point and k not in self._lifts)
+        return result
+
+    def _factors(self, gradient: np.ndarray) -> Iterator[tuple[int, int, float]]:
+        for slope in self._slopes:
+            if gradient[slope.part]:
+                yield slope.point, slope.atom, gradient[slope.part] * slope.value
+
+    def _points(self, part: Part, is_last: bool) -> list[tuple[int, float]]:
+        if part.integrand is None:
+            return [(END, 1.0)] * is_last
+        middle = self._step.time(0.5)
+        is_early = part.start is not None and middle < part.start
+        is_late = part.end is not None and middle > part.end
+        return [] if is_early or is_late else list(enumerate(self._weights))
+
+    def _set_clock(self, point: int) -> None:
+        time = self._step.end if point == END else self._step.time(self._scheme.rule.points[point])
+        self._scheme.operators.clock.now.assign(time)
+
+    def _atom(self, point: int, k: int) -> float:
+        if k in self._lifts:
+            # Over its weight, a stage's residual is the force at that time, jump included.
+            forces = self._rows[point] / self._weights @ self._residual()
+            return dot(forces, self._lifts[k], self._scheme.comm)
+        self._set_clock(point)
+        return self._scheme.operators.atom(k, self._rows[point] @ self._U)
+
+    def _atom_derivative(self, point: int, k: int) -> Vector:
+        if (point, k) not in self._derivatives:
+            self._set_clock(point)
+            u = self._rows[point] @ self._U
+            self._derivatives[point, k] = self._scheme.operators.atom_derivative(k, u)
+        return self._derivatives[point, k]

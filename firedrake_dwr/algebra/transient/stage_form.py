@@ -1,0 +1,118 @@
+"""One step as a Firedrake problem, with a copy of the space for each stage as in Irksome."""
+
+from __future__ import annotations
+
+from functools import reduce
+from operator import add, mul
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+
+from firedrake_dwr._firedrake_private import basis_contents
+from firedrake_dwr.algebra.context import Basis
+from firedrake_dwr.algebra.settings import NULL_SPACES
+from firedrake_dwr.algebra.transient.rule import Step
+from firedrake_dwr.algebra.transient.scheme import Scheme, Stages, Start
+from firedrake_dwr.algebra.vectors import load, values_of
+from firedrake_dwr.symbolic.enrichment import is_mixed
+from firedrake_dwr.symbolic.rewriting import part_at
+from firedrake_dwr.symbolic.terms import Expr, Terms
+
+
+class StageForm:
+    """The `residual` of `scheme` in the unknown `U`, without what is no integral: the `rest`."""
+
+    def __init__(self, scheme: Scheme) -> None:
+        self._scheme, self._discretisation = scheme, scheme.operators.discretisation
+        V, size = self._discretisation.space, scheme.rule.size
+        fields = [fd.FunctionSpace(V.mesh().unique(), field.ufl_element()) for field in V]
+        self.space = fd.MixedFunctionSpace(fields * size) if size > 1 else V
+        self.U, self._boundary_values = fd.Function(self.space), fd.Function(self.space)
+        self.rest, self._before = fd.Cofunction(self.space.dual()), fd.Function(V)
+        self._times = [fd.Constant(0.0) for _ in range(size)]
+        self._point_loads = Terms(points=scheme.operators.forms.residual.points)
+        self.residual = self._residual()
+
+    def hold(self, step: Step, U: Stages, start: Start) -> None:
+        scheme, rule = self._scheme, self._scheme.rule
+        rest = np.outer(rule.left, scheme.operators.zeros + start.rest)
+        for i in scheme.times(step, rule.points):
+            self._times[i].assign(scheme.operators.clock.now)
+            rest[i] += (
+                step.length * rule.weights[i] * self._discretisation.value_of(self._point_loads)
+            )
+        scheme.at_jump(step)
+        for function in (self.U, self._boundary_values):
+            load(function, U.ravel())
+        load(self.rest, rest.ravel())
+        load(self._before, start.value)
+
+    def conditions(self, is_homogeneous: bool) -> list[fd.DirichletBC]:
+        V, found = self._discretisation.space, []
+        for stage in range(self._scheme.rule.size):
+            for each in self._discretisation.conditions:
+                indices = each.indices
+                if self.space is not V:
+                    field, *inner = indices if is_mixed(V) else (0, *indices)
+                    indices = (stage * len(V) + field, *inner)
+                value = 0 if is_homogeneous else part_at(self._boundary_values, indices)
+                found.append(each.kind(part_at(self.space, indices), value, each.sub_domain))
+        return found
+
+    def keywords(self, parameters: dict[str, Any], transposed: bool = False) -> dict[str, Any]:
+        """Those of a Firedrake solver, with each null space once for each stage."""
+        keywords = self._scheme.operators.context.keywords(parameters, transposed)
+        return keywords | {name: self._repeated(keywords[name]) for name in NULL_SPACES}
+
+    def _repeated(self, basis: Basis) -> Basis:
+        V, W, size = self._discretisation.space, self.space, self._scheme.rule.size
+        if basis is None or W is V:
+            return basis
+        if is_mixed(V) and isinstance(basis, fd.VectorSpaceBasis):
+            vectors, constant = basis_contents(basis)
+            rows = [*map(values_of, vectors), *[1 + self._scheme.operators.zeros] * constant]
+            copies = [np.kron(unit, row) for unit in np.eye(size) for row in rows]
+            whole = fd.VectorSpaceBasis(
+                [load(fd.Function(W), each) for each in copies], comm=W.comm
+            )
+            whole.orthonormalize()
+            return whole
+        parts = enumerate((list(basis) if is_mixed(V) else [basis]) * size)
+        return fd.MixedVectorSpaceBasis(
+            W, [each if isinstance(each, fd.VectorSpaceBasis) else W.sub(i) for i, each in parts]
+        )
+
+    def _residual(self) -> ufl.Form:
+        forms, rule, rewrite = (
+            self._scheme.operators.forms,
+            self._scheme.rule,
+            self._discretisation.rewrite,
+        )
+        u, rate, before, test = map(rewrite, (*forms.unknowns, forms.test))
+        stages, tests = self._stages(self.U), self._stages(fd.TestFunction(self.space))
+        length = forms.clock.step
+
+        def combined(row: np.ndarray, parts: list[Expr]) -> Expr:
+            return reduce(add, map(mul, row.tolist(), parts))
+
+        at_start = {u: combined(rule.left, stages), test: combined(rule.left, tests)}
+        total = rewrite(forms.jump).replace(at_start | {before: self._before})
+        for i, time in enumerate(self._times):
+            mapping = {u: stages[i], rate: combined(rule.slopes[i], stages) / length}
+            mapping |= {test: tests[i], forms.clock.now: time}
+            inside = rewrite(Terms(forms.residual.form)).replace(mapping)
+            total += inside.times(float(rule.weights[i]) * length)
+        return total.form
+
+    def _stages(self, whole: Expr) -> list[Expr]:
+        V = self._discretisation.space
+        if self.space is V:
+            return [whole]
+        fields = ufl.split(whole)
+        if not is_mixed(V):
+            return list(fields)
+        entries = [f[i] if i else f for f in fields for i in np.ndindex(f.ufl_shape)]
+        size = V.value_size
+        return [ufl.as_vector(entries[i : i + size]) for i in range(0, len(entries), size)]

@@ -1,0 +1,1 @@
+"""Problems in time: each level is a sweep forwards and one backwards."""

@@ -1,0 +1,261 @@
+"""The sweep backwards: the adjoints, and what each step costs the goals.
+
+With L(U, Z) = J(U) − Σ Z·R(U), a step's share of the error in time is what L gains in dG(r + 1),
+and its share of that in space is what L gains in the enriched space. Each goal has its adjoint,
+which includes the reactions' test functions with a minus, and so is smooth.
+"""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Generator, Iterator
+from dataclasses import dataclass
+
+import firedrake as fd
+import numpy as np
+
+from firedrake_dwr.algebra.nodal import Interpolation
+from firedrake_dwr.algebra.transient.configured import other_solver
+from firedrake_dwr.algebra.transient.goals import StepGoals
+from firedrake_dwr.algebra.transient.rule import Step, rule_of
+from firedrake_dwr.algebra.transient.scheme import Scheme, Stages, Start
+from firedrake_dwr.algebra.vectors import Vector, dot, load, values_of
+from firedrake_dwr.collective import failing_together
+from firedrake_dwr.diagnostics import Stage
+from firedrake_dwr.problems.transient.forward import Forward
+from firedrake_dwr.problems.transient.windows import IN_SPACE, IN_TIME, LOW, Kind, Window
+from firedrake_dwr.weights.recovery import Recovery
+
+
+@dataclass(frozen=True)
+class Point:
+    """One step of a `scheme` at the stages `U`."""
+
+    scheme: Scheme
+    step: Step
+    U: Stages
+    start: Start
+    residual: Stages
+    goals: StepGoals
+
+    def lagrangian(self, gradient: np.ndarray, Z: Stages) -> float:
+        tested = self.scheme.free * (Z + self.goals.lifted(gradient))
+        weighted = dot(tested.ravel(), self.residual.ravel(), self.scheme.comm)
+        return gradient @ self.goals.values - weighted
+
+
+@dataclass(frozen=True)
+class Weighed:
+    """What the step with that `index` among all costs the `goal` with that index."""
+
+    index: int
+    goal: int
+    #: The goal's derivatives by its parts.
+    gradient: np.ndarray
+    window: Window
+    #: The step in dG(r + 1), and in the enriched space.
+    in_time: Point
+    in_space: Point
+    #: The adjoint in the enriched space, and the residual of the one that it was made from.
+    Z: Stages
+    adjoint_residual: Stages
+    #: The goal's derivative by the stages of `in_time`, through later steps too.
+    sensitivity: Stages
+    time: float
+    space: float
+    iteration: float
+    #: The size of what both degrees in time may miss alike.
+    missed: float
+    #: The error in space, node by node of the enriched space.
+    local: Vector
+
+
+def sweep_backwards(forward: Forward, recovers: bool, stage: Stage) -> Generator[Weighed]:
+    """Weigh each step, the last first. Unless it `recovers`, it solves for the weights in space."""
+    windows, index = forward.windows, len(forward.stages)
+    span = Step(windows[0].steps[0].start, windows[-1].steps[-1].end)
+    passed: list[dict[Kind, Vector]] = [{} for _ in forward.gradients]
+    weights = _Weights(windows[-1], recovers)
+    for number in reversed(range(len(windows))):
+        earlier = _Weights(windows[number - 1], recovers) if number else None
+        first = index - len(windows[number].steps)
+        sweep = _WindowSweep(forward, weights, earlier, first, passed)
+        with contextlib.closing(sweep), failing_together(weights.window.level.comm):
+            for step in reversed(weights.window.steps):
+                index -= 1
+                stage(
+                    f"stepping backwards, at t = {step.end:.6g}",
+                    (span.end - step.end) / span.length,
+                )
+                yield from sweep.weighed(index)
+        weights = earlier or weights
+
+
+class _Weights:
+    """Takes the stages of a `window` to its enriched space."""
+
+    def __init__(self, window: Window, recovers: bool) -> None:
+        self.window, self.recovers, level = window, recovers, window.level
+        self.scheme, self._embedding = window.scheme(IN_SPACE), level.embedding
+        self._last: tuple[int, Stages, Stages] | None = None
+        if recovers:
+            self.scheme.operators.clock.now.assign(window.steps[len(window.steps) // 2].start)
+            form = level.low.rewrite(level.low.forms.residual.form)
+            self._recovery = Recovery(level.low.space, level.fine.space, form=form)
+            self._low, self._fine = (fd.Function(each.space) for each in (level.low, level.fine))
+        else:
+            self._interpolation = Interpolation(level.fine.space, level.low.space)
+
+    def embedded(self, stages: Stages) -> Stages:
+        return np.array([self._embedding(row) for row in stages])
+
+    def surplus(self, stages: Stages) -> Stages:
+        found = []
+        for row in stages:
+            load(self._low, row)
+            self._recovery.add_surplus(self._low, self._fine.zero())
+            found.append(values_of(self._fine))
+        return np.array(found)
+
+    def interpolated(self, stages: Stages) -> Stages:
+        return self.embedded(np.array([self._interpolation(row) for row in stages]))
+
+    def primal(self, forward: Forward, index: int, step: Step) -> tuple[Stages, Stages]:
+        """A step's solution as it is, and improved. Two steps ask for it in turn."""
+        if self._last is None or self._last[0] != index:
+            U = forward.stages[index]
+            embedded = self.embedded(U)
+            improved = embedded + self.surplus(U) if self.recovers else embedded
+            self._last = index, embedded, self.scheme.constrained(step, improved)
+        return self._last[1:]
+
+
+class _WindowSweep:
+    """The steps of one window, the `first` of which has that index. Call `close` when done.
+
+    `passed` holds, for each goal and scheme, what the next step adds to this one's adjoint.
+    """
+
+    def __init__(
+        self,
+        forward: Forward,
+        weights: _Weights,
+        earlier: _Weights | None,
+        first: int,
+        passed: list[dict[Kind, Vector]],
+    ) -> None:
+        self._forward, self._weights, self._earlier = forward, weights, earlier
+        self._window, self._first, self._passed = weights.window, first, passed
+        window, choices = self._window, self._window.level.choices
+        self._low = window.scheme(LOW)
+        self._solvers = {IN_TIME: other_solver(window.scheme(IN_TIME), choices, "adjoint", True)}
+        if not weights.recovers:
+            self._solvers[IN_SPACE] = other_solver(weights.scheme, choices, "enriched", True)
+        self._guesses: dict[tuple[int, Kind], Vector] = {}
+
+    def close(self) -> None:
+        for solver in self._solvers.values():
+            solver.close()
+
+    def weighed(self, index: int) -> Iterator[Weighed]:
+        forward, weights, low = self._forward, self._weights, self._low
+        step, U = self._window.steps[index - self._first], forward.stages[index]
+        U1, U2 = weights.primal(forward, index, step)
+        before = self._values_before(index)
+        raised = self._solvers[IN_TIME].scheme.constrained(step, low.rule.raising @ U)
+        in_time = self._point(IN_TIME, index, raised, before[IN_TIME])
+        in_space = self._point(IN_SPACE, index, U2, before[IN_SPACE])
+        residual = low.free * low.residual(step, U, in_time.start)
+        variants = self._variants(in_time, index)
+        for goal, gradient in enumerate(forward.gradients):
+            sensitivity = self._load(IN_TIME, in_time, goal)
+            s = self._load(IN_SPACE, in_space, goal)
+            Z_in_time = self._adjoint(IN_TIME, in_time, goal, sensitivity)
+            Z = low.rule.lowering @ Z_in_time
+            if weights.recovers:
+                solved = Z1 = weights.embedded(Z)
+                Z2 = Z1 + weights.surplus(Z)
+            else:
+                solved = Z2 = self._adjoint(IN_SPACE, in_space, goal, s)
+                Z1 = weights.interpolated(Z2)
+            s -= weights.scheme.transposed(step, U2, in_space.start.value, solved)
+            self._pass_back(IN_TIME, in_time, goal, Z_in_time, index, before[IN_TIME])
+            self._pass_back(IN_SPACE, in_space, goal, solved, index, before[IN_SPACE])
+            iteration = -dot(Z.ravel(), residual.ravel(), low.comm)
+            unrefined = gradient @ forward.values[index] + iteration
+            # L(U₂, Z₂) − L(U₁, Z₁) = s·(U₂ − U₁) − R(U₂)·(Z₂ − Z₁), if the problem is linear.
+            local = s * (U2 - U1) - weights.scheme.free * in_space.residual * (Z2 - Z1)
+            gained = in_time.lagrangian(gradient, Z_in_time)
+            yield Weighed(
+                *(index, goal, gradient, self._window, in_time, in_space, Z2, s, sensitivity),
+                time=gained - unrefined,
+                space=in_space.lagrangian(gradient, Z2) - unrefined,
+                iteration=iteration,
+                missed=sum(
+                    factor * abs(other.lagrangian(gradient, moved @ Z_in_time) - gained)
+                    for other, moved, factor in variants
+                ),
+                local=local.sum(axis=0),
+            )
+
+    def _values_before(self, index: int) -> dict[Kind, Vector | None]:
+        """Where the step before ended, which may be in another window."""
+        weights = self._weights if index > self._first else self._earlier
+        if weights is None:
+            return {IN_TIME: None, IN_SPACE: None}
+        step, right = weights.window.steps[index - self._first - 1], self._low.rule.right
+        return {
+            IN_TIME: right @ self._forward.stages[index - 1],
+            IN_SPACE: right @ weights.primal(self._forward, index - 1, step)[1],
+        }
+
+    def _point(self, kind: Kind, index: int, U: Stages, before: Vector | None) -> Point:
+        window = self._window
+        is_inside = before is not None and index > self._first
+        start = Start(np.asarray(before)) if is_inside else window.start(kind, before)
+        return self._evaluated(window.scheme(kind), index, U, start)
+
+    def _evaluated(self, scheme: Scheme, index: int, U: Stages, start: Start) -> Point:
+        forward, step = self._forward, self._window.steps[index - self._first]
+        residual, is_last = scheme.residual(step, U, start), index == len(forward.stages) - 1
+        goals = StepGoals(forward.parts, scheme, step, is_last, U, lambda: residual)
+        return Point(scheme, step, U, start, residual, goals)
+
+    def _variants(self, point: Point, index: int) -> list[tuple[Point, np.ndarray, float]]:
+        """The step in other schemes, each with the way to its stages and a factor."""
+        operators, rule, schemes = point.scheme.operators, point.scheme.rule, []
+        if operators.forms.switches_in_steps:
+            # Lobatto's rule of the same order disagrees with Gauss's at any jump.
+            schemes.append((Scheme(operators, rule_of(rule.size, with_ends=True)), 1.0))
+        if operators.forms.holds_step:
+            # Half the step leaves half of a term in dt, such as a stabilisation.
+            schemes.append((Scheme(operators, rule, dt_share=0.5), 2.0))
+        return [
+            (self._evaluated(scheme, index, moved @ point.U, point.start), moved, factor)
+            for scheme, factor in schemes
+            for moved in [rule.at(scheme.rule.points)]
+        ]
+
+    def _load(self, kind: Kind, point: Point, goal: int) -> Stages:
+        passed = self._passed[goal].get(kind, point.scheme.operators.zeros)
+        own = point.goals.derivative(self._forward.gradients[goal])
+        return own + np.outer(point.scheme.rule.right, passed)
+
+    def _adjoint(self, kind: Kind, point: Point, goal: int, rhs: Stages) -> Stages:
+        scheme, lifted = point.scheme, point.goals.lifted(self._forward.gradients[goal])
+        guess = scheme.free * self._guesses.get((goal, kind), 0.0) - (1 - scheme.free) * lifted
+        Z = self._solvers[kind].solve_adjoint(point.step, point.U, point.start.value, rhs, guess)
+        if not scheme.operators.forms.is_autonomous:
+            self._guesses[goal, kind] = scheme.rule.left @ Z
+        return Z
+
+    def _pass_back(
+        self, kind: Kind, point: Point, goal: int, Z: Stages, index: int, before: Vector | None
+    ) -> None:
+        scheme = point.scheme
+        if before is None:
+            return
+        if index > self._first:
+            self._passed[goal][kind] = scheme.passed_back(point.step, point.U, before, Z)
+        else:
+            self._passed[goal][kind] = self._window.passed_back(kind, before, scheme.rule.left @ Z)

@@ -1,0 +1,136 @@
+"""The sweep forwards through all windows."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Generator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from firedrake.exceptions import ConvergenceError
+
+from firedrake_dwr.algebra.transient.configured import other_solver, primal_solver
+from firedrake_dwr.algebra.transient.goals import StepGoals
+from firedrake_dwr.algebra.transient.rule import Rule, Step
+from firedrake_dwr.algebra.transient.scheme import Stages, Start
+from firedrake_dwr.collective import failing_together
+from firedrake_dwr.diagnostics import Stage
+from firedrake_dwr.problems.transient.store import Store
+from firedrake_dwr.problems.transient.windows import LOW, Kind, Window
+from firedrake_dwr.symbolic.transient.goals import Part, TimeGoals
+
+# A step on which Newton's method fails is halved, down to this share of the step it began as.
+_SHORTEST = 2.0**-14
+
+
+class Taken(NamedTuple):
+    """A step of `window`, its stages `U`, and what it adds to the goals' parts."""
+
+    window: Window
+    step: Step
+    start: Start
+    U: Stages
+    values: np.ndarray
+    iterations: int
+
+
+@dataclass(frozen=True)
+class Forward:
+    """A finished sweep forwards: each step's `stages`, and the `values` that it adds to `parts`."""
+
+    windows: Sequence[Window]
+    parts: list[Part]
+    stages: Store
+    values: np.ndarray
+    #: The goals, and their derivatives by the parts.
+    goals: np.ndarray
+    gradients: np.ndarray
+    iterations: int
+    #: Each step's `Scheme.squares`, from its window's start.
+    squares: np.ndarray
+
+
+def stored_sweep(
+    windows: Sequence[Window],
+    goals: TimeGoals,
+    tolerance: float,
+    store: Store,
+    max_steps: int,
+    stage: Stage,
+) -> Forward:
+    """Solve the user's scheme into `store`. The `windows` get the steps that were taken."""
+    steps: dict[Window, list[Step]] = {window: [] for window in windows}
+    values, norms, iterations = [], [], 0
+    with contextlib.closing(sweep_forwards(windows, goals.parts, LOW, tolerance, stage)) as sweep:
+        for taken in sweep:
+            steps[taken.window].append(taken.step)
+            values.append(taken.values)
+            if len(steps[taken.window]) == 1:
+                origin = taken.start.value
+            norms.append(taken.window.scheme(LOW).squares(taken.step, taken.U, taken.start, origin))
+            iterations += taken.iterations
+            with failing_together(taken.window.level.comm):
+                store.append(taken.U)
+            if len(store) > max_steps:
+                raise ConvergenceError(
+                    f"Steps that could not be solved were halved, and now there are more than "
+                    f"max_steps = {max_steps} at t = {taken.step.end:.6g}. Raise max_steps."
+                )
+    for window in windows:
+        window.steps = steps[window]
+    squares = np.abs(np.nan_to_num(windows[0].level.comm.allreduce(np.array(norms))))
+    totals, gradients = goals.of_parts(np.sum(values, axis=0))
+    return Forward(
+        windows, goals.parts, store, np.array(values), totals, gradients, iterations, squares
+    )
+
+
+def sweep_forwards(
+    windows: Sequence[Window], parts: list[Part], kind: Kind, tolerance: float, stage: Stage
+) -> Generator[Taken]:
+    """Solve each step of that `kind` to a relative `tolerance`, in halves where it must be."""
+    span, u = Step(windows[0].steps[0].start, windows[-1].steps[-1].end), None
+    doing = "stepping forwards" if kind == LOW else "stepping forwards in the enriched spaces"
+    for window in windows:
+        scheme, choices = window.scheme(kind), window.level.choices
+        solver = (
+            primal_solver(scheme, choices.primal)
+            if kind == LOW
+            else other_solver(scheme, choices, "enriched", False)
+        )
+        with contextlib.closing(solver), failing_together(scheme.comm):
+            start, last = window.start(kind, u), None
+            waiting = [(step, _SHORTEST * step.length) for step in reversed(window.steps)]
+            while waiting:
+                step, shortest = waiting.pop()
+                stage(f"{doing}, at t = {step.start:.6g}", (step.start - span.start) / span.length)
+                before = solver.iterations
+                try:
+                    U = solver.solve(step, start, _guess(scheme.rule, step, start, last), tolerance)
+                except ConvergenceError as error:
+                    if step.length <= shortest:
+                        raise _hopeless(step, error) from error
+                    waiting += [(half, shortest) for half in reversed(step.halves())]
+                    continue
+                residual = partial(scheme.residual, step, U, start)
+                goals = StepGoals(parts, scheme, step, step.end == span.end, U, residual)
+                yield Taken(window, step, start, U, goals.values, solver.iterations - before)
+                u = scheme.rule.right @ U
+                start, last = Start(u), (step, U)
+
+
+def _guess(rule: Rule, step: Step, start: Start, last: tuple[Step, Stages] | None) -> Stages:
+    if last is None or step.length > 2.001 * last[0].length:
+        return np.tile(start.value, (rule.size, 1))
+    return rule.at(1 + rule.points * step.length / last[0].length) @ last[1]
+
+
+def _hopeless(step: Step, error: Exception) -> ConvergenceError:
+    return ConvergenceError(
+        f"The step from t = {step.start:.9g} could not be solved, even at the length "
+        f"{step.length:.1e}. Does the solution blow up there, or leave the range in which the form "
+        f"is defined? If so, lower end. If not, look for a missing boundary condition or "
+        f"nullspace, and at solver_parameters. The last failure was: {error}"
+    )

@@ -1,0 +1,1 @@
+"""Problems in time: UFL with ``Dt`` in, UFL without it out."""

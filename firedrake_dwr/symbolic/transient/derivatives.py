@@ -1,0 +1,66 @@
+"""Irksome's ``Dt``, expanded by the chain rule or turned into a jump."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+
+import ufl
+from ufl.algorithms import expand_derivatives
+
+from firedrake_dwr.symbolic.switches import holds, rebuilt, zero_like
+from firedrake_dwr.symbolic.terms import Expr, Terms
+
+
+def is_time_derivative(node: Expr) -> bool:
+    """By name, since Irksome is optional and cannot be imported once a form has been assembled."""
+    return type(node).__name__ == "TimeDerivative"
+
+
+def with_time_derivatives(expression: Expr, meaning: Callable[[Expr], Expr]) -> Expr:
+    """`expression`, with ``meaning(g)`` in place of each ``Dt(g)``, the innermost first."""
+    return _changed(expression, lambda n, new: meaning(new[0]) if is_time_derivative(n) else None)
+
+
+def substituted(expression: Expr, mapping: Mapping[Expr, Expr]) -> Expr:
+    """``ufl.replace`` for terminals, which also takes zeros and ``Dt``."""
+    return _changed(expression, lambda node, new: None if new else mapping.get(node))
+
+
+def chain_rule(g: Expr, t: Expr, u: ufl.Coefficient, rate: ufl.Coefficient) -> Expr:
+    """dg/dt = ∂g/∂t + g′(u) `rate`."""
+    if holds(g, lambda node: node is rate):
+        raise ValueError(
+            "F holds a second derivative in time. Write it as a first-order system in a mixed "
+            "space, with a new unknown w = Dt(u)."
+        )
+    if not holds(g, lambda node: node is u):
+        return by_constant(g, t)
+    return by_constant(g, t) + expand_derivatives(ufl.derivative(g, u, rate))
+
+
+def by_constant(expression: Expr, constant: Expr) -> Expr:
+    """The partial derivative by a scalar ``Constant``."""
+    if not holds(expression, lambda node: node is constant):
+        return zero_like(expression)
+    variable = ufl.variable(constant)
+    derivative = ufl.diff(substituted(expression, {constant: variable}), variable)
+    return _changed(
+        expand_derivatives(derivative), lambda n, _: constant if n == variable else None
+    )
+
+
+def at_zero(terms: Terms, *functions: ufl.Coefficient) -> Terms:
+    """What is left of `terms` where these `functions` vanish."""
+    zeros: dict[Expr, Expr] = {function: zero_like(function) for function in functions}
+    return terms.map(lambda term, _: substituted(term, zeros))
+
+
+def _changed(expression: Expr, change: Callable[[Expr, tuple], Expr | None]) -> Expr:
+    def visit(node: Expr, operands: tuple) -> Expr | None:
+        # UFL cannot take the gradient of a zero, which has no mesh.
+        is_spatial = isinstance(node, ufl.classes.CompoundDerivative)
+        if is_spatial and isinstance(operands[0], ufl.classes.Zero):
+            return zero_like(node)
+        return change(node, operands)
+
+    return rebuilt(expression, visit)

@@ -1,0 +1,111 @@
+"""Goals in time: functions of values at the end, and of integrals in time."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import firedrake as fd
+import numpy as np
+import ufl
+
+from firedrake_dwr.symbolic.goals import Goal, Goals, GoalSet, Integrated
+from firedrake_dwr.symbolic.terms import Expr
+
+
+class TimeIntegral(Goal):
+    """The integral in time of a goal, for `AdaptiveTimeSolver`.
+
+    Parameters
+    ----------
+    goal
+        A 0-form, a `PointValue`, a `Reaction` or a `Goal`. It may hold ``t``.
+    start, end
+        The integral's limits; by default those of the whole run. No step crosses them.
+    """
+
+    def __init__(
+        self, goal: ufl.Form | Goal, start: float | None = None, end: float | None = None
+    ) -> None:
+        integrand = Goal(goal)
+        if any(isinstance(atom, Integrated) for atom in GoalSet(integrand).atoms):
+            raise ValueError("TimeIntegral cannot hold another TimeIntegral. Integrate once.")
+        limits = [
+            None if value is None else as_time(value, f"TimeIntegral's {name}")
+            for name, value in (("start", start), ("end", end))
+        ]
+        self._tree = Integrated(goal=integrand, start=limits[0], end=limits[1])
+
+
+def as_time(value: object, name: str) -> float:
+    """A number, or the value of a scalar ``Constant`` or of an expression in such."""
+    try:
+        if isinstance(value, str | bool):
+            raise TypeError
+        time = float(value)  # type: ignore[arg-type]
+    except (TypeError, ValueError, AttributeError, NotImplementedError):
+        raise TypeError(f"{name} must be a number, not {value!r}.") from None
+    if not math.isfinite(time):
+        raise ValueError(f"{name} must be finite, not {value!r}.")
+    return time
+
+
+@dataclass(frozen=True)
+class Part:
+    """An integral in time, or else a value at the end. It takes the `atoms` with these indices."""
+
+    atoms: list[int]
+    integrand: GoalSet | None = None
+    start: float | None = None
+    end: float | None = None
+
+    def evaluate(self, atom_values: list[float]) -> tuple[float, np.ndarray]:
+        """Its value at one time, and the derivatives of that by its atoms."""
+        if self.integrand is None:
+            return atom_values[0], np.ones(1)
+        values, gradients = self.integrand.evaluate(np.array(atom_values))
+        return values[0], gradients[0]
+
+
+class TimeGoals(GoalSet):
+    """The user's goals as functions of `parts`, each a function of the `atoms` of one time.
+
+    Where the user's `t` is a factor, it is `now` under an integral and `end` outside.
+    """
+
+    def __init__(self, goal: Goals, t: Expr, now: fd.Constant, end: float) -> None:
+        outer = self._outer = GoalSet(goal).with_constant(t, end)
+        self.names, self.labels, self.constants = outer.names, outer.labels, outer.constants
+        integrands = {
+            atom: GoalSet(atom.goal).with_constant(t, now)
+            for atom in outer.atoms
+            if isinstance(atom, Integrated)
+        }
+        held = {a: integrands[a].atoms if a in integrands else [a] for a in outer.atoms}
+        self.atoms_of = [[each for a in atoms for each in held[a]] for atoms in outer.atoms_of]
+        self.atoms = list(dict.fromkeys(atom for atoms in self.atoms_of for atom in atoms))
+        self.parts = [
+            Part(indices, integrands[atom], atom.start, atom.end)
+            if isinstance(atom, Integrated)
+            else Part(indices)
+            for atom in outer.atoms
+            for indices in [[self.atoms.index(each) for each in held[atom]]]
+        ]
+
+    def of_parts(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each goal's value, and its derivatives by the parts."""
+        return self._outer.evaluate(values)
+
+    def limits(self, start: float, end: float, slack: float) -> list[float]:
+        """The integrals' own limits, which must lie in this span to within `slack`."""
+        found = []
+        for part in self.parts:
+            first = start if part.start is None else part.start
+            last = end if part.end is None else part.end
+            if not start - slack <= first < last - slack <= end:
+                raise ValueError(
+                    f"A TimeIntegral runs from {first:g} to {last:g}, but must run forwards, "
+                    f"within the span from t = {start:g} to end = {end:g}. Change its start or end."
+                )
+            found += [first, last]
+        return found

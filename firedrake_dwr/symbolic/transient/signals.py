@@ -1,0 +1,134 @@
+"""The data's dependence on time alone, as functions that NumPy can sample densely."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Iterator, Sequence
+
+import firedrake as fd
+import numpy as np
+import scipy.special
+from ufl import as_vector, classes
+from ufl.algorithms import expand_indices
+from ufl.corealg.map_dag import map_expr_dag
+
+from firedrake_dwr.symbolic.enrichment import is_real
+from firedrake_dwr.symbolic.switches import level_set, only
+from firedrake_dwr.symbolic.terms import Expr, Terms
+from firedrake_dwr.symbolic.transient.derivatives import substituted
+
+Signal = Callable[[np.ndarray], np.ndarray]
+
+_ORDERINGS: dict[type, Callable] = {
+    classes.LT: np.less,
+    classes.LE: np.less_equal,
+    classes.GT: np.greater,
+    classes.GE: np.greater_equal,
+}
+_FUNCTIONS: dict[type, Callable] = _ORDERINGS | {
+    classes.Sum: np.add,
+    classes.Product: np.multiply,
+    classes.Division: np.true_divide,
+    classes.Power: np.float_power,
+    classes.Ln: np.log,
+    classes.Erf: scipy.special.erf,
+    classes.Asin: np.arcsin,
+    classes.Acos: np.arccos,
+    classes.Atan: np.arctan,
+    classes.Atan2: np.arctan2,
+    classes.MinValue: np.minimum,
+    classes.MaxValue: np.maximum,
+    classes.EQ: np.equal,
+    classes.NE: np.not_equal,
+    classes.Conditional: np.where,
+    classes.AndCondition: np.logical_and,
+    classes.OrCondition: np.logical_or,
+    classes.NotCondition: np.logical_not,
+}
+_FUNCTIONS |= {
+    getattr(classes, name): getattr(np, name.lower())
+    for name in ("Abs", "Sqrt", "Exp", "Sin", "Cos", "Tan", "Sinh", "Cosh", "Tanh", "Conj", "Real")
+}
+
+
+class Signals:
+    """What depends on the time `t` in these `terms`, and on no place."""
+
+    def __init__(self, terms: Sequence[Terms], t: fd.Constant) -> None:
+        self._t, self._is_uniform = t, functools.cache(self._is_uniform_in_space)
+        self._nodes = list(dict.fromkeys(node for each in terms for node in each.nodes()))
+        self._wholes = [expression for each in terms for expression, _ in each.points]
+
+    def level_sets(self) -> list[Signal]:
+        """Functions at whose changes of sign the data jumps or has a kink."""
+        found = []
+        # An operand comes before what holds it.
+        for node in sorted(
+            filter(self._is_signal, self._nodes), key=lambda n: len(list(Terms.of(n).nodes()))
+        ):
+            if type(node) in _ORDERINGS:
+                found.append(level_set(node))
+            elif isinstance(node, classes.Abs):
+                found.append(node.ufl_operands[0])
+            elif isinstance(node, classes.MinValue | classes.MaxValue):
+                found.append(node.ufl_operands[0] - node.ufl_operands[1])
+        return [functools.partial(self._values, each) for each in found]
+
+    def factors(self) -> list[Signal]:
+        """The largest expressions in time alone."""
+        held = [each for n in self._nodes if not self._is_uniform(n) for each in n.ufl_operands]
+        found = filter(self._is_signal, dict.fromkeys([*held, *self._wholes, *self._split_off()]))
+        return [functools.partial(self._values, each) for each in found]
+
+    def at_places(self, points: np.ndarray) -> list[list[Signal]]:
+        """Each Gaussian and each switch that moves, as it passes each of these `points`."""
+        found: list[list[Signal]] = []
+        for node in self._nodes:
+            is_scalar = isinstance(node, classes.Exp | classes.Conditional) and not node.ufl_shape
+            if not is_scalar or node.ufl_free_indices or not Terms.of(node).holds(self._t):
+                continue
+            places = {n for n in Terms.of(node).nodes() if isinstance(n, classes.SpatialCoordinate)}
+            there = (
+                substituted(node, dict.fromkeys(places, as_vector(x))) for x in points.tolist()
+            )
+            if places and (signals := list(filter(self._is_signal, map(expand_indices, there)))):
+                found.append([functools.partial(self._values, each) for each in signals])
+        return found
+
+    def _split_off(self) -> Iterator[Expr]:
+        """The factor exp(b(t)) of exp(a(x) + b(t))."""
+        for node in self._nodes:
+            if isinstance(node, classes.Exp):
+                summands = only(Terms.of(node.ufl_operands[0]), lambda each: each is self._t)
+                yield from (classes.Exp(each) for each, _ in summands.points)
+
+    def _is_signal(self, node: Expr) -> bool:
+        return self._is_uniform(node) and Terms.of(node).holds(self._t)
+
+    def _is_uniform_in_space(self, node: Expr) -> bool:
+        if type(node) in _FUNCTIONS:
+            return all(map(self._is_uniform, node.ufl_operands))
+        if isinstance(node, classes.Indexed):
+            whole, indices = node.ufl_operands
+            return _is_number(whole) and all(isinstance(i, classes.FixedIndex) for i in indices)
+        return _is_number(node) and node.ufl_shape == () and not node.ufl_free_indices
+
+    def _values(self, expression: Expr, times: np.ndarray) -> np.ndarray:
+        def visit(node: Expr, *operands: np.ndarray) -> object:
+            if isinstance(node, classes.Indexed):
+                return operands[0].reshape(node.ufl_operands[0].ufl_shape)[operands[1]]
+            if isinstance(node, classes.MultiIndex):
+                return tuple(map(int, node))
+            if isinstance(node, fd.Constant | fd.Function):
+                return times if node is self._t else np.array(node.dat.data_ro, dtype=float)
+            return _FUNCTIONS[type(node)](*operands) if operands else float(node)
+
+        with np.errstate(all="ignore"):
+            values = map_expr_dag(visit, expression, compress=False)
+        return np.nan_to_num(values + np.zeros_like(times), posinf=0, neginf=0)
+
+
+def _is_number(node: Expr) -> bool:
+    if isinstance(node, fd.Function):
+        return len(node.function_space()) == 1 and is_real(node.function_space())
+    return isinstance(node, fd.Constant | classes.ScalarValue | classes.Zero)
