@@ -8,6 +8,7 @@ import firedrake as fd
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from PIL import Image
 
 CHECKOUT = Path(__file__).parent.parent
 DEMOS = CHECKOUT / "demos"
@@ -97,6 +98,18 @@ def test_swirl(demo):
     variables = demo(2e-3)
     found = [variables["solver"].eigenvalue(i) for i in range(3)]
     assert found == pytest.approx(variables["exact"], rel=2e-3)
+
+
+def test_pulse(demo, folder):
+    assert_met(demo(5e-2)["solver"], 5 / 17, 5e-2)
+    assert Image.open(folder / "pulse.gif").n_frames == 31
+
+
+def test_heater(demo):
+    solver = demo(1e-4)["solver"]
+    assert solver.converged
+    for goal in solver.estimate.goals.values():
+        assert abs(goal.error) < 1e-4 * goal.goal
 
 
 def test_calibration(demo):
@@ -210,3 +223,9 @@ def test_the_example_of_eigenvalues_runs():
     variables = {}
     exec("".join(python_blocks("eigenvalues")), variables)
     assert variables["solver"].eigenvalue(2) == pytest.approx(5 * np.pi**2, rel=1e-6)
+
+
+def test_the_example_in_time_runs():
+    variables = {}
+    exec("".join(python_blocks("time")), variables)
+    assert_met(variables["solver"], 2 * (1 - np.exp(-0.2 * np.pi**2)) / np.pi**4, 1e-5)

@@ -1,0 +1,116 @@
+"""AdaptiveTimeSolver: its true errors, its speed beside Irksome, its memory, and the cylinder.
+
+python benchmarks/in_time.py [reliability] [speed] [memory] [cylinder]
+"""
+
+from __future__ import annotations
+
+import json
+import resource
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from typing import Any
+
+import by_halving
+import evolutions
+import numpy as np
+
+from firedrake_dwr import AdaptiveTimeSolver
+
+TOLERANCES = {
+    "decay": (1e-3, 1e-4, 1e-5),
+    "hill": (1e-3, 1e-4, 1e-5),
+    "pulse": (3e-2, 1e-2, 3e-3),
+    "burgers": (1e-1, 1e-2, 1e-3),
+    "string": (1e-3, 1e-4, 1e-5),
+}
+# The first mesh and steps, the goal's point, and the tolerance.
+RACES = {"hill": (8, 10, None, 1e-4), "pulse": (8, 30, (3.5, 0.5), 1e-3)}
+
+
+def _timed(function: Callable[..., Any], *arguments: Any, **keywords: Any) -> tuple[Any, float]:
+    started = time.perf_counter()
+    return function(*arguments, **keywords), time.perf_counter() - started
+
+
+def _solved(name: str, *arguments: Any, **keywords: Any) -> AdaptiveTimeSolver:
+    solver = AdaptiveTimeSolver(**getattr(evolutions, name)(*arguments), **keywords)
+    solver.solve()
+    return solver
+
+
+def reliability() -> None:
+    print("| problem | tolerances | true error / tolerance | estimate / true error | steps |")
+    print("|---|---|---|---|---|")
+    shares = []
+    for name, tolerances in TOLERANCES.items():
+        levels = [_solved(name, tolerance=each).history[-1] for each in tolerances]
+        shares += [abs(level.error) / level.tolerance for level in levels]
+        columns = (
+            [f"{each:.0e}" for each in tolerances],
+            [f"{each:.2f}" for each in shares[-len(levels) :]],
+            [f"{level.effectivity:.2f}" for level in levels],
+            [str(level.steps) for level in levels],
+        )
+        print(f"| {name} |", " | ".join(map(", ".join, columns)), "|", flush=True)
+    print(
+        f"\n{np.sum(np.array(shares) <= 1)} of {len(shares)} within the tolerance. The largest "
+        f"share is {max(shares):.2f}, and the median {np.median(shares):.2f}."
+    )
+
+
+def speed() -> None:
+    print("| problem | tolerance | `AdaptiveTimeSolver` | Irksome, halving | ratio |")
+    print("|---|---|---|---|---|")
+    for name, (n, steps, point, tolerance) in RACES.items():
+        make = getattr(evolutions, name)
+        # Both compile their kernels first.
+        _solved(name, n, steps, max_levels=3)
+        by_halving.goal_of(make(n, steps), point)
+        solver, ours = _timed(_solved, name, n, steps, tolerance=tolerance)
+        (goal, dofs), theirs = _timed(by_halving.halved, make, n, steps, point, tolerance)
+        level, error = solver.history[-1], make()["exact_goal"] - goal
+        cells = [
+            f"{seconds:.1f} s, {size:,} unknowns, error {abs(error):.1e}"
+            for seconds, size, error in ((ours, level.dofs, level.error), (theirs, dofs, error))
+        ]
+        print(
+            f"| {name} | {tolerance:.0e} |",
+            " | ".join(cells),
+            f"| {theirs / ours:.1f} |",
+            flush=True,
+        )
+
+
+def one_level(steps: int) -> None:
+    """A level of so many steps, which `memory` runs in a process of its own."""
+    _solved("decay", max_levels=1)
+    seconds = _timed(_solved, "decay", 96, steps, max_levels=1, memory_budget=32 * 2**20)[1]
+    print(json.dumps([seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024]))
+
+
+def memory() -> None:
+    print("| steps | the solution | seconds | peak memory |\n|---|---|---|---|")
+    for steps in (400, 4000):
+        command = [sys.executable, __file__, "one_level", str(steps)]
+        output = subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout
+        seconds, peak = json.loads(output.splitlines()[-1])
+        size = steps * 2 * 8 * 97**2 / 2**20
+        print(f"| {steps} | {size:.0f} MiB | {seconds:.1f} | {peak:.0f} MiB |")
+
+
+def cylinder() -> None:
+    _solved("cylinder", tolerance={"drag": 2e-2, "pressure": 1e-2}, monitor=True)
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (memory, reliability, speed, cylinder)}
+    if sys.argv[1:2] == ["one_level"]:
+        sys.exit(one_level(int(sys.argv[2])))
+    for name in sys.argv[1:] or parts:
+        if name not in parts:
+            sys.exit(f"Unknown part {name!r}. The parts are {', '.join(parts)}.")
+        parts[name]()
+        print(flush=True)
