@@ -181,7 +181,7 @@ class TimeEstimate:
             settings.report_unrecovered(unsupported, level.comm)
             return True
         if level.mesh.topological_dimension < 3:
-            # One factorisation serves many steps, and a solve with it costs less than a recovery.
+            # One factorisation serves many steps, so a solve costs no more than a recovery.
             return False
         # Recovery keeps the nodal values, whose errors matter for all other elements.
         is_plain = all(
