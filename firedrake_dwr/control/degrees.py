@@ -11,7 +11,7 @@ import math
 
 import numpy as np
 
-from firedrake_dwr.control.error_bar import Verdict, first_margin
+from firedrake_dwr.control.error_bar import Verdict, most_missed
 from firedrake_dwr.control.limits import Limits
 
 # A level's set-up takes as long as this many unknowns, and a level has about so many times more.
@@ -78,7 +78,7 @@ def _work(verdict: Verdict, left: float, limits: Limits, highest: int) -> dict[i
         # What the next degree leaves is singular, and falls only like a power of the degree.
         gain = left ** (math.log(1 + added / p) / math.log(1 + 1 / p))
         # A new degree's first bar holds more than its estimate, and the next step aims by that.
-        gain *= 1 + first_margin(now.degree + added) if added else 1
+        gain *= 1 + most_missed(now.degree + added) if added else 1
         dofs = max(if_smooth, on_this_mesh * max(gain * excess, 1) ** (1 / rate))
         levels = bool(added) + math.ceil(math.log(dofs / on_this_mesh, _GROWTH))
         if added and levels > 1:

@@ -160,21 +160,19 @@ class Judge:
         if not is_at_noise and (self.policy.weights == "recover" or now.needs_second_mesh):
             allowances[:] = np.inf
         if self.verdicts:
-            return allowances * first_margin(now.degree)
+            return allowances * most_missed(now.degree)
         if (before := self._inherited) and before.evidence.activity and now.activity:
             change = now.activity / before.evidence.activity
             return np.minimum(allowances, before.allowances * change)
         return allowances
 
 
-def first_margin(degree: int) -> float:
-    """The allowance on the first level of a raised `degree`, over its estimate."""
-    return max(_missed_at_a_crack(degree), 1.0)
+def most_missed(degree: int) -> float:
+    """The most that the next degree misses in a corner, over what it sees.
 
-
-def _missed_at_a_crack(degree: int) -> float:
-    """What the next degree misses there, over what it sees. The error falls like p⁻²."""
-    return degree**2 / (2 * degree + 1)
+    At a crack the error falls like p⁻². Above degree 2, that leaves more than it removes.
+    """
+    return _CRACK_MARGIN * degree**2 / (2 * degree + 1) if degree > 2 else 1.0
 
 
 def _extrapolated(now: Evidence, earlier: list[Evidence]) -> np.ndarray:
@@ -202,6 +200,4 @@ def _misses_too_much(before: Evidence, later: Evidence) -> np.ndarray:
     if "primal" not in before.solved:
         with np.errstate(divide="ignore", invalid="ignore"):
             seen = seen * np.fmax(later.errors / np.abs(later.recovered), 1.0)
-    # Above degree 2, any corner makes them miss more than that.
-    usual = _CRACK_MARGIN * _missed_at_a_crack(later.degree) if later.degree > 2 else 1.0
-    return np.abs(later.corrected - before.corrected) > usual * seen
+    return np.abs(later.corrected - before.corrected) > most_missed(later.degree) * seen
