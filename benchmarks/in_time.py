@@ -109,8 +109,10 @@ if __name__ == "__main__":
     parts = {part.__name__: part for part in (memory, reliability, speed, cylinder)}
     if sys.argv[1:2] == ["one_level"]:
         sys.exit(one_level(int(sys.argv[2])))
-    for name in sys.argv[1:] or parts:
-        if name not in parts:
-            sys.exit(f"Unknown part {name!r}. The parts are {', '.join(parts)}.")
-        parts[name]()
-        print(flush=True)
+    for name in set(sys.argv[1:]) - set(parts):
+        sys.exit(f"Unknown part {name!r}. The parts are {', '.join(parts)}.")
+    # A new process inherits this one's peak memory, so that part always comes first.
+    for name in parts:
+        if name in (sys.argv[1:] or parts):
+            parts[name]()
+            print(flush=True)

@@ -193,7 +193,9 @@ class AutomaticSolver:
         has_mumps = DEFAULT_DIRECT_SOLVER == "mumps"
         general = {**_direct("lu", DEFAULT_DIRECT_SOLVER), **(mumps if has_mumps else {})}
         # A zero diagonal makes UMFPACK order the columns alone, which triples its work.
-        if has_mumps and self._is_saddle_point:
+        # So does the lack of nested dissection in 3D.
+        needs_dissection = large and not (self._symmetric or self._suits_minimum_degree)
+        if has_mumps and (self._is_saddle_point or needs_dissection):
             yield general
         has_suitesparse = {"cholmod", "umfpack"} <= set(petsctools.get_external_packages())
         if matrix.comm.size == 1 and has_suitesparse and not self._singular:

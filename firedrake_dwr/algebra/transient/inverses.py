@@ -11,15 +11,25 @@ import scipy.linalg
 import scipy.sparse
 import scipy.sparse.linalg
 from firedrake.petsc import PETSc
+from mpi4py import MPI
 
 from firedrake_dwr.algebra.automatic import AutomaticSolver
+from firedrake_dwr.algebra.krylov import minimise_residual
 from firedrake_dwr.algebra.transient.operators import Operators
 from firedrake_dwr.algebra.transient.rule import Step
 from firedrake_dwr.algebra.transient.scheme import Scheme, Stages
+from firedrake_dwr.algebra.vectors import Vector, through
+from firedrake_dwr.diagnostics import solver_failure
 
 Sparse: TypeAlias = scipy.sparse.csr_array
 
 _SMALL_SOLID, _RESIDUAL = 5000, 1e-9
+# An outer iteration follows a Jacobian that changes, and gains no more than this in a step.
+_ROUGH_RESIDUAL = 1e-3
+_MOST_ITERATIONS, _RESTART = 150, 25
+# Factorising a pair of stages in 3D takes as long as one iteration for each so many unknowns.
+# Beyond the second number of them, the factors take gigabytes.
+_UNKNOWNS_PER_ITERATION, _LARGEST_FACTORISED = 60, 60_000
 
 
 class StepInverse(Protocol):
@@ -32,15 +42,7 @@ class Coupled:
     """The inverse of a sum of Kronecker products: a small dense matrix times a sparse one."""
 
     def __init__(self, operators: Operators, products: Sequence[tuple[np.ndarray, Sparse]]) -> None:
-        size, free, comm = len(products[0][0]), operators.free, operators.comm
-        # The stages of one node lie side by side, so each rank keeps its own rows.
-        total: Sparse = sum(scipy.sparse.kron(matrix, small, "csr") for small, matrix in products)
-        (fixed,) = np.nonzero(np.repeat(free == 0, size))
-        offset = size * (comm.exscan(len(free)) or 0)
-        total = total + Sparse((np.ones(len(fixed)), (fixed, offset + fixed)), shape=total.shape)
-        total.sort_indices()
-        csr = (total.indptr.astype(PETSc.IntType), total.indices.astype(PETSc.IntType), total.data)
-        self._matrix = PETSc.Mat().createAIJ([total.shape] * 2, csr=csr, comm=comm)
+        self._matrix = _summed(operators, products)
         self._solver = AutomaticSolver(operators.space, bool(operators.context.null_vectors))
         self._solver.update(self._matrix)
 
@@ -63,6 +65,72 @@ class Coupled:
         self._matrix.destroy()
 
 
+class IteratedPair:
+    """Solves [[A, −B], [B, A]], where A + iB = `stiffness` + `shift` `mass`, with one real inverse.
+
+    The preconditioner is Axelsson's PRESB, [[A, −B], [B, A + 2B]] for B ≥ 0, which takes two solves
+    with A + B. For diffusion it leaves eigenvalues between ½ and 1, and multigrid suits A + B.
+    """
+
+    def __init__(
+        self, operators: Operators, stiffness: Sparse, mass: Sparse, shift: complex
+    ) -> None:
+        self._comm, self._sign = operators.comm, np.sign(shift.imag)
+        self._reduction = _RESIDUAL if operators.forms.is_autonomous else _ROUGH_RESIDUAL
+        one = np.eye(1)
+        self._sum = _summed(
+            operators, [(one, stiffness), ((shift.real + abs(shift.imag)) * one, mass)]
+        )
+        self._B = _for_petsc(abs(shift.imag) * mass, self._comm)
+        self._vectors = self._B.createVecs()
+        self._solver = AutomaticSolver(operators.space, bool(operators.context.null_vectors))
+        self._solver.update(self._sum)
+        self._iterations = 0
+
+    @property
+    def has_cost_a_factorisation(self) -> bool:
+        size = self._B.getSize()[0]
+        return size <= min(_UNKNOWNS_PER_ITERATION * self._iterations, _LARGEST_FACTORISED)
+
+    def solve(self, b: Stages, transposed: bool) -> Stages | None:
+        """The stages, or None if the iteration fails."""
+
+        def times(matrix: PETSc.Mat, x: Vector) -> Vector:
+            return through(matrix.multTranspose if transposed else matrix.mult, x, *self._vectors)
+
+        def operator(pair: Vector) -> Vector:
+            x, y = np.split(pair, 2)
+            rows = times(self._sum, x) - times(self._B, x + y), times(self._sum, y)
+            return np.concatenate([rows[0], rows[1] + times(self._B, x - y)])
+
+        def preconditioner(pair: Vector) -> Vector:
+            self._iterations += 1
+            f, g = np.split(pair, 2)
+            total = self._solver.approximate(f + g, transposed)
+            x = self._solver.approximate(f + times(self._B, total), transposed)
+            return np.concatenate([x, total - x])
+
+        # Changing the second stage's sign changes B's, as transposing does.
+        signs = np.array([[1.0], [-self._sign if transposed else self._sign]])
+        goal = self._reduction * self._comm.allreduce(np.vdot(b, b)) ** 0.5
+        try:
+            x, is_solved = minimise_residual(
+                *(operator, preconditioner, (signs * b).ravel()),
+                lambda _x, _residual, size: size <= goal,
+                *(_MOST_ITERATIONS, self._comm, _RESTART),
+            )
+        except Exception as error:
+            if solver_failure(error) is None:
+                raise
+            return None
+        return signs * x.reshape(2, -1) if is_solved else None
+
+    def release(self) -> None:
+        self._solver.release()
+        self._sum.destroy()
+        self._B.destroy()
+
+
 class Shifted:
     """The inverse of `stiffness` + `shift` `mass`. A complex one acts on two stages as one.
 
@@ -79,9 +147,12 @@ class Shifted:
         products = [(np.eye(len(block)), stiffness), (block, mass)]
         self._make_coupled = partial(Coupled, operators, products)
         self._coupled: Coupled | None = None
+        self._pair: IteratedPair | None = None
         self._factors = None
-        is_flat = operators.discretisation.mesh.topological_dimension < 3
-        if operators.comm.size == 1 and (is_flat or len(operators.free) < _SMALL_SOLID):
+        is_solid = operators.discretisation.mesh.topological_dimension == 3
+        if is_solid and operators.space.dim() >= _SMALL_SOLID:
+            self._pair = IteratedPair(operators, stiffness, mass, shift) if shift.imag else None
+        elif operators.comm.size == 1:
             self._matrix = stiffness + (shift if shift.imag else shift.real) * mass
             self._factors = _factorised(self._matrix, operators)
 
@@ -92,14 +163,18 @@ class Shifted:
             image = (x.conj() @ self._matrix).conj() if transposed else self._matrix @ x
             if np.abs(image - rhs).max() <= _RESIDUAL * np.abs(rhs).max():
                 return np.array([x.real, x.imag][: len(b)])
-            self._factors = None
-        self._coupled = self._coupled or self._make_coupled()
+        if self._pair and not self._pair.has_cost_a_factorisation:
+            if (found := self._pair.solve(b, transposed)) is not None:
+                return found
+        if not self._coupled:
+            self.release()
+            self._coupled = self._make_coupled()
         return self._coupled.solve(b, transposed)
 
     def release(self) -> None:
-        self._factors = None
-        if self._coupled:
-            self._coupled.release()
+        for inverse in filter(None, (self._pair, self._coupled)):
+            inverse.release()
+        self._factors = self._pair = self._coupled = None
 
 
 class Decoupled:
@@ -134,6 +209,23 @@ class Decoupled:
     def release(self) -> None:
         for _, block in self._blocks:
             block.release()
+
+
+def _summed(operators: Operators, products: Sequence[tuple[np.ndarray, Sparse]]) -> PETSc.Mat:
+    """The sum of Kronecker products, with ones on the diagonal of the Dirichlet nodes."""
+    size, free, comm = len(products[0][0]), operators.free, operators.comm
+    # The stages of one node lie side by side, so each rank keeps its own rows.
+    total: Sparse = sum(scipy.sparse.kron(matrix, small, "csr") for small, matrix in products)
+    (fixed,) = np.nonzero(np.repeat(free == 0, size))
+    offset = size * (comm.exscan(len(free)) or 0)
+    ones = Sparse((np.ones(len(fixed)), (fixed, offset + fixed)), shape=total.shape)
+    return _for_petsc(total + ones, comm)
+
+
+def _for_petsc(rows: Sparse, comm: MPI.Comm) -> PETSc.Mat:
+    rows.sort_indices()
+    csr = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data)
+    return PETSc.Mat().createAIJ([rows.shape] * 2, csr=csr, comm=comm)
 
 
 def _factorised(matrix: Sparse, operators: Operators) -> scipy.sparse.linalg.SuperLU | None:

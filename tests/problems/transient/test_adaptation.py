@@ -8,6 +8,7 @@ from firedrake import conditional, cos, div, dx, exp, grad, inner, pi, sin
 from irksome import Dt
 
 from firedrake_dwr import AccuracyWarning, AdaptiveTimeSolver, PointValue, Reaction, TimeIntegral
+from firedrake_dwr.algebra.transient import inverses
 from firedrake_dwr.marking import windows
 
 pytestmark = pytest.mark.filterwarnings("error::firedrake_dwr.AccuracyWarning")
@@ -315,3 +316,47 @@ def test_a_mass_that_changes_in_time():
     v, (x,) = fd.TestFunction(u.function_space()), fd.SpatialCoordinate(u.function_space().mesh())
     F = (Dt(s * u) * v + s**2 * u.dx(0) * v.dx(0)) * dx
     assert_met(solved(problem, F=F, initial=sin(pi * x), tolerance=1e-5))
+
+
+def solid(wind=0.0):
+    """The lowest mode of a cube. The goal is exact only without a `wind`."""
+    V, t = fd.FunctionSpace(fd.UnitCubeMesh(4, 4, 4), "CG", 1), fd.Constant(0.0)
+    u, v, (x, y, z) = fd.Function(V), fd.TestFunction(V), fd.SpatialCoordinate(V.mesh())
+    return rod(
+        F=(Dt(u) * v + inner(grad(u), grad(v)) + fd.Constant(wind) * u.dx(0) * v) * dx,
+        t=t,
+        u=u,
+        end=0.05,
+        bcs=fd.DirichletBC(V, 0, "on_boundary"),
+        initial=sin(pi * x) * sin(pi * y) * sin(pi * z),
+        goal=u * dx,
+        exact_goal=8 / pi**3 * np.exp(-0.15 * pi**2),
+    )
+
+
+@pytest.mark.slow
+def test_a_solid_recovers_its_weights():
+    solver = solved(solid(), tolerance=3e-3)
+    assert_met(solver)
+    assert not solver.estimate.enriched_adjoint_solves
+    assert solver.history[0].effectivity == pytest.approx(1, abs=0.1)
+    assert solver.estimate.effectivity == pytest.approx(1, abs=0.05)
+
+
+@pytest.mark.slow
+@pytest.mark.parallel([1, 2])
+def test_iterating_on_a_solids_stages_gives_what_factorising_does(monkeypatch):
+    def numbers():
+        estimate = solved(solid(10), max_levels=1, weights="solve").estimate
+        return estimate.goal, estimate.space, estimate.time, estimate.total
+
+    factorised, found, solve = numbers(), [], inverses.IteratedPair.solve
+
+    def watched(pair, b, transposed):
+        found.append((transposed, x := solve(pair, b, transposed)))
+        return x
+
+    monkeypatch.setattr(inverses, "_SMALL_SOLID", 0)
+    monkeypatch.setattr(inverses.IteratedPair, "solve", watched)
+    assert numbers() == pytest.approx(factorised, rel=1e-6)
+    assert {(transposed, x is None) for transposed, x in found} == {(False, False), (True, False)}
