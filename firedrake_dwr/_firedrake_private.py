@@ -215,3 +215,9 @@ def source_and_compiler(loop: op2.Parloop) -> tuple[str, compilation.Compiler]:
 def library_key(source: str, compiler: compilation.Compiler) -> tuple:
     """Where PyOP2's disk cache holds the library that is made of these."""
     return compilation._make_so_hashkey(compiler, source, "c", None)
+
+
+def without_indices(expression: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
+    """UFL's ``expand_indices``, which fails by itself if Irksome is imported before Firedrake."""
+    ufl.classes.all_ufl_classes.update(ufl.core.expr.Expr._ufl_all_classes_)
+    return ufl.algorithms.expand_indices(expression)

@@ -1,6 +1,9 @@
 """AdaptiveTimeSolver as scripts use it: its results, its options, its files and its refusals."""
 
 import csv
+import os
+import subprocess
+import sys
 import tracemalloc
 import xml.etree.ElementTree as ElementTree
 
@@ -230,6 +233,18 @@ def test_bad_input(change, error, words):
     problem = evolutions.decay()
     with pytest.raises(error, match=words):
         AdaptiveTimeSolver(**problem | change(problem["u"], problem["F"].arguments()[0]))
+
+
+@pytest.mark.slow
+def test_irksome_may_be_imported_before_firedrake():
+    script = """
+import irksome, evolutions, firedrake_dwr
+problem = evolutions.pulse()
+problem["F"] -= problem["initial"] * problem["F"].arguments()[0] * evolutions.dx
+firedrake_dwr.AdaptiveTimeSolver(**problem, max_levels=1)
+"""
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
+    assert subprocess.run([sys.executable, "-c", script], env=environment).returncode == 0
 
 
 def test_the_steady_solver_refuses_an_integral_in_time():

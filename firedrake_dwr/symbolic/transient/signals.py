@@ -9,9 +9,9 @@ import firedrake as fd
 import numpy as np
 import scipy.special
 from ufl import as_vector, classes
-from ufl.algorithms import expand_indices
 from ufl.corealg.map_dag import map_expr_dag
 
+from firedrake_dwr._firedrake_private import without_indices
 from firedrake_dwr.symbolic.enrichment import is_real
 from firedrake_dwr.symbolic.switches import level_set, only
 from firedrake_dwr.symbolic.terms import Expr, Terms
@@ -91,7 +91,7 @@ class Signals:
             there = (
                 substituted(node, dict.fromkeys(places, as_vector(x))) for x in points.tolist()
             )
-            if places and (signals := list(filter(self._is_signal, map(expand_indices, there)))):
+            if places and (signals := list(filter(self._is_signal, map(without_indices, there)))):
                 found.append([functools.partial(self._values, each) for each in signals])
         return found
 
