@@ -172,8 +172,9 @@ class Shifted:
         return self._coupled.solve(b, transposed)
 
     def release(self) -> None:
-        for inverse in filter(None, (self._pair, self._coupled)):
-            inverse.release()
+        for inverse in (self._pair, self._coupled):
+            if inverse:
+                inverse.release()
         self._factors = self._pair = self._coupled = None
 
 

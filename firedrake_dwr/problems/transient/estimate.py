@@ -25,11 +25,9 @@ from firedrake_dwr.problems.transient.forward import Forward, sweep_forwards
 from firedrake_dwr.problems.transient.tally import Doubts, Tally
 from firedrake_dwr.problems.transient.windows import ENRICHED
 from firedrake_dwr.records.estimates import ErrorEstimate, GoalEstimate
-from firedrake_dwr.symbolic.enrichment import is_real
 from firedrake_dwr.symbolic.perturbations import Perturbation
 from firedrake_dwr.symbolic.transient.problem import TimeProblem
 from firedrake_dwr.weights.recovery import Recovery
-from firedrake_dwr.weights.recovery.elements import is_lagrange
 
 
 class TimeEstimate:
@@ -57,9 +55,13 @@ class TimeEstimate:
         labels = settings.problem.goals.labels
         for label, value, gradient in zip(labels, forward.goals, forward.gradients, strict=True):
             check_finite(label, value, gradient.sum())
-        self._recovers = self._may_recover()
+        # One factorisation serves many steps, so a solve costs no more than a recovery.
+        self._recovers = settings.policy.weights == "recover"
+        if self._recovers:
+            unsupported = Recovery(self.level.low.space, self.level.fine.space).unsupported
+            settings.report_unrecovered(unsupported, self.level.comm)
         with PETSc.Log.Event("DWRAdjoint"):
-            self.tally = self._weighed(doubts)
+            self.tally = Tally(forward, self._recovers, doubts, stage)
         tally = self.tally
         self.space, self.time = tally.space.sum(axis=0), tally.time.sum(axis=0)
         self._first_errors = self.space + self.time + tally.iteration
@@ -173,32 +175,6 @@ class TimeEstimate:
     @cached_property
     def _indicators(self) -> list[Indicators]:
         return [slabs.indicators(self.weights, self.tally.space) for slabs in self.tally.slabs]
-
-    def _may_recover(self) -> bool:
-        level, settings = self.level, self._settings
-        if settings.policy.weights == "recover":
-            unsupported = Recovery(level.low.space, level.fine.space).unsupported
-            settings.report_unrecovered(unsupported, level.comm)
-            return True
-        if level.mesh.topological_dimension < 3:
-            # One factorisation serves many steps, so a solve costs no more than a recovery.
-            return False
-        # Recovery keeps the nodal values, whose errors matter for all other elements.
-        is_plain = all(
-            is_real(field) or is_lagrange(field.ufl_element()) for field in level.low.space
-        )
-        return (
-            settings.policy.weights == "smart" and is_plain and not settings.skips_recovery(level)
-        )
-
-    def _weighed(self, doubts: Doubts) -> Tally:
-        if self._recovers and self._settings.policy.weights == "smart":
-            # Recovery may overshoot, into values at which a root or a logarithm is undefined.
-            tally = Tally(self.forward, True, doubts, self._stage)
-            if np.isfinite(tally.space).all():
-                return tally
-            self._recovers = False
-        return Tally(self.forward, self._recovers, doubts, self._stage)
 
     def _numbers(self) -> ErrorEstimate:
         values, weights, settings = self.forward.goals, self.weights, self._settings

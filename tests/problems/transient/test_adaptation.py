@@ -335,10 +335,9 @@ def solid(wind=0.0):
 
 
 @pytest.mark.slow
-def test_a_solid_recovers_its_weights():
+def test_a_solid_meets_its_tolerance():
     solver = solved(solid(), tolerance=3e-3)
     assert_met(solver)
-    assert not solver.estimate.enriched_adjoint_solves
     assert solver.history[0].effectivity == pytest.approx(1, abs=0.1)
     assert solver.estimate.effectivity == pytest.approx(1, abs=0.05)
 
