@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import inspect
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -37,6 +38,14 @@ def boundary_value(bc: fd.DirichletBC) -> ufl.core.expr.Expr:
 def repeatable(interpolation: fd.Interpolate) -> Callable[[], fd.Function | fd.Cofunction]:
     """A function that assembles it into one result, without building its loop each time."""
     return fd.get_interpolator(interpolation)._get_callable()
+
+
+def untaped_problem(*arguments: Any, **keywords: Any) -> fd.NonlinearVariationalProblem:
+    """A problem without the adjoint form, which Firedrake derives in case pyadjoint asks for it."""
+    kind = fd.NonlinearVariationalProblem
+    problem = kind.__new__(kind)
+    inspect.unwrap(kind.__init__)(problem, *arguments, **keywords)
+    return problem
 
 
 def set_constant_jacobian(problem: fd.NonlinearVariationalProblem) -> None:

@@ -10,6 +10,7 @@ import subprocess
 import tempfile
 from collections.abc import Iterable
 from pathlib import Path
+from typing import ClassVar
 
 from pyop2 import compilation, op2
 from pyop2.configuration import configuration
@@ -23,6 +24,9 @@ class Batch(contextlib.ExitStack):
     What it leaves out or fails to build, PyOP2 compiles as usual, and so reports the error.
     """
 
+    # Looking a library up takes a millisecond or two, so each process does it once.
+    _seen: ClassVar[set[str]] = set()
+
     def __init__(self) -> None:
         super().__init__()
         self._cache = compilation.CompilerDiskAccess(configuration["cache_dir"], extension=".so")
@@ -32,7 +36,10 @@ class Batch(contextlib.ExitStack):
     def add(self, loops: Iterable[op2.Parloop]) -> None:
         for loop in loops:
             # Ranks that see different caches would disagree on whether to compile.
-            if loop.comm.size == 1 and not configuration["no_fork_available"]:
+            if loop.comm.size > 1 or configuration["no_fork_available"]:
+                continue
+            if (kernel := loop.global_kernel.cache_key) not in self._seen:
+                self._seen.add(kernel)
                 self._start(*source_and_compiler(loop))
 
     def _start(self, source: str, compiler: compilation.Compiler) -> None:

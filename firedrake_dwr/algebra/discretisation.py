@@ -269,6 +269,12 @@ class Discretisation:
             return condition.kind(V, 0, condition.sub_domain)
         if isinstance(value, ufl.classes.ScalarValue):
             return condition.kind(V, float(value), condition.sub_domain)
+        if (
+            V.ufl_element().family() in ("Lagrange", "Q")
+            and (uniform := _constant(value)) is not None
+        ):
+            # Interpolation would compile a kernel.
+            return condition.kind(V, fd.Function(V).assign(uniform), condition.sub_domain)
         # Firedrake interpolates an expression, but refuses a bare function of another space.
         expression = ufl.variable(value) if isinstance(value, fd.Function) else value
         bc = condition.kind(V, expression, condition.sub_domain)
@@ -292,6 +298,20 @@ class _FormAssembler:
 
     def loops(self) -> Sequence[op2.Parloop]:
         return _loops_of(self._assembler, self._tensor)
+
+
+def _constant(value: Expr) -> fd.Constant | None:
+    """`value`, if it is a constant or a vector of numbers."""
+    if (
+        isinstance(value, ufl.classes.ListTensor)
+        and all(
+            isinstance(entry, ufl.classes.ScalarValue | ufl.classes.Zero)
+            for entry in value.ufl_operands
+        )
+        and len(value.ufl_shape) == 1
+    ):
+        return fd.Constant([float(entry) for entry in value.ufl_operands])
+    return value if isinstance(value, fd.Constant) else None
 
 
 def _loops_of(assembler: FormAssembler, tensor: Any = None) -> Sequence[op2.Parloop]:

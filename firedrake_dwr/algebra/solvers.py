@@ -11,7 +11,7 @@ from firedrake.exceptions import ConvergenceError
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from firedrake_dwr._firedrake_private import set_constant_jacobian
+from firedrake_dwr._firedrake_private import set_constant_jacobian, untaped_problem
 from firedrake_dwr.algebra.automatic import IF_SINGULAR, SINGULAR, AutomaticSolver
 from firedrake_dwr.algebra.context import SolverContext
 from firedrake_dwr.algebra.discretisation import Discretisation
@@ -111,7 +111,7 @@ class DiscreteSolver:
         load(self.discretisation.u, guess)
         try:
             with kept_after_error(newton.snes):
-                newton.solve()
+                newton.solve(annotate=False)
         except ConvergenceError as error:
             if self._automatic and self._automatic.has_failed:
                 error.args = (f"{error}\n{SINGULAR}",)
@@ -218,7 +218,7 @@ class DiscreteSolver:
         discretisation, settings = self.discretisation, self._settings
         forms, rewrite = discretisation.forms, discretisation.rewrite
         F, point_loads = rewrite(forms.residual.form), discretisation.point_loads()
-        problem = fd.NonlinearVariationalProblem(
+        problem = untaped_problem(
             F if point_loads is None else F + point_loads,
             discretisation.u,
             discretisation.bcs,

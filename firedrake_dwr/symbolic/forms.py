@@ -112,8 +112,8 @@ class Forms:
     @cached_property
     def has_constraint(self) -> bool:
         """Whether a field is missing from its own equation, as an incompressible pressure is."""
-        fields = len(self.space)
-        return fields > 1 and len(split_form(self.jacobian.form, diagonal=True)) < fields
+        blocks = split_form(self.jacobian.form, diagonal=True) if len(self.space) > 1 else ()
+        return any(isinstance(block.form, ufl.ZeroBaseForm) for block in blocks)
 
     @cached_property
     def atoms_are_linear(self) -> bool:

@@ -10,6 +10,8 @@ from pyop2 import compilation, op2
 from pyop2.exceptions import CompilationError
 
 from firedrake_dwr.algebra.compiling import Batch
+from firedrake_dwr.symbolic.forms import Forms
+from firedrake_dwr.symbolic.terms import Terms
 
 
 @pytest.mark.slow
@@ -36,3 +38,12 @@ def test_pyop2_reports_what_a_batch_cannot_compile():
     assert len(batch.started) == 1
     with pytest.raises(CompilationError):
         loop()
+
+
+def test_a_saddle_point_is_known_without_compiling_its_diagonal():
+    mesh = fd.UnitSquareMesh(1, 1)
+    w = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 2) * fd.FunctionSpace(mesh, "CG", 1))
+    (u, p), (v, q) = fd.split(w), fd.TestFunctions(w.function_space())
+    stokes = (inner(grad(u), grad(v)) - p * fd.div(v) - q * fd.div(u)) * dx
+    assert Forms(w, Terms(stokes), []).has_constraint
+    assert not Forms(w, Terms(stokes - p * q * dx), []).has_constraint
