@@ -47,8 +47,8 @@ class AdaptiveTimeSolver(Adaptive[FinishedSweep]):
         A steady goal means its value at `end`, and `TimeIntegral` integrates one. They combine by
         arithmetic, and in a dictionary.
     initial
-        An expression, or a list with one for each field. By default it is the values in `u`,
-        which keep the first mesh's resolution.
+        An expression, or a list with one for each field. By default, and for a field's None, it
+        is the values in `u`, which keep the first mesh's resolution.
     time_degree
         That of the discontinuous Galerkin method in time: 0, 1 or 2.
     breakpoints

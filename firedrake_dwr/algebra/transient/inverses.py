@@ -235,11 +235,13 @@ def _factorised(matrix: Sparse, operators: Operators) -> scipy.sparse.linalg.Sup
         # Holding one node for each null vector picks one of the solutions.
         nodes = scipy.linalg.qr(null_vectors, mode="r", pivoting=True)[1][: len(null_vectors)]
         diagonal[nodes] = abs(matrix[nodes]).max()
+    full = (matrix + scipy.sparse.diags_array(diagonal)).tocsc()
     try:
         return scipy.sparse.linalg.splu(
-            (matrix + scipy.sparse.diags_array(diagonal)).tocsc(),
+            full,
             permc_spec="MMD_AT_PLUS_A",
-            diag_pivot_thresh=1e-3,
+            # In a wave's small cells the mass is tiny beside the stiffness, but a sound pivot.
+            diag_pivot_thresh=0.0 if full.diagonal().all() else 1e-3,
             # Larger supernodes would double the fill on graded meshes.
             relax=1,
             options={"SymmetricMode": True},

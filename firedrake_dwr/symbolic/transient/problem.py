@@ -204,12 +204,13 @@ def _in_unknown(F: object, u: fd.Function) -> ufl.BaseForm:
 
 
 def _as_initial(given: Any, u: fd.Function) -> Expr:
-    """One expression in the shape of `u`. A mixed space may have an entry for each field."""
+    """One expression in the shape of `u`. In a list of fields, None keeps what `u` holds."""
     V = u.function_space()
     try:
         if is_mixed(V) and isinstance(given, list | tuple) and len(given) == len(V):
             fields = [
-                _shaped(each, field.value_shape) for each, field in zip(given, V, strict=True)
+                own if each is None else _shaped(each, own.ufl_shape)
+                for each, own in zip(given, fd.split(u), strict=True)
             ]
             indices = ufl.permutation.compute_indices
             return ufl.as_vector([f[i] if i else f for f in fields for i in indices(f.ufl_shape)])

@@ -359,3 +359,22 @@ def test_iterating_on_a_solids_stages_gives_what_factorising_does(monkeypatch):
     monkeypatch.setattr(inverses.IteratedPair, "solve", watched)
     assert numbers() == pytest.approx(factorised, rel=1e-6)
     assert {(transposed, x is None) for transposed, x in found} == {(False, False), (True, False)}
+
+
+def test_a_waves_short_step_on_small_cells_is_factorised_without_pivoting(monkeypatch):
+    """Pivoting would undo the ordering, and multiply the fill."""
+    factors, factorised = [], inverses._factorised
+    monkeypatch.setattr(
+        inverses, "_factorised", lambda *given: factors.append(factorised(*given)) or factors[-1]
+    )
+    monkeypatch.setattr(inverses, "Coupled", lambda *_: pytest.fail("A residual was large."))
+    solved(evolutions.string(400), max_levels=1)
+    assert factors and all((each.perm_r == each.perm_c).all() for each in factors)
+
+
+def test_a_field_without_an_initial_expression_keeps_its_values():
+    problem = evolutions.string()
+    problem["u"].sub(1).assign(2)
+    solver = solved(problem, initial=[problem["initial"][0], None], max_levels=1)
+    _, start = next(solver.trajectory())
+    assert fd.assemble(start[1] * dx) == pytest.approx(2, rel=0.15)
