@@ -128,5 +128,5 @@ def cylinder(steps: int = 160) -> Arguments:
             "drag": TimeIntegral(-20 * Reaction(obstacle, (1, 0))) / 8,
             "pressure": PointValue(p, (0.15, 0.2)) - PointValue(p, (0.25, 0.2)),
         },
-        exact_goal={"drag": 1.603, "pressure": -0.1116},
+        exact_goal={"drag": 1.6073, "pressure": -0.1116},
     )
