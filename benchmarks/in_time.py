@@ -109,8 +109,8 @@ if __name__ == "__main__":
     parts = {part.__name__: part for part in (memory, reliability, speed, cylinder)}
     if sys.argv[1:2] == ["one_level"]:
         sys.exit(one_level(int(sys.argv[2])))
-    for name in set(sys.argv[1:]) - set(parts):
-        sys.exit(f"Unknown part {name!r}. The parts are {', '.join(parts)}.")
+    if unknown := set(sys.argv[1:]) - set(parts):
+        sys.exit(f"Unknown part {unknown.pop()!r}. The parts are {', '.join(parts)}.")
     # A new process inherits this one's peak memory, so that part always comes first.
     for name in parts:
         if name in (sys.argv[1:] or parts):

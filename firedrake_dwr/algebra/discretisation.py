@@ -302,15 +302,10 @@ class _FormAssembler:
 
 def _constant(value: Expr) -> fd.Constant | None:
     """`value`, if it is a constant or a vector of numbers."""
-    if (
-        isinstance(value, ufl.classes.ListTensor)
-        and all(
-            isinstance(entry, ufl.classes.ScalarValue | ufl.classes.Zero)
-            for entry in value.ufl_operands
-        )
-        and len(value.ufl_shape) == 1
-    ):
-        return fd.Constant([float(entry) for entry in value.ufl_operands])
+    if isinstance(value, ufl.classes.ListTensor) and len(value.ufl_shape) == 1:
+        entries = value.ufl_operands
+        if all(isinstance(each, ufl.classes.ScalarValue | ufl.classes.Zero) for each in entries):
+            return fd.Constant([float(each) for each in entries])
     return value if isinstance(value, fd.Constant) else None
 
 

@@ -18,7 +18,7 @@ from firedrake_dwr.algebra.krylov import minimise_residual
 from firedrake_dwr.algebra.transient.operators import Operators
 from firedrake_dwr.algebra.transient.rule import Step
 from firedrake_dwr.algebra.transient.scheme import Scheme, Stages
-from firedrake_dwr.algebra.vectors import Vector, through
+from firedrake_dwr.algebra.vectors import Vector, norm, through
 from firedrake_dwr.diagnostics import solver_failure
 
 Sparse: TypeAlias = scipy.sparse.csr_array
@@ -112,12 +112,16 @@ class IteratedPair:
 
         # Changing the second stage's sign changes B's, as transposing does.
         signs = np.array([[1.0], [-self._sign if transposed else self._sign]])
-        goal = self._reduction * self._comm.allreduce(np.vdot(b, b)) ** 0.5
+        goal = self._reduction * norm(b.ravel(), self._comm)
         try:
             x, is_solved = minimise_residual(
-                *(operator, preconditioner, (signs * b).ravel()),
+                operator,
+                preconditioner,
+                (signs * b).ravel(),
                 lambda _x, _residual, size: size <= goal,
-                *(_MOST_ITERATIONS, self._comm, _RESTART),
+                _MOST_ITERATIONS,
+                self._comm,
+                restart=_RESTART,
             )
         except Exception as error:
             if solver_failure(error) is None:

@@ -27,7 +27,7 @@ from firedrake_dwr.problems.transient.windows import ENRICHED
 from firedrake_dwr.records.estimates import ErrorEstimate, GoalEstimate
 from firedrake_dwr.symbolic.perturbations import Perturbation
 from firedrake_dwr.symbolic.transient.problem import TimeProblem
-from firedrake_dwr.weights.recovery import Recovery
+from firedrake_dwr.weights.recovery.fields import unsupported_families
 
 
 class TimeEstimate:
@@ -58,7 +58,7 @@ class TimeEstimate:
         # One factorisation serves many steps, so a solve costs no more than a recovery.
         self._recovers = settings.policy.weights == "recover"
         if self._recovers:
-            unsupported = Recovery(self.level.low.space, self.level.fine.space).unsupported
+            unsupported = unsupported_families(self.level.low.space, self.level.fine.space)
             settings.report_unrecovered(unsupported, self.level.comm)
         with PETSc.Log.Event("DWRAdjoint"):
             self.tally = Tally(forward, self._recovers, doubts, stage)

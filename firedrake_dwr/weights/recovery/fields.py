@@ -37,6 +37,16 @@ def check_recovery(V: Space, V2: Space, method: str) -> None:
         check_siblings([field for _, field, _ in _enriched_fields(V, V2)])
 
 
+def unsupported_families(V: Space, V2: Space) -> tuple[str, ...]:
+    """Those of the fields of `V` that cannot be recovered in `V2`."""
+    fields = (low for _, low, high in _enriched_fields(V, V2) if not _is_recoverable(low, high))
+    return tuple(dict.fromkeys(family_name(field.ufl_element()) for field in fields))
+
+
+def _is_recoverable(field: Space, enriched: Space) -> bool:
+    return all(recoverable_part(space.ufl_element()) for space in (field, enriched))
+
+
 class Recovery:
     """Recovers functions of `V` in the enriched space `V2`, on one mesh.
 
@@ -52,13 +62,8 @@ class Recovery:
         self, V: Space, V2: Space, *, method: str = "least_squares", form: ufl.Form | None = None
     ) -> None:
         check_recovery(V, V2, method)
-        fields, unsupported = [], []
-        for index, field, enriched in _enriched_fields(V, V2):
-            if all(recoverable_part(space.ufl_element()) for space in (field, enriched)):
-                fields.append((index, field, enriched))
-            else:
-                unsupported.append(family_name(field.ufl_element()))
-        self.unsupported: tuple[str, ...] = tuple(dict.fromkeys(unsupported))
+        fields = [entry for entry in _enriched_fields(V, V2) if _is_recoverable(*entry[1:])]
+        self.unsupported = unsupported_families(V, V2)
         self.needs_nodal_errors = not all(is_lagrange(entry[1].ufl_element()) for entry in fields)
         materials = Materials(V, form) if fields and method == "least_squares" else None
         shared: dict[tuple, _ScalarRecovery] = {}
