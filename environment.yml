@@ -4,17 +4,20 @@ channels:
   - conda-forge
 dependencies:
   - python=3.12
-  - petsc=3.26.*=real*
-  - petsc4py
-  - slepc4py
+  # Firedrake requires these to the patch. With any other, pip would build its own from source.
+  - petsc=3.26.0=real*
+  - petsc4py=3.26.0
+  - slepc=3.26.0
+  - slepc4py=3.26.0
   - openmpi
   - mpi4py
   - numpy
   - scipy
   # Firedrake and h5py are compiled at installation, and Firedrake's kernels at run time.
-  - c-compiler
-  - cxx-compiler
-  - fortran-compiler
+  # On Linux these are GCC 14. GCC 15 and 16 get some kernels wrong.
+  - c-compiler=1.11
+  - cxx-compiler=1.11
+  - fortran-compiler=1.11
   - cmake
   - cython
   - ninja

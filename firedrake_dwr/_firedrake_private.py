@@ -15,6 +15,7 @@ import petsctools
 import ufl
 from firedrake.petsc import PETSc
 from mpi4py import MPI
+from packaging.version import Version
 from pyop2 import compilation, global_kernel, op2
 from pyop2.configuration import configuration
 
@@ -212,6 +213,12 @@ def solving_context(solver: fd.NonlinearVariationalSolver) -> Iterator[None]:
 @functools.cache
 def _usual_compiler() -> Any:
     return compilation.sniff_compiler(petsctools.get_petscvariables()["CC"], MPI.COMM_SELF)
+
+
+def kernel_compiler() -> tuple[str, Version | None, tuple[str, ...]]:
+    """The family, the version and the flags of the compiler that PyOP2 uses."""
+    compiler = (compilation._compiler or _usual_compiler())(debug=configuration["debug"])
+    return compiler._name, compiler._version, compiler.cflags
 
 
 def source_and_compiler(loop: op2.Parloop) -> tuple[str, compilation.Compiler]:

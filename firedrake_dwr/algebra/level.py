@@ -19,6 +19,7 @@ from firedrake_dwr.algebra.pins import pinning
 from firedrake_dwr.algebra.points import Points, check_inside
 from firedrake_dwr.algebra.settings import SolverChoices, SolverSettings
 from firedrake_dwr.algebra.solvers import DiscreteSolver
+from firedrake_dwr.algebra.soundness import check_installation
 from firedrake_dwr.algebra.vectors import load, values_of
 from firedrake_dwr.meshes.adapted import AdaptedMesh
 from firedrake_dwr.meshes.geometry.boundaries import Snap
@@ -56,6 +57,7 @@ class FirstMesh:
     def update(self) -> bool:
         """Take in what the user may have changed since, and say whether the mesh has moved."""
         mesh = self._problem.mesh
+        check_installation(mesh.comm)
         has_moved = mesh.comm.allreduce(checksum(mesh.coordinates) != self._coordinates, MPI.LOR)
         if has_moved:
             self._read_mesh()
