@@ -6,6 +6,7 @@ import contextlib
 import inspect
 import io
 import itertools
+import re
 import warnings
 from collections.abc import Iterator, Sequence
 from types import FrameType
@@ -59,7 +60,8 @@ def notice(message: str, comm: MPI.Comm) -> None:
 
 def python_cause(error: BaseException) -> BaseException:
     """The Python exception, such as Ctrl-C, that PETSc wrapped on its way out of a callback."""
-    while isinstance(error, PETSc.Error) and error.__cause__ is not None:
+    # slepc4py wraps every error once more, in a SystemError.
+    while isinstance(error, PETSc.Error | SystemError) and error.__cause__ is not None:
         error = error.__cause__
     return error
 
@@ -70,10 +72,11 @@ def solver_failure(error: BaseException) -> str | None:
     A Python preconditioner that cannot take an operator may raise anything; Ctrl-C is no failure.
     """
     cause = python_cause(error)
-    is_failure = isinstance(error, PETSc.Error | ConvergenceError) and isinstance(cause, Exception)
-    return (
-        " ".join(str(cause).split()) if is_failure and not isinstance(cause, MemoryError) else None
-    )
+    is_from_solver = isinstance(error, PETSc.Error | SystemError | ConvergenceError)
+    if not is_from_solver or not isinstance(cause, Exception) or isinstance(cause, MemoryError):
+        return None
+    # PETSc's message begins with its calls and their files.
+    return " ".join(re.sub(r"\[\d+\] (\w+\(\) at .*)?", "", str(cause)).split())
 
 
 class Stage(Protocol):

@@ -68,9 +68,12 @@ class AutomaticSolver:
     def setUp(self, pc: PETSc.PC) -> None:
         self.update(pc.getOperators()[1])
 
-    def apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        if not self._solve(b, x, transposed=False):
+    def apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec, transposed: bool = False) -> None:
+        if not self._solve(b, x, transposed):
             pc.setFailedReason(PETSc.PC.FailedReason.FACTOR_NUMERIC_ZEROPIVOT)
+
+    def applyTranspose(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        self.apply(pc, b, x, transposed=True)
 
     def update(self, matrix: PETSc.Mat) -> None:
         """Take a new matrix, or new values in the same one."""

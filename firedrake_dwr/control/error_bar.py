@@ -14,8 +14,8 @@ from firedrake_dwr.control.evidence import Evidence
 from firedrake_dwr.control.policy import Policy
 from firedrake_dwr.control.tolerances import Tolerances
 
-# The round-off of a sum of n terms is about this, times √n, times their size.
-_ROUND_OFF = 8 * float(np.finfo(float).eps)
+#: The round-off of a sum of n terms is about this, times √n, times their size.
+ROUND_OFF = 8 * float(np.finfo(float).eps)
 # Refinement is futile once the indicators are this small beside what the solver leaves.
 _SOLVER_NOISE = 0.1
 # A level is a fair yardstick if the error has fallen by this factor since. One may agree by luck.
@@ -75,7 +75,7 @@ class Judge:
 
     def assess(self, now: Evidence) -> Verdict:
         sizes = now.magnitudes + np.abs(now.values)
-        noise = _ROUND_OFF * now.size**0.5 * sizes
+        noise = ROUND_OFF * now.size**0.5 * sizes
         is_at_noise = now.activity <= max(now.weights @ noise, _SOLVER_NOISE * abs(now.iteration))
         if now.is_blind:
             allowances, is_at_noise = np.full(len(sizes), np.inf), False

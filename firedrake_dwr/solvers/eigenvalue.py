@@ -13,6 +13,7 @@ from pyadjoint import stop_annotating
 from firedrake_dwr.control.checks import PerGoal, count
 from firedrake_dwr.control.limits import Limits
 from firedrake_dwr.control.policy import Policy
+from firedrake_dwr.diagnostics import warn
 from firedrake_dwr.meshes.geometry.boundaries import Snap
 from firedrake_dwr.problems.eigenvalue.posing import posed
 from firedrake_dwr.problems.eigenvalue.request import Request
@@ -40,7 +41,7 @@ class AdaptiveEigensolver(Adaptive[FinishedSpectrum]):
     n_evals
         How many eigenvalues to find, each as often as its multiplicity.
     target
-        They are the nearest to this, nearest first.
+        They are the nearest to this, which may be complex, nearest first.
     exact_goal
         The known eigenvalues in that order, which add errors and effectivities to the history.
     ncv, mpd, solver_parameters, options_prefix
@@ -52,7 +53,7 @@ class AdaptiveEigensolver(Adaptive[FinishedSpectrum]):
         problem: fd.LinearEigenproblem,
         n_evals: int = 1,
         *,
-        target: float = 0,
+        target: complex = 0,
         tolerance: PerGoal = None,
         relative_tolerance: PerGoal = None,
         max_dofs: int | None = None,
@@ -82,6 +83,8 @@ class AdaptiveEigensolver(Adaptive[FinishedSpectrum]):
             solvers = read.solvers(templates, None, None)
             sizes = {f"eps_{k}": count(n, k) for k, n in (("ncv", ncv), ("mpd", mpd)) if n}
             request = Request(n_evals, target, sizes | solvers.primal.parameters)
+            for remark in request.remarks:
+                warn(remark, templates.mesh.comm, UserWarning)
             limits = Limits(
                 templates.goals.names,
                 templates.space.dim(),

@@ -18,6 +18,7 @@ from scipy.optimize import linear_sum_assignment
 
 from firedrake_dwr.algebra.level import LevelProblem
 from firedrake_dwr.algebra.vectors import Vector, values_of
+from firedrake_dwr.control.error_bar import ROUND_OFF
 from firedrake_dwr.control.evidence import Evidence
 from firedrake_dwr.diagnostics import warn
 from firedrake_dwr.errors.indicators import NEGLIGIBLE, Indicators
@@ -34,9 +35,13 @@ from firedrake_dwr.weights.recovery import Recovery
 _CLUSTER = 2.0
 # With less overlap than this, a mode has no counterpart among the enriched ones.
 _LEAST_OVERLAP = 0.1
+# With a smaller defect than this in the enriched space, a mode is resolved.
+_RESOLVED = 0.03
+# One that is not belongs to its mesh alone, if its defect or its relative error is this large.
+_STRAY = 0.25
 
-#: Solves a pencil from a start, or returns None if it must not be solved.
-Solve = Callable[[Pencil, Vector], Modes | None]
+#: Solves a pencil near known eigenvalues, from a start. It returns None if it must not.
+Solve = Callable[[Pencil, np.ndarray, Vector], Modes | None]
 
 
 class _Term(NamedTuple):
@@ -81,7 +86,7 @@ class EigenEstimate:
             return
         self._is_tried = True
         try:
-            enriched = self._solve(self._pencil, self._embedded.right.real.sum(axis=0))
+            enriched = self._solve(self._pencil, self.known, self._embedded.right.real.sum(axis=0))
         except ConvergenceError as error:
             self._has_failed = True
             warn(
@@ -152,6 +157,28 @@ class EigenEstimate:
             for c in changes
         ]
 
+    @property
+    def are_stray(self) -> np.ndarray:
+        """Which of the chosen modes show no sign of being near a mode of the true problem."""
+        values, defects = self.modes.values[self.chosen], self._defects[self.chosen]
+        sizes = np.maximum(np.abs(values), np.abs(self._corrected))
+        if not self._is_solved:
+            # Recovery finds little to add to such a mode.
+            return defects > _STRAY / 2
+        are_off = (np.abs(self._corrected - values) > _STRAY * sizes) | (defects > _STRAY)
+        are_matched = np.abs(self._overlaps[self.chosen]) > 1 - _LEAST_OVERLAP
+        return are_off & (defects > _RESOLVED) & ~are_matched
+
+    @property
+    def known(self) -> np.ndarray:
+        """The eigenvalues, unless they are no guide to where a finer space's spectrum ends."""
+        is_guide = not self._request.side or self._defects[0] <= _RESOLVED
+        return self.modes.values if is_guide else np.empty(0)
+
+    @cached_property
+    def _defects(self) -> np.ndarray:
+        return self._pencil.defects(self._embedded)
+
     def release(self) -> None:
         self._pencil.release()
 
@@ -160,10 +187,17 @@ class EigenEstimate:
         fine, terms = self.level.fine, self._terms(self._projected, self._shares)
         return sum((of_quadrature(fine, t) + of_jumps(fine, t) for t in terms), Roughness())
 
+    @cached_property
+    def _all_magnitudes(self) -> np.ndarray:
+        values, terms = self.modes.values, self._pencil.uncancelled(self._embedded)
+        sizes = np.abs(values) + np.median(np.abs(values - self._request.target))
+        # A rigid mode's eigenvalue is the round-off of its terms, which refinement only raises.
+        is_rigid = np.abs(values) <= ROUND_OFF * terms
+        return np.maximum(sizes, is_rigid * terms / self.level.low.space.dim() ** 0.5)
+
     @property
     def _magnitudes(self) -> np.ndarray:
-        values = self.modes.values
-        return np.abs(values[self.chosen]) + np.median(np.abs(values - self._request.target))
+        return self._all_magnitudes[self.chosen]
 
     def _terms(self, modes: Modes, weights: np.ndarray) -> Iterator[_Term]:
         """Σᵢ Re(wᵢ r(uᵢ, zᵢ)), as values of the Lagrangian −α a + λ m at real functions."""
@@ -211,7 +245,7 @@ class EigenEstimate:
         to_right = pencil.products(pencil.M, one.right, two.left)
         to_left = pencil.products(pencil.M, two.right, one.left)
         self._match(two.values, np.abs(to_right * to_left.T))
-        overlaps = (to_right * to_left.T).sum(axis=0)
+        overlaps = self._overlaps = (to_right * to_left.T).sum(axis=0)
         scale = np.where(np.abs(overlaps) > _LEAST_OVERLAP, overlaps, 1.0)[:, None]
         near = Modes(values, to_right.T @ two.right / scale, to_left @ two.left / scale)
         self._projected = near
@@ -237,11 +271,16 @@ class EigenEstimate:
 
     def _match(self, enriched: np.ndarray, overlaps: np.ndarray) -> None:
         """Choose the modes whose enriched counterparts are wanted, whatever their own rank."""
-        wanted = self._request.ranking(enriched)[: self._request.count]
-        self.chosen = np.sort(linear_sum_assignment(overlaps[wanted], maximize=True)[1])
+        values, tolerances = self.modes.values, self._settings.tolerances
+        # Two values are as good as tied if they differ by less than the error or the tolerance.
+        errors = np.abs(enriched[:, None] - values).min(axis=1)
+        slack = np.maximum(errors, tolerances.at(enriched[:, None]).min(axis=1) / 2)
+        wanted = self._request.ranking(enriched, slack)[: self._request.count]
+        self._corrected = enriched[wanted]
+        chosen = linear_sum_assignment(overlaps[wanted], maximize=True)[1]
         # Inside a cluster the eigenfunctions say nothing, and the order does.
-        distances = np.abs(self.modes.values[self.chosen, None] - enriched[wanted]) ** 2
-        self._corrected = enriched[wanted][linear_sum_assignment(distances)[1]]
+        distances = np.abs(self._corrected[:, None] - values[chosen]) ** 2
+        self.chosen = chosen[linear_sum_assignment(distances)[1]]
 
     def _record(self, errors: np.ndarray, eta: float) -> None:
         values, exact = self.modes.values[self.chosen], self._settings.exact_goals

@@ -1,32 +1,27 @@
-"""The two matrices of one discretisation, and SLEPc's eigenpairs of them."""
+"""The two matrices of one discretisation, and their eigenpairs."""
 
 from __future__ import annotations
 
 import contextlib
-import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-import petsctools
 import scipy.linalg
 from firedrake.exceptions import ConvergenceError
 from firedrake.petsc import PETSc
 from scipy.optimize import linear_sum_assignment
 
-from firedrake_dwr.algebra.automatic import AutomaticSolver
 from firedrake_dwr.algebra.discretisation import Discretisation
 from firedrake_dwr.algebra.matrices import looks_symmetric
-from firedrake_dwr.algebra.vectors import fields_of, largest, through
-from firedrake_dwr.diagnostics import solver_failure
-from firedrake_dwr.problems.eigenvalue.request import Request
+from firedrake_dwr.algebra.vectors import Vector, absolute_sum, fields_of, largest, through
+from firedrake_dwr.control.error_bar import ROUND_OFF
+from firedrake_dwr.problems.eigenvalue.request import CLEARANCE, Request
+from firedrake_dwr.problems.eigenvalue.slepc import Breakdown, NotInverted, Search
 
 #: The factors α and λ for which the residual is a, and m.
 STIFFNESS, MASS = np.array([1.0, 0.0]), np.array([0.0, -1.0])
-# Fewer digits would do, but the copies of a multiple eigenvalue need time to show.
-_TOLERANCE = 1e-10
-# The spare modes get so many more restarts. In a large kernel, they would take hundreds.
-_PATIENCE = 3
 # At these distances from the shift, in units of a low eigenvalue, one is on it or at infinity.
 _ON_SHIFT, _INFINITE = 1e-11, 1e6
 # Left and right eigenvalues that differ by more than this share are not the same.
@@ -35,7 +30,10 @@ _SAME = 1e-4
 _REAL = 1e-9
 # A constant whose image is this small beside the matrix lies in its kernel.
 _OPEN = 1e-13
-_NAMES_SOLVER = ("st_ksp_type", "st_pc_", "st_matmode", "st_type")
+
+
+class RefusedOptions(ConvergenceError, ValueError):
+    """SLEPc fails with the user's options, and succeeds without them."""
 
 
 @dataclass(frozen=True)
@@ -64,19 +62,18 @@ class Pencil:
         # Without their rows, Dirichlet nodes give no spurious eigenvalues.
         self.A, self.M = (self._on_free(discretisation.matrix(each)) for each in (STIFFNESS, MASS))
         self._x, self._y = self.A.createVecs()
+        if not np.isfinite(self.A.norm() + self.M.norm()):
+            raise FloatingPointError("The forms are not finite. Look for a division by zero.")
         self.is_symmetric = all(map(self._is_symmetric, (self.A, self.M)))
 
     def products(self, matrix: PETSc.Mat, right: np.ndarray, left: np.ndarray) -> np.ndarray:
         """The small matrix whose entry (i, j) is the form of rightⱼ and leftᵢ."""
-        images = by_parts(lambda x: through(matrix.mult, x[self._free], self._x, self._y), right)
-        return self._comm.allreduce(left[:, self._free] @ images.T)
+        return self._comm.allreduce(left[:, self._free] @ self._images(matrix, right).T)
 
-    def ritz(self, right: np.ndarray, left: np.ndarray, shift: float) -> Modes:
+    def ritz(self, right: np.ndarray, left: np.ndarray, shift: complex) -> Modes:
         """The best modes in two real subspaces: A c = λ M c. No basis of a cluster matters."""
         left = right if self.is_symmetric else left
         a, m = (self.products(matrix, right, left) for matrix in (self.A, self.M))
-        if not np.isfinite(a + m).all():
-            raise FloatingPointError("The forms are not finite. Look for a division by zero.")
         if self.is_symmetric and np.linalg.eigvalsh(m)[0] > 0:
             values, c = scipy.linalg.eigh(a, m)
             return Modes(values, c.T @ right, c.T @ right)
@@ -90,145 +87,157 @@ class Pencil:
         return Modes(values, c.T @ right, np.linalg.inv(m @ c) @ left)
 
     def solve(
-        self, request: Request, shift: float, start: np.ndarray | None, prefix: str | None
+        self, request: Request, known: np.ndarray, start: Vector | None, prefix: str | None
     ) -> Modes | None:
-        """The modes nearest `shift` in the order wanted, or None if there are too few."""
-        A = self._with_constants_fixed() if len(self._on.space) > 1 else self.A
-        values, right = self._subspace(A, self.M, request, shift, start, prefix)
-        if len(values) < request.count:
-            return None
-        left = right
-        if not self.is_symmetric:
-            At, Mt = (matrix.transpose(PETSc.Mat()) for matrix in (A, self.M))
-            others, left = self._subspace(At, Mt, request, shift, start, prefix)
-            for matrix in (At, Mt):
-                matrix.destroy()
-            # The two lists may end differently. Their common beginning spans matching spaces.
-            size = min(len(values), len(others))
-            distances = np.abs(values[:size, None] - others[:size])
-            missed = distances[linear_sum_assignment(distances)] > _SAME * np.abs(
-                values[:size] - shift
-            )
-            size = int(np.argmax(missed)) if missed.any() else size
-            size -= int(np.sign(values[:size].imag).sum() != 0)
-            if size < request.count:
-                raise ConvergenceError(
-                    "The left and the right eigenvalues differ, so they are too sensitive for "
-                    "floating point. Start from a finer mesh, or move the target nearer."
-                )
-            right, left = right[:size], left[:size]
-        modes = self.ritz(right, left, shift)
-        return self._scaled(modes[request.ranking(modes.values)])
+        """The modes in the order wanted, or None if there are too few.
 
-    def lowest(self) -> np.ndarray:
-        """A rough value of the leftmost eigenvalue, if M is regular and SLEPc finds it."""
-        from slepc4py import SLEPc
-
-        eps = SLEPc.EPS().create(self._comm)
+        They lie near the eigenvalues that are `known` from another space, if any are.
+        """
+        start = None if start is None else start[self._free]
+        if request.side and not len(known):
+            known, start = self._outermost(request)
+        shift = request.shift(known)
         try:
-            eps.setOperators(self.A, self.M)
-            eps.setWhichEigenpairs(eps.Which.SMALLEST_REAL)
-            eps.setTolerances(_SAME, 1000)
-            with contextlib.suppress(PETSc.Error):
-                eps.solve()
-                if eps.getConverged():
-                    return eps.getEigenvalue(0).real + np.array([0, self._scale()])
-            raise ConvergenceError("SLEPc found no leftmost eigenvalue. Give a target instead.")
-        finally:
-            eps.destroy()
+            modes = self._clear_of_kernel(request, shift, start, prefix)
+        except ConvergenceError as error:
+            if not request.parameters:
+                raise
+            self._clear_of_kernel(request.with_parameters({}), shift, start, None)
+            raise RefusedOptions(
+                f"The eigensolve fails with the options {', '.join(request.parameters)}, and "
+                f"succeeds without them. Change them, or leave them out. {error}"
+            ) from None
+        if modes and request.order.startswith("target"):
+            are_on_it = np.abs(modes.values - request.target) <= ROUND_OFF * self.uncancelled(modes)
+            if are_on_it.sum() > request.count:
+                raise ConvergenceError(
+                    f"The target {request.target:g} may itself be an eigenvalue, more than n_evals "
+                    "times over, as zero is for curl curl. Move it nearer to the eigenvalues that "
+                    f"you want, or raise n_evals to reach past it.{request.hint}"
+                )
+        return modes
 
-    def _scaled(self, modes: Modes) -> Modes:
-        """With |m(u, ū)| = 1, and a positive sum of the nodal values."""
-        sizes = np.abs(np.diag(self.products(self.M, modes.right, modes.right.conj()))) ** 0.5
-        sums = self._comm.allreduce(modes.right.sum(axis=1))
-        factors = (sizes * np.where(sums != 0, sums, 1) / np.where(sums != 0, abs(sums), 1))[
-            :, None
-        ]
-        return Modes(modes.values, modes.right / factors, modes.left * factors)
+    def uncancelled(self, modes: Modes) -> np.ndarray:
+        """The eigenvalues a(u, z), were nothing in their sums to cancel."""
+        sizes = np.abs(modes.right * modes.left)[:, self._free]
+        return self._comm.allreduce(sizes @ self._row_sizes[0])
+
+    def defects(self, modes: Modes) -> np.ndarray:
+        """‖A u − λ M u‖ over the size of its terms. It is small if the mesh resolves u."""
+        a, m = (self._images(matrix, modes.right) for matrix in (self.A, self.M))
+        terms = self._row_sizes[0] + np.outer(np.abs(modes.values), self._row_sizes[1])
+        parts = a - modes.values[:, None] * m, terms * modes.right[:, self._free]
+        defects, sizes = self._comm.allreduce(np.linalg.norm(parts, axis=2) ** 2)
+        return np.sqrt(defects / np.where(sizes > 0, sizes, 1))
 
     def release(self) -> None:
         for each in (self.A, self.M, self._x, self._y):
             each.destroy()
 
+    def _clear_of_kernel(
+        self, request: Request, shift: complex, start: Vector | None, prefix: str | None
+    ) -> Modes | None:
+        """The modes, from a little further left if the shift is itself an eigenvalue."""
+        try:
+            return self._modes(request, shift, start, prefix)
+        except Breakdown as error:
+            if not request.is_inverted:
+                is_singular = isinstance(error, NotInverted)
+                raise (_mass_is_singular(request) if is_singular else error) from None
+        step = CLEARANCE * max(self._scale, abs(shift)) * (request.side or -1)
+        try:
+            return self._modes(request, shift + step, start, prefix)
+        except NotInverted:
+            raise ConvergenceError(
+                f"A − σ M is singular at σ = {shift:g} and beside it, so both forms leave some "
+                "function open. Look for a missing boundary condition, or a field without terms."
+            ) from None
+
+    def _modes(
+        self, request: Request, shift: complex, start: Vector | None, prefix: str | None
+    ) -> Modes | None:
+        search = Search(
+            self._on.space,
+            request.order,
+            shift if request.is_inverted else None,
+            request.count,
+            request.carried,
+            request.parameters,
+            prefix,
+            self.is_symmetric,
+        )
+        with contextlib.ExitStack() as cleanup:
+            pencil = [self.A, self.M]
+            if len(self._on.space) > 1:
+                inverted = 0 if request.is_inverted else 1
+                pencil[inverted] = self._with_constants_fixed(*(pencil[:: 1 - 2 * inverted]))
+                cleanup.callback(pencil[inverted].destroy)
+            values, right = self._subspace(search, pencil, start)
+            if len(values) < request.count:
+                return None
+            left = right
+            if not self.is_symmetric:
+                pencil = [matrix.transpose(PETSc.Mat()) for matrix in pencil]
+                for matrix in pencil:
+                    cleanup.callback(matrix.destroy)
+                others, left = self._subspace(search, pencil, start)
+                right, left = _matching(request, shift, (values, others), (right, left))
+        modes = self.ritz(right, left, shift)
+        return self._scaled(modes[request.ranking(modes.values)])
+
+    def _outermost(self, request: Request) -> tuple[np.ndarray, Vector]:
+        """The leftmost or the rightmost eigenvalue roughly, a typical next one, and its vector."""
+        rough = {"eps_tol": _SAME, "eps_max_it": 1000}
+        try:
+            values, rows, _ = Search(self._on.space, request.order, None, 1, 1, rough).run(
+                self.A, self.M, None
+            )
+        except NotInverted:
+            raise _mass_is_singular(request) from None
+        return values[0] - np.array([0, request.side * self._scale]), rows[0]
+
     def _subspace(
-        self,
-        A: PETSc.Mat,
-        M: PETSc.Mat,
-        request: Request,
-        shift: float,
-        start: np.ndarray | None,
-        prefix: str | None,
+        self, search: Search, pencil: list[PETSc.Mat], start: Vector | None
     ) -> tuple[np.ndarray, np.ndarray]:
         """Eigenvalues, and real rows that span their eigenfunctions, with no pair cut in two."""
-        from slepc4py import SLEPc
-
-        eps, automatic = SLEPc.EPS().create(self._comm), AutomaticSolver(self._on.space, False)
-        defaults = {"eps_tol": _TOLERANCE, "st_type": "sinvert", "eps_target": shift}
-        if is_automatic := not any(key.startswith(_NAMES_SOLVER) for key in request.parameters):
-            defaults |= {"st_ksp_type": "preonly", "st_pc_type": "none"}
-        options = petsctools.OptionsManager(defaults | request.parameters, prefix)
-        with contextlib.ExitStack() as cleanup:
-            cleanup.callback(eps.destroy)
-            cleanup.callback(automatic.release)
-            eps.setOperators(A, M)
-            is_definite = self.is_symmetric and M.getDiagonal().min()[1] > 0
-            eps.setProblemType(eps.ProblemType.GHEP if is_definite else eps.ProblemType.GNHEP)
-            eps.setWhichEigenpairs(eps.Which.TARGET_MAGNITUDE)
-            eps.setDimensions(request.carried)
-            eps.setStoppingTest(_stopping_test(request.count))
-            options.set_from_options(eps)
-            if is_automatic:
-                eps.getST().getKSP().pc.setType("python")
-                eps.getST().getKSP().pc.setPythonContext(automatic)
-            # A start with the mesh's symmetry would never find the modes without it.
-            self._x.array_w[:] = np.random.default_rng(self._comm.rank).normal(size=len(self._free))
-            if start is not None:
-                self._x.array_w[:] = (
-                    self._x.array_r * largest(start, self._comm) / 100 + start[self._free]
-                )
-            eps.setInitialSpace([self._x])
-            try:
-                with options.inserted_options():
-                    eps.solve()
-            except (PETSc.Error, SystemError) as caught:
-                # slepc4py wraps an error that has passed through a Python preconditioner.
-                error = (isinstance(caught, SystemError) and caught.__cause__) or caught
-                if (failure := solver_failure(error)) is None:
-                    raise error from error.__cause__
-                raise _singular(shift, "" if automatic.has_failed else failure) from None
-            self.iterations += eps.getIterationNumber()
-            return self._converged(eps, request, shift)
-
-    def _converged(
-        self, eps: PETSc.Object, request: Request, shift: float
-    ) -> tuple[np.ndarray, np.ndarray]:
-        values = np.array([eps.getEigenvalue(i) for i in range(eps.getConverged())], dtype=complex)
-        if len(values) < request.count and eps.getConvergedReason() < 0:
-            raise ConvergenceError(
-                f"SLEPc found {len(values)} of {request.count} eigenvalues. Move the target nearer "
-                "to them, or raise eps_max_it or ncv."
-            )
-        distances, scale = np.abs(values - shift), self._scale()
-        if (distances < _ON_SHIFT * scale).any():
-            raise _singular(shift, "")
-        finite = np.flatnonzero(distances < _INFINITE * max(scale, distances.min(initial=np.inf)))
-        is_cut = np.sign(values[finite[: request.carried]].imag).sum() != 0
-        chosen = finite[: request.carried + is_cut]
+        values, found, iterations = search.run(pencil[0], pencil[1], start)
+        self.iterations += iterations
+        chosen = np.arange(len(values))
+        if search.shift is not None:
+            distances = np.abs(values - search.shift)
+            if (distances < _ON_SHIFT * self._scale).any():
+                raise NotInverted("An eigenvalue lies on the shift.")
+            chosen = chosen[distances < _INFINITE * max(self._scale, distances.min(initial=np.inf))]
+        # Of the pairs near a complex shift, only one half counts.
+        most = search.carried * (2 if search.shift and search.shift.imag else 1)
+        chosen = chosen[: most + (np.sign(values[chosen[:most]].imag).sum() != 0)]
         rows = np.zeros((len(chosen), len(self._on.free)))
-        for row, i in zip(rows, chosen, strict=True):
-            eps.getEigenvector(i, self._x, self._y)
-            row[self._free] = (self._y if values[i].imag < 0 else self._x).array_r
+        rows[:, self._free] = found[chosen]
         return values[chosen], rows
 
-    def _with_constants_fixed(self) -> PETSc.Mat:
-        """A, with a spring at one node of each field whose constant both forms leave open."""
-        A, V = self.A.copy(), self._on.space
+    def _scaled(self, modes: Modes) -> Modes:
+        """With |m(u, ū)| = 1, and a positive sum of the nodal values."""
+        # With an indefinite M, a complex mode has m(u, ū) = 0, and m(u, u) stands in.
+        twins = modes.right.conj(), modes.right
+        squares = [np.abs(np.diag(self.products(self.M, modes.right, twin))) for twin in twins]
+        sizes = np.where(squares[0] > _SAME * squares[1], *squares) ** 0.5
+        sums = self._comm.allreduce(modes.right.sum(axis=1))
+        sums = np.where(sums != 0, sums, 1)
+        factors = (sizes * sums / np.abs(sums))[:, None]
+        return Modes(modes.values, modes.right / factors, modes.left * factors)
+
+    def _images(self, matrix: PETSc.Mat, rows: np.ndarray) -> np.ndarray:
+        return by_parts(lambda x: through(matrix.mult, x[self._free], self._x, self._y), rows)
+
+    def _with_constants_fixed(self, inverted: PETSc.Mat, other: PETSc.Mat) -> PETSc.Mat:
+        """A copy, with a spring at one node of each field whose constant both forms leave open."""
+        A, V = inverted.copy(), self._on.space
         for index in range(len(V)):
             pieces = fields_of(np.zeros(len(self._on.free)), V)
             pieces[index][:] = 1
             ones = np.concatenate(pieces)[self._free]
             sizes = [
-                largest(through(B.mult, ones, self._x, self._y), self._comm) for B in (A, self.M)
+                largest(through(B.mult, ones, self._x, self._y), self._comm) for B in (A, other)
             ]
             norm = A.norm(PETSc.NormType.INFINITY)
             if largest(ones, self._comm) and not sizes[1] and sizes[0] < _OPEN * norm:
@@ -240,9 +249,16 @@ class Pencil:
                 A.assemble()
         return A
 
+    @cached_property
+    def _row_sizes(self) -> np.ndarray:
+        """Roughly the norms of the rows of A and of M, from their products with noise."""
+        noise = np.random.default_rng(self._comm.rank).normal(size=(2, len(self._on.free)))
+        return np.array([np.hypot(*self._images(each, noise)) for each in (self.A, self.M)])
+
+    @cached_property
     def _scale(self) -> float:
         """An eigenvalue of the first mesh's size, whatever the refinement."""
-        a, m = (abs(each.getDiagonal().sum()) for each in (self.A, self.M))
+        a, m = (absolute_sum(each, self._comm) for each in self._row_sizes)
         return a / m / self.A.getSize()[0] if m else 0.0
 
     def _on_free(self, whole: PETSc.Mat) -> PETSc.Mat:
@@ -261,21 +277,26 @@ def by_parts(function: Callable[[np.ndarray], np.ndarray], rows: np.ndarray) -> 
     return images + 1j * by_parts(function, rows.imag) if np.iscomplexobj(rows) else images
 
 
-def _stopping_test(wanted: int) -> Callable[..., int]:
-    waited = itertools.count()
+def _matching(
+    request: Request, shift: complex, values: tuple[np.ndarray, ...], rows: tuple[np.ndarray, ...]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The right and the left rows whose eigenvalues agree, as the two lists may end differently."""
+    sizes = np.abs(values[0] - shift.real)
+    are_same = np.abs(values[0][:, None] - values[1]) <= _SAME * sizes[:, None]
+    pairs = linear_sum_assignment(are_same, maximize=True)
+    right, left = (each[are_same[pairs]] for each in pairs)
+    wanted = values[0][request.ranking(values[0])[: request.count]]
+    is_found = np.abs(wanted[:, None] - values[0][right]) <= _SAME * sizes[right]
+    if len(right) < request.count or not is_found.any(axis=1).all():
+        raise ConvergenceError(
+            "The eigenvalues of the transposed matrices differ from the others, so they are too "
+            f"sensitive, or too close together, for this mesh and target.{request.hint}"
+        )
+    return rows[0][right], rows[1][left]
 
-    def test(eps: PETSc.Object, iteration: int, most: int, converged: int, asked: int) -> int:
-        if converged >= asked or (converged >= wanted and next(waited) >= _PATIENCE):
-            return eps.ConvergedReason.CONVERGED_TOL
-        return eps.ConvergedReason.DIVERGED_ITS if iteration >= most else 0
 
-    return test
-
-
-def _singular(shift: float, failure: str) -> ConvergenceError:
+def _mass_is_singular(request: Request) -> ConvergenceError:
     return ConvergenceError(
-        f"A − σ M could not be inverted at the target σ = {shift:g}, so that may itself be an "
-        "eigenvalue. Zero is one for a free body, for Neumann's conditions and for curl curl. Move "
-        "the target nearer to the eigenvalues that you want than to such a kernel. If no target "
-        f"helps, fix what both forms leave open, such as a pressure's constant. {failure}"
+        f"eps_{request.order} needs the inverse of M, which is singular, so some eigenvalues are "
+        "infinite. Give a target instead, such as one to the right of a growth rate."
     )

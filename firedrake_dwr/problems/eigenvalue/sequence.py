@@ -26,6 +26,8 @@ from firedrake_dwr.problems.settings import Settings
 
 # Only the lower part of a mesh's spectrum means anything, so each mode needs so many unknowns.
 UNKNOWNS_PER_MODE = 3
+# A coarse mesh may not resolve a true mode. One that so many meshes in a row do not is none.
+_STRAY_LEVELS = 3
 
 
 @dataclass(frozen=True)
@@ -33,7 +35,7 @@ class FinishedSpectrum(Finished):
     #: The real and the imaginary part of each wanted eigenfunction.
     eigenfunctions: list[tuple[fd.Function, fd.Function]]
     is_symmetric: bool
-    #: All the eigenvalues that were carried, and the sum of their eigenfunctions.
+    #: Eigenvalues to search near, and the sum of all the eigenfunctions that were carried.
     known: np.ndarray
     start: fd.Function
 
@@ -49,6 +51,8 @@ class EigenLevels(RefinedLevels[EigenEstimate, FinishedSpectrum]):
 
     def start(self, stage: Stage) -> Verdict | None:
         self._has_weak_penalty: bool | None = None
+        #: The size of a stray eigenvalue, on each of the last levels that had one.
+        self._strays: list[float] = []
         return super().start(stage)
 
     def _solved(self, cleanup: contextlib.ExitStack) -> EigenEstimate:
@@ -57,7 +61,7 @@ class EigenLevels(RefinedLevels[EigenEstimate, FinishedSpectrum]):
         while (modes := self._eigensolve(level, start)) is None:
             level, start = self._uniformly_refined(level), None
         self._stage("estimating the error")
-        solve = partial(self._enriched_eigensolve, level, modes.values)
+        solve = partial(self._enriched_eigensolve, level)
         estimate = EigenEstimate(level, modes, self._request, self.settings, solve)
         cleanup.callback(estimate.release)
         estimate.estimate_at_first()
@@ -78,11 +82,35 @@ class EigenLevels(RefinedLevels[EigenEstimate, FinishedSpectrum]):
                 for i, u in enumerate(modes.right[estimate.chosen])
             ],
             self._is_symmetric,
-            modes.values,
+            estimate.known,
             level.low.function(modes.real_span(modes.right).sum(axis=0)),
         )
         self._keep(estimate, finished, self._iterations)
         self._select_stiffness()
+
+    def conclude(self, level: EigenEstimate, is_last: bool) -> None:
+        super().conclude(level, is_last)
+        if not len(strays := np.flatnonzero(level.are_stray)):
+            self._strays = []
+            return
+        self._stage("comparing the levels")
+        request, value = self._request, level.modes.values[level.chosen[strays[0]]]
+        self._strays.append(abs(value))
+        sizes = self._strays[-_STRAY_LEVELS:]
+        is_lasting = len(sizes) == _STRAY_LEVELS
+        if is_lasting and not request.order.startswith("target") and (np.diff(sizes) > 0).all():
+            raise ValueError(
+                f"The eigenvalue that eps_{request.order} asks for seems to grow without end under "
+                f"refinement: its size was {', '.join(f'{size:.3g}' for size in sizes)} on the "
+                "last meshes, none of which resolved its eigenfunction. Give a target instead."
+            )
+        if is_last or (request.is_default and len(self._strays) == _STRAY_LEVELS):
+            warn(
+                f"{self.problem.goals.labels[strays[0]]}, {value:.6g}, may be no eigenvalue of the "
+                "problem: its eigenfunction changes from node to node, and does not fit the next "
+                f"degree's equations.{request.hint or f' It was chosen by eps_{request.order}.'}",
+                self._comm,
+            )
 
     @PETSc.Log.EventDecorator("DWRPrimal")
     def _eigensolve(self, level: LevelProblem, start: Vector | None) -> Modes | None:
@@ -93,25 +121,21 @@ class EigenLevels(RefinedLevels[EigenEstimate, FinishedSpectrum]):
         pencil = Pencil(level.low)
         try:
             known = self.last.known if self.last and self._index else np.empty(0)
-            if request.order == "smallest_real" and not len(known):
-                known = pencil.lowest()
-            prefix = self.settings.solvers.primal.prefix
-            modes = pencil.solve(request, request.shift(known), start, prefix)
+            modes = pencil.solve(request, known, start, self.settings.solvers.primal.prefix)
         finally:
             pencil.release()
         self._iterations, self._is_symmetric = pencil.iterations, pencil.is_symmetric
         return modes
 
     def _enriched_eigensolve(
-        self, level: LevelProblem, known: np.ndarray, pencil: Pencil, start: Vector
+        self, level: LevelProblem, pencil: Pencil, known: np.ndarray, start: Vector
     ) -> Modes | None:
         self._stage("solving the enriched eigenproblem")
         if self._has_weak_penalty is None:
             self._has_weak_penalty = self._finds_weak_penalty(level)
         if self._has_weak_penalty:
             return None
-        request = self._request.quiet()
-        if (modes := pencil.solve(request, request.shift(known), start, None)) is None:
+        if (modes := pencil.solve(self._request.quiet(), known, start, None)) is None:
             raise ConvergenceError("It has too few eigenvalues.")
         return modes
 

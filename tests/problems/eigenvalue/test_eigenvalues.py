@@ -74,13 +74,13 @@ def test_targets_and_orders(keywords, multiples):
 
 
 @slow
-def test_a_kernel_is_an_eigenvalue_but_no_target():
+def test_a_target_on_a_kernel():
     V = fd.FunctionSpace(fd.UnitSquareMesh(4, 4), "CG", 1)
     problem = fd.LinearEigenproblem(inner(grad(fd.TrialFunction(V)), grad(fd.TestFunction(V))) * dx)
-    met(Spectrum(problem, [0, pi**2]), 1e-2, target=-1)
-    for spectrum in (Spectrum(problem, [0]), spectra.maxwell()):
-        with pytest.raises(fd.ConvergenceError, match="may itself be an eigenvalue"):
-            spectrum.solver(target=0).solve()
+    for target in (-1, 0):
+        met(Spectrum(problem, [0, pi**2]), 1e-2, target=target)
+    with pytest.raises(fd.ConvergenceError, match="may itself be an eigenvalue"):
+        spectra.maxwell().solver(target=0).solve()
 
 
 @slow
@@ -141,8 +141,10 @@ def test_a_failure_keeps_the_last_level():
     [
         ({"n_evals": 40, "max_dofs": 100}, ValueError, "40 eigenvalues need at least"),
         ({"n_evals": 0}, ValueError, "n_evals must be"),
-        ({"target": 1j}, TypeError, "target must be real"),
-        ({"solver_parameters": {"eps_largest_magnitude": None}}, ValueError, "grow without end"),
+        ({"target": [1]}, TypeError, "target must be a number"),
+        ({"solver_parameters": {"eps_target": "inf"}}, ValueError, "target must be a finite"),
+        ({"solver_parameters": {"eps_target_imaginary": None}}, ValueError, "eps_target_imag"),
+        ({"solver_parameters": {"eps_interval": "0,50"}}, ValueError, "eps_interval"),
         ({"nullspace": None}, TypeError, "Unknown keyword"),
     ],
 )
