@@ -30,7 +30,9 @@ def is_overdamped(losses: np.ndarray) -> bool:
 def least_halvings(losses: np.ndarray, lengths: np.ndarray) -> np.ndarray:
     """What each step needs, whatever its indicator. −1 lets it join its neighbour."""
     if not is_overdamped(losses):
-        return np.where(losses > _NOTABLE_LOSS, 0.0, -1.0)
+        # Many small losses, each doubled by a union, could add up to too much as well.
+        room = (_MOST_LOSS - losses.sum()) / (2 * len(losses))
+        return np.where(losses > min(_NOTABLE_LOSS, room), 0.0, -1.0)
     halvings = 1.0 * (losses >= losses.mean() / 2) + (losses > _MOST_LOSS / 2)
     # What shorter steps have carried this far lasts, so all later ones must carry it too.
     if (worst := int(losses.argmax())) > 0 and lengths[worst] > 1.5 * lengths[worst - 1]:

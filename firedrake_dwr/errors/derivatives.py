@@ -12,7 +12,6 @@ from functools import partial
 import firedrake as fd
 import numpy as np
 import ufl
-from ufl.algorithms import expand_derivatives
 
 from firedrake_dwr.algebra.level import LevelProblem
 from firedrake_dwr.algebra.state import State
@@ -71,9 +70,7 @@ class Derivatives:
             points = Terms(points=terms.points)
             for f in sorted(_functions(points), key=lambda f: f.count()):
                 _check_unmapped(f, "a point value")
-                marker = fd.Function(f.function_space())
-                change = points.derivative(f, marker).replace({marker: -ufl.dot(ufl.grad(f), test)})
-                result += change.map(lambda term, _: expand_derivatives(term))
+                result += points.derivative(f, -ufl.dot(ufl.grad(f), test))
             return result
 
         def on_boundary(terms: Terms) -> Terms:

@@ -57,6 +57,11 @@ class Terms:
         return self.map(lambda term, _: ufl.replace(term, mapping))
 
     def derivative(self, coefficient: ufl.Coefficient, direction: Expr) -> Terms:
+        if direction.ufl_operands:
+            # UFL takes no expression for a direction if the terms hold the gradient of a vector.
+            marker = ufl.Coefficient(coefficient.ufl_function_space())
+            change = self.derivative(coefficient, marker).replace({marker: direction})
+            return change.map(lambda term, _: expand_derivatives(term))
         return self.map(
             lambda term, _: expand_derivatives(ufl.derivative(term, coefficient, direction))
         )

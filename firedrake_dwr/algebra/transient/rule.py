@@ -20,6 +20,11 @@ class Step(NamedTuple):
     def length(self) -> float:
         return self.end - self.start
 
+    @property
+    def is_tiny(self) -> bool:
+        """Whether its length has only a few digits left."""
+        return self.length < _INSIDE * abs(self.end)
+
     def time(self, share: float) -> float:
         """The time at that share of the step, but never quite at its ends."""
         margin = max(_INSIDE * self.length, 8 * np.spacing(max(abs(self.start), abs(self.end))))

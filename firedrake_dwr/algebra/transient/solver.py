@@ -130,7 +130,10 @@ class StepSolver:
         rhs = np.array([context.solvable(-row, transposed) for row in residual])
         if not np.isfinite(self.scheme.comm.allreduce(rhs.sum())):
             raise ConvergenceError("The residual is not finite.")
-        return np.array([context.unique(row, transposed) for row in inverse.solve(rhs, transposed)])
+        # An adjoint may decay to where the solvers' checks of their residuals underflow.
+        size = largest(rhs, self.scheme.comm) or 1.0
+        rows = inverse.solve(rhs / size, transposed)
+        return size * np.array([context.unique(row, transposed) for row in rows])
 
     def _iterated(
         self,

@@ -21,7 +21,7 @@ from firedrake_dwr.problems.checks import check_estimate, check_finite
 from firedrake_dwr.problems.settings import Settings
 from firedrake_dwr.problems.transient import samples
 from firedrake_dwr.problems.transient.backward import sweep_backwards
-from firedrake_dwr.problems.transient.forward import Forward, sweep_forwards
+from firedrake_dwr.problems.transient.forward import Forward, sweep_forwards, without_impulses
 from firedrake_dwr.problems.transient.tally import Doubts, Tally
 from firedrake_dwr.problems.transient.windows import ENRICHED
 from firedrake_dwr.records.estimates import ErrorEstimate, GoalEstimate
@@ -31,13 +31,17 @@ from firedrake_dwr.weights.recovery.fields import unsupported_families
 
 
 class TimeEstimate:
-    """The estimate for `forward`, whose steps were solved to that relative `tolerance`."""
+    """The estimate for `forward`, whose steps were solved to that relative `tolerance`.
+
+    The data may jump at the `fixed` times.
+    """
 
     def __init__(
         self,
         forward: Forward,
         settings: Settings,
         tolerance: float,
+        fixed: np.ndarray,
         doubts: Doubts,
         stage: Stage,
     ) -> None:
@@ -71,9 +75,11 @@ class TimeEstimate:
         scales = settings.tolerances.scales(forward.goals, self._first_errors, tally.magnitudes)
         signs = np.where(self._first_errors < 0, -1.0, 1.0)
         self.weights = signs / scales if settings.problem.goals.names else np.ones(1)
-        negligible = (scales / np.maximum(tally.magnitudes, scales)).min()
+        negligible = max((scales / np.maximum(tally.magnitudes, scales)).min(), 10 * tolerance)
         #: What the scheme damps away on each step.
-        self.losses = relative_losses(forward.squares, max(negligible, 10 * tolerance))
+        self.losses = relative_losses(forward.squares, negligible)
+        if is_overdamped(self.losses):
+            self.losses = relative_losses(without_impulses(forward, fixed, tolerance), negligible)
         self._steps = [self._numbers()]
 
     @PETSc.Log.EventDecorator("DWREnrichedPrimal")
@@ -126,6 +132,7 @@ class TimeEstimate:
             solved=self._tried,
             failed=self.failed,
             is_blind=self.is_blind or is_overdamped(self.losses),
+            is_at_resolution_limit=any(s.is_tiny for w in forward.windows for s in w.steps),
             needs_second_mesh=bool(problem.cell_sizes()),
         )
 

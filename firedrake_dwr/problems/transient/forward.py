@@ -15,6 +15,7 @@ from firedrake_dwr.algebra.transient.configured import other_solver, primal_solv
 from firedrake_dwr.algebra.transient.goals import StepGoals
 from firedrake_dwr.algebra.transient.rule import Rule, Step
 from firedrake_dwr.algebra.transient.scheme import Stages, Start
+from firedrake_dwr.algebra.vectors import largest
 from firedrake_dwr.collective import failing_together
 from firedrake_dwr.diagnostics import Stage
 from firedrake_dwr.problems.transient.store import Store
@@ -23,6 +24,9 @@ from firedrake_dwr.symbolic.transient.goals import Part, TimeGoals
 
 # A step on which Newton's method fails is halved, down to this share of the step it began as.
 _SHORTEST = 2.0**-14
+# What jumps even within this share of a step is no wave.
+_INSTANT = 2.0**-20
+_BLOW_UP = 10.0
 
 
 class Taken(NamedTuple):
@@ -87,6 +91,30 @@ def stored_sweep(
     )
 
 
+def without_impulses(forward: Forward, fixed: np.ndarray, tolerance: float) -> np.ndarray:
+    """The sweep's `squares`, less the jumps that no step is short enough to avoid.
+
+    A constraint makes the solution jump where its data does: at the start, and at `fixed` times.
+    """
+    squares, index = forward.squares.copy(), 0
+    for window in forward.windows:
+        scheme = window.scheme(LOW)
+        solver = primal_solver(scheme, window.level.choices.primal.quiet())
+        with contextlib.closing(solver), failing_together(scheme.comm):
+            for place in np.flatnonzero(np.isin(np.array(window.steps)[:, 0], fixed)):
+                step, at = window.steps[place], index + int(place)
+                u = scheme.rule.right @ forward.stages[at - 1] if at else None
+                start = Start(u) if place else window.start(LOW, u)
+                instant = Step(step.start, step.start + _INSTANT * step.length)
+                with contextlib.suppress(ConvergenceError):
+                    guess = _guess(scheme.rule, instant, start, None)
+                    after = scheme.rule.right @ solver.solve(instant, start, guess, tolerance)
+                    jump = scheme.squares(step, forward.stages[at], Start(after), after)[0]
+                    squares[at, 0] = min(squares[at, 0], abs(scheme.comm.allreduce(jump)))
+        index += len(window.steps)
+    return squares
+
+
 def sweep_forwards(
     windows: Sequence[Window], parts: list[Part], kind: Kind, tolerance: float, stage: Stage
 ) -> Generator[Taken]:
@@ -111,7 +139,8 @@ def sweep_forwards(
                     U = solver.solve(step, start, _guess(scheme.rule, step, start, last), tolerance)
                 except ConvergenceError as error:
                     if step.length <= shortest:
-                        raise _hopeless(step, error) from error
+                        sizes = [largest(x, scheme.comm) for x in (windows[0].initial, start.value)]
+                        raise _hopeless(step, error, sizes) from error
                     waiting += [(half, shortest) for half in reversed(step.halves())]
                     continue
                 residual = partial(scheme.residual, step, U, start)
@@ -127,10 +156,14 @@ def _guess(rule: Rule, step: Step, start: Start, last: tuple[Step, Stages] | Non
     return rule.at(1 + rule.points * step.length / last[0].length) @ last[1]
 
 
-def _hopeless(step: Step, error: Exception) -> ConvergenceError:
+def _hopeless(step: Step, error: Exception, sizes: list[float]) -> ConvergenceError:
+    """`sizes` are the solution's largest values at the start, and before this step."""
+    growth = (
+        f" Until then, the solution's largest value went from {sizes[0]:.3g} to {sizes[1]:.3g}."
+    )
+    if sizes[1] > _BLOW_UP * sizes[0] > 0:
+        growth += " It seems to blow up there. If so, lower end."
     return ConvergenceError(
         f"The step from t = {step.start:.9g} could not be solved, even at the length "
-        f"{step.length:.1e}. Does the solution blow up there, or leave the range in which the form "
-        f"is defined? If so, lower end. If not, look for a missing boundary condition or "
-        f"nullspace, and at solver_parameters. The last failure was: {error}"
+        f"{step.length:.1e}. The last failure was: {error}{growth}"
     )

@@ -144,7 +144,9 @@ class TimeLevels(Levels[TimeEstimate, FinishedSweep]):
                 windows, self.problem.goals, tolerance, store, stepping.max_steps, self._stage
             )
         doubts = self.last.doubts if self.last and self._index else Doubts()
-        estimate = TimeEstimate(forward, self.settings, tolerance, doubts, self._stage)
+        estimate = TimeEstimate(
+            forward, self.settings, tolerance, self._timeline.fixed, doubts, self._stage
+        )
         if self.settings.policy.weights == "solve":
             estimate.improve_weights({"primal", "adjoint"})
         return estimate

@@ -8,9 +8,11 @@ from typing import Any, TypeAlias, cast
 import firedrake as fd
 import numpy as np
 import ufl
+from ufl.algorithms import expand_derivatives
 from ufl.algorithms.map_integrands import map_integrands
 
 from firedrake_dwr.diagnostics import variable_names
+from firedrake_dwr.symbolic.checks import check_terms
 from firedrake_dwr.symbolic.data import Meanings
 from firedrake_dwr.symbolic.enrichment import is_mixed, is_real
 from firedrake_dwr.symbolic.goals import Goals
@@ -64,6 +66,17 @@ class TimeProblem(GoalProblem):
         # In the initial expression, u means the values that it holds now.
         self._first_values = fd.Function(V, name=u.name()).assign(u)
         given = _as_initial(u if initial is None else initial, u)
+        given = self._without_rates(given, u, "initial")
+        # A function of another mesh, such as an earlier run's result, is read on each level's.
+        foreign = {
+            node: fd.Function(space_on(node.function_space(), V.mesh().unique()), name=node.name())
+            for node in Terms.of(given).nodes()
+            if isinstance(node, fd.Function) and _is_on_another_mesh(node, u)
+        }
+        if foreign and isinstance(data, Mapping | None):
+            given = substituted(given, foreign)
+            data = {**(data or {}), **{here: there for there, here in foreign.items()}}
+        check_terms(Terms.of(given), V.mesh().unique(), "initial")
         given = ufl.replace(ufl.replace(given, parts_as_expressions(u)), {u: self._first_values})
         if isinstance(data, Mapping) and holds(given, lambda node: node is self._first_values):
             data = {self._first_values if key is u else key: value for key, value in data.items()}
@@ -102,8 +115,9 @@ class TimeProblem(GoalProblem):
 
     def conditions(self) -> list[Condition]:
         return [
-            each._replace(value=substituted(each.value, self._own_clock))
+            each._replace(value=substituted(value, self._own_clock))
             for each in super().conditions()
+            for value in [self._without_rates(each.value, self.users_u, "A DirichletBC's value")]
         ]
 
     def all_data(self) -> list[fd.Function]:
@@ -112,6 +126,18 @@ class TimeProblem(GoalProblem):
     def names_of(self, f: fd.Function) -> tuple[str, str]:
         name, variable = super().names_of(f)
         return f"{name}, the initial value," if f is self._first_values else name, variable
+
+    def _without_rates(self, value: Expr, u: fd.Function, label: str) -> Expr:
+        """A given `value`, with its ``Dt`` and ``diff`` worked out."""
+
+        def of_data(g: Expr) -> Expr:
+            if holds(g, lambda node: node is u):
+                raise ValueError(f"{label} holds Dt of the solution, which is not known there.")
+            return by_constant(g, self._t)
+
+        value = with_time_derivatives(value, of_data)
+        has_diff = holds(value, lambda node: isinstance(node, ufl.classes.VariableDerivative))
+        return expand_derivatives(value) if has_diff else value
 
     def _canonical_terminals(self) -> dict[Expr, Expr]:
         return super()._canonical_terminals() | self._own_clock
@@ -170,6 +196,10 @@ class TimeProblem(GoalProblem):
                 "and multiply it by its factor in time, as PointValue(sin(t), x) at any point x."
             )
         return forms
+
+
+def _is_on_another_mesh(f: fd.Function, u: fd.Function) -> bool:
+    return f.function_space().mesh().unique() is not u.function_space().mesh().unique()
 
 
 def _checked_time(t: object) -> Expr:
