@@ -36,13 +36,6 @@ _BACKWARD_ERROR = 1e-8
 # as the second share of it, round-off has made the solution.
 _SUSPECT_RESIDUAL = 1e-6
 _NO_DIGITS = 1e-2
-IF_SINGULAR = (
-    "Is a boundary condition missing? If the solution is only fixed up to a constant or a rigid "
-    "motion, pass nullspace, or add a multiplier in a Real space."
-)
-SINGULAR = (
-    f"No linear solver could invert the Jacobian, so it is singular or not finite. {IF_SINGULAR}"
-)
 
 
 class AutomaticSolver:
@@ -93,13 +86,22 @@ class AutomaticSolver:
     def solve(self, b: Vector, transposed: bool) -> Vector:
         x = through(lambda b, x: self._solve(b, x, transposed), b, self._b, self._x)
         if self.has_failed:
-            raise ConvergenceError(SINGULAR)
+            raise ConvergenceError(self.failure())
         return x
 
     @property
     def has_failed(self) -> bool:
         """Whether every method has failed on the present matrix."""
         return self._ksp is None and bool(self._failed)
+
+    def failure(self, is_typical: bool = True) -> str:
+        """Why it `has_failed`. A matrix that `is_typical` is as singular at any other state."""
+        if not np.isfinite(self._matrix.norm()):
+            return "The Jacobian is not finite. Look for a division by zero, or a root of zero."
+        return "No linear solver could invert the Jacobian, so it is singular." + is_typical * (
+            " Is a boundary condition missing? If the solution is only fixed up to a constant or a "
+            "rigid motion, pass nullspace, or add a multiplier in a Real space."
+        )
 
     def approximate(self, b: Vector, transposed: bool) -> Vector:
         """One multigrid cycle, or a direct solve."""

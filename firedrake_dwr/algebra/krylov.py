@@ -63,7 +63,9 @@ def minimise_residual(
         ksp.setTolerances(max_it=max_iterations)
         ksp.setConvergenceTest(test)
         ksp.solve(b, x)
-        return x.array_r.copy(), ksp.getConvergedReason() > 0
+        # GCR also gives a positive reason for running out of iterations.
+        is_solved = ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.CONVERGED_RTOL
+        return x.array_r.copy(), is_solved
     finally:
         for petsc_object in (ksp, matrix, b, x, residual):
             petsc_object.destroy()

@@ -52,6 +52,7 @@ class FirstMesh:
 
     def __init__(self, problem: GoalProblem, snap: Snap | None, hierarchy: bool) -> None:
         self._problem, self._snap, self._hierarchy = problem, snap, hierarchy
+        self._is_checked = False
         self._read_mesh()
 
     def update(self) -> bool:
@@ -61,6 +62,9 @@ class FirstMesh:
         has_moved = mesh.comm.allreduce(checksum(mesh.coordinates) != self._coordinates, MPI.LOR)
         if has_moved:
             self._read_mesh()
+        if has_moved or not self._is_checked:
+            self._is_checked = True
+            self.adapted.geometry.warn_of_folds(mesh)
         self._problem.read_values()
         return has_moved
 

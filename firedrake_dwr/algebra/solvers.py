@@ -12,9 +12,10 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from firedrake_dwr._firedrake_private import set_constant_jacobian, untaped_problem
-from firedrake_dwr.algebra.automatic import IF_SINGULAR, SINGULAR, AutomaticSolver
+from firedrake_dwr.algebra.automatic import AutomaticSolver
 from firedrake_dwr.algebra.context import SolverContext
 from firedrake_dwr.algebra.discretisation import Discretisation
+from firedrake_dwr.algebra.failures import newton_failure
 from firedrake_dwr.algebra.inverses import (
     ConfiguredInverse,
     Fallbacks,
@@ -36,11 +37,6 @@ _LOOSEST = 1e-4
 # Newton's method starts again if the Dirichlet values have moved by this share of the solution.
 _DRIFT = 1e-7
 _MOST_RESTARTS = 6
-_NO_SOLUTION = (
-    "With a null space, the equations have a solution only if they balance along it, and on this "
-    "mesh they may not. A multiplier in a Real space, in place of the null space, makes them "
-    "solvable on any mesh."
-)
 
 
 class DiscreteSolver:
@@ -113,15 +109,8 @@ class DiscreteSolver:
             with kept_after_error(newton.snes):
                 newton.solve(annotate=False)
         except ConvergenceError as error:
-            if self._automatic and self._automatic.has_failed:
-                error.args = (f"{error}\n{SINGULAR}",)
-            elif self.context.null_vectors:
-                error.args = (f"{error}\n{_NO_SOLUTION}",)
-            elif (
-                newton.snes.ksp.getConvergedReason()
-                == PETSc.KSP.ConvergedReason.DIVERGED_PCSETUP_FAILED
-            ):
-                error.args = (f"{error}\nThe preconditioner failed. {IF_SINGULAR}",)
+            cause = newton_failure(newton.snes, self.discretisation, self.context, guess)
+            error.args = (f"{error}\n{cause}",)
             raise
         self.newton_steps += newton.snes.getIterationNumber()
         return values_of(self.discretisation.u)

@@ -30,8 +30,6 @@ _GROWTH_TO_SHOW_ZERO, _FALL_TO_SHOW_ZERO = 16, 4
 # The share of the error that recovered weights may miss: before they are doubted, and if they
 # have yet to earn trust.
 _DOUBTFUL_MISS, _TRUSTED_MISS = 2 / 3, 1 / 4
-# A bar below this share of its tolerance has room for any doubt.
-_AMPLE = 0.1
 
 
 @dataclass(frozen=True)
@@ -43,6 +41,8 @@ class Verdict:
     allowances: np.ndarray
     bars: np.ndarray
     tolerances: np.ndarray
+    #: The goals' round-off.
+    noise: np.ndarray
     #: The goals that cannot be told from zero, and those whose tolerance is below round-off.
     are_zero: np.ndarray
     are_below_noise: np.ndarray
@@ -91,7 +91,9 @@ class Judge:
         are_zero = (np.abs(now.corrected) <= bars) & have_vanished
         tolerances = self._tolerances.at(now.corrected, are_zero, now.magnitudes)
         are_below_noise = self._tolerances.at(sizes) < noise
-        return Verdict(now, allowances, bars, tolerances, are_zero, are_below_noise, is_at_noise)
+        return Verdict(
+            now, allowances, bars, tolerances, noise, are_zero, are_below_noise, is_at_noise
+        )
 
     def comparable_with(self, now: Evidence) -> list[Evidence]:
         """The earlier levels of the same degree. Another's enriched space misses another share."""
@@ -112,34 +114,6 @@ class Judge:
         errors = now.corrected - before.values
         allowed = _TRUSTED_MISS if now.recovery_needs_evidence else _DOUBTFUL_MISS
         return bool(now.weights @ (abs(errors - before.recovered) - allowed * abs(errors)) > 0)
-
-    def doubts(self, labels: list[str]) -> list[str]:
-        """Warnings that the last four levels call for."""
-        if len(self.verdicts) < 4 or (last := self.verdicts[-1]).is_at_noise:
-            return []
-        *earlier, now = (verdict.evidence for verdict in self.verdicts[-4:])
-        if earlier[0].degree != now.degree:
-            return []
-        stagnate = np.minimum(earlier[2].errors, now.errors) >= earlier[0].errors
-        stagnate &= ~last.met & (now.activity >= earlier[0].activity)
-        missed_most = [_misses_too_much(each, now) for each in earlier]
-        are_unsaturated = np.all(missed_most, axis=0) & (last.allowances > now.errors)
-        messages = []
-        for i in np.flatnonzero(last.bars >= _AMPLE * last.tolerances):
-            if stagnate[i]:
-                messages.append(
-                    f"{labels[i]} is not converging: its estimated error has not fallen in three "
-                    "levels. It may be infinite, as a derivative is in a singularity. Use a mean "
-                    "over a small region, or move the point."
-                )
-            elif are_unsaturated[i]:
-                messages.append(
-                    f"Saturation is failing for {labels[i]}: on the last levels the enriched "
-                    "solution missed more than half of the error, so the estimate is too small. "
-                    'The error bar allows for this only roughly. Try weights="solve", a larger '
-                    "enrichment or a smoother goal."
-                )
-        return messages
 
     def _have_vanished(self, size: int, bars: np.ndarray) -> np.ndarray:
         known = self._inherited.are_zero if self._inherited else np.zeros(len(bars), dtype=bool)
@@ -189,12 +163,12 @@ def _extrapolated(now: Evidence, earlier: list[Evidence]) -> np.ndarray:
         if q.max() <= _SEPARATION or before is earlier[0]:
             change = np.abs(now.corrected - before.corrected)
             # A term that is missed so badly has a lower order.
-            q = np.where(_misses_too_much(before, now), np.minimum(q**0.5, _SLOWEST), q)
+            q = np.where(misses_too_much(before, now), np.minimum(q**0.5, _SLOWEST), q)
             found.append(change * q / (1 - q))
     return np.max(found[:_YARDSTICKS], axis=0)
 
 
-def _misses_too_much(before: Evidence, later: Evidence) -> np.ndarray:
+def misses_too_much(before: Evidence, later: Evidence) -> np.ndarray:
     """Whether even solved weights would have missed more than they saw, as `later` shows."""
     seen = before.errors
     if "primal" not in before.solved:

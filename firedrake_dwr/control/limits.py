@@ -16,16 +16,6 @@ _MOST_BLIND_DOFS = 20_000
 # If an enriched solve has failed on so many levels in a row, refinement will not mend it.
 _MOST_FAILURES = 3
 
-REMEDIES = {
-    "max_dofs": "Raise max_dofs, or the degree of the elements.",
-    "max_steps": "Raise max_steps, or time_degree.",
-    "max_levels": "Raise max_levels.",
-    "round-off": "Round-off or the solver's own tolerances allow no more. Relax the tolerance.",
-    "unconfirmed": "An enriched solve failed on each of the last levels, for the cause that its "
-    'warning names. Try other enriched_solver_parameters, or weights="recover", which needs none.',
-    "nothing marked": "No cell was marked. Check the marking, and the goal's region.",
-}
-
 
 class Limits:
     """The keywords of these names, checked, for goals of those `names` and `first_dofs`."""

@@ -13,6 +13,8 @@ from firedrake_dwr.algebra.nodal import NodalMap
 from firedrake_dwr.algebra.vectors import Vector, absolute_sum, largest, load
 from firedrake_dwr.control.steps import HIGH_ORDER
 from firedrake_dwr.errors.parts import Parts
+from firedrake_dwr.meshes.common.cells import cell_nodes
+from firedrake_dwr.meshes.geometry.folds import first_place
 
 # A term below this share of the rest hardly changes which cells are refined, so it is spread in
 # proportion to them.
@@ -63,18 +65,26 @@ class Indicators:
         contrast = _PEAK if order < HIGH_ORDER else _PEAK_AT_HIGH_ORDER
         return shares > contrast * (patch - shares) / (self.corners - 1)
 
+    @property
+    def place(self) -> str | None:
+        """Where the largest indicator lies."""
+        return first_place(self._largest_cell, self.comm)
+
     @cached_property
     def are_at_resolution_limit(self) -> bool:
         """Whether the largest indicator lies in a cell too small for floating point to split."""
-        mesh = self.cell_space.mesh()
-        points = mesh.coordinates.dat.data_ro_with_halos
-        extent, peak = largest(points, self.comm), largest(self.cells, self.comm)
-        is_tiny = False
-        if not mesh.extruded and len(self.cells) and np.abs(self.cells).max() == peak:
-            cell = np.argmax(np.abs(self.cells)[self.cell_space.cell_node_map().values[:, 0]])
-            corners = points[mesh.coordinates.cell_node_map().values[cell]]
-            is_tiny = np.ptp(corners, axis=0).max() < _TINY * extent
-        return bool(self.comm.allreduce(int(is_tiny)))
+        extent = largest(self.cell_space.mesh().coordinates.dat.data_ro, self.comm)
+        sizes = np.ptp(self._largest_cell, axis=1).max(axis=1)
+        return bool(self.comm.allreduce(int((sizes < _TINY * extent).any())))
+
+    @cached_property
+    def _largest_cell(self) -> np.ndarray:
+        """The nodes of its coordinates, as the one row of an array on the rank that has it."""
+        sizes = np.abs(self.cells)[cell_nodes(self.cell_space)[:, 0]]
+        (cells,) = np.nonzero(sizes == largest(sizes, self.comm))
+        coordinates = self.cell_space.mesh().coordinates
+        space, points = coordinates.function_space(), coordinates.dat.data_ro_with_halos
+        return points.reshape(-1, space.block_size)[cell_nodes(space)[cells[:1]]]
 
 
 @PETSc.Log.EventDecorator("DWRLocalise")

@@ -11,10 +11,11 @@ from firedrake.petsc import PETSc
 from pyadjoint import stop_annotating
 
 from firedrake_dwr.collective import collectively, failing_together
+from firedrake_dwr.control.advice import doubts, shortfall
 from firedrake_dwr.control.checks import flag
 from firedrake_dwr.control.degrees import looks_much_faster_higher
 from firedrake_dwr.control.error_bar import Judge
-from firedrake_dwr.control.limits import REMEDIES, Limits
+from firedrake_dwr.control.limits import Limits
 from firedrake_dwr.control.loop import adapt
 from firedrake_dwr.diagnostics import Stages, notice, warn
 from firedrake_dwr.output.progress import Progress
@@ -140,24 +141,24 @@ class Adaptive(Generic[F]):
         return bool(self._comm.allreduce(int(isinstance(answer, bool | np.bool_) and answer)))
 
     def _warn(self, judge: Judge) -> None:
-        labels, verdict = self._levels.problem.goals.labels, self._last.verdict
-        messages = judge.doubts(labels)
-        if self.reason in REMEDIES and self._limits.tolerances.are_given:
-            missed = "; ".join(
-                f"{labels[i]} has the error bar {verdict.bars[i]:.2e}, against "
-                f"{verdict.tolerances[i]:.2e}"
-                for i in np.flatnonzero(~verdict.met)
-            )
+        problem, verdict = self._levels.problem, self._last.verdict
+        labels, place = problem.goals.labels, str(self._last.indicators.place)
+        are_points = [any(atom.points for atom in atoms) for atoms in problem.goals.atoms_of]
+        messages = doubts(judge.verdicts, labels, are_points or [False] * len(labels), place)
+        if self.reason not in (None, "tolerance", "callback") and self._limits.tolerances.are_given:
             messages.append(
-                f"The tolerance was not met, and the run ended on {self.history[-1].dofs} "
-                f"unknowns for the reason {self.reason!r}: {missed or 'an enriched solve failed'}. "
-                f"{REMEDIES[self.reason]}"
+                f"The tolerance was not met, and the run ended on {self.history[-1].dofs} unknowns "
+                f"for the reason {self.reason!r}: "
+                f"{shortfall(judge.verdicts, str(self.reason), labels, place)}"
             )
         for i in np.flatnonzero(verdict.are_zero & verdict.met & self.converged):
             if verdict.bars[i] > self._limits.tolerances.at(verdict.evidence.corrected)[i]:
+                has_room = verdict.bars[i] > 2 * verdict.noise[i]
                 notice(
                     f"{labels[i]} is zero to within {verdict.bars[i]:.1e}, which has to stand in "
-                    "for its relative tolerance. Give an absolute tolerance to ask for more.",
+                    "for its relative tolerance."
+                    + " Give an absolute tolerance to ask for more."
+                    * bool(has_room),
                     self._comm,
                 )
         for message in messages:

@@ -3,14 +3,16 @@
 import signal
 
 import firedrake as fd
+import numpy as np
 import petsctools
 import problems
 import pytest
 from firedrake import div, dx, grad, inner, pi, sin
 from problems import Case
 
-from firedrake_dwr import AccuracyWarning, AdaptiveSolver
+from firedrake_dwr import AccuracyWarning, AdaptiveSolver, PointValue
 from firedrake_dwr.algebra.incomplete import IncompleteFactors
+from firedrake_dwr.algebra.krylov import minimise_residual
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::firedrake_dwr.AccuracyWarning")]
 
@@ -301,3 +303,33 @@ def test_units_and_indefinite_matrices_on_two_ranks():
         meets(Case(fd.NonlinearVariationalProblem(F, w.zero()), u * u * dx, 0.5 / pi**4), 5e-6, {})
     meets(scalar(*MATRICES["indefinite"]), 1e-4, {})
     meets(scalar(*MATRICES["non-symmetric"]), 1e-4, SCALAR_OPTIONS["gamg with sor"])
+
+
+@pytest.mark.parametrize("iterations, is_solved", [(5, False), (50, True)])
+def test_running_out_of_iterations_is_no_convergence(iterations, is_solved):
+    diagonal = np.linspace(1, 4, 40)
+    x, says = minimise_residual(
+        lambda x: diagonal * x,
+        np.copy,
+        np.ones(40),
+        lambda x, residual, size: size < 1e-10,
+        iterations,
+        fd.COMM_SELF,
+    )
+    assert says == is_solved == np.allclose(diagonal * x, 1, rtol=1e-9)
+
+
+@pytest.mark.slow
+def test_a_thin_plate_on_which_the_rough_enriched_solve_stalls():
+    V = fd.VectorFunctionSpace(fd.BoxMesh(4, 4, 1, 0.5, 0.5, 1e-3), "CG", 2)
+    u, v = fd.Function(V), fd.TestFunction(V)
+    stress = fd.sym(grad(u)) / 1.3 + 0.3 / 1.3 / 0.4 * fd.div(u) * fd.Identity(3)
+    # Kirchhoff's sag of a clamped square is 0.00126532 q / D, which this load makes 1.
+    F = inner(stress, grad(v)) * dx - fd.Constant(1e-9 / 12 / 0.91 / 0.00126532) * v[2] * fd.ds(6)
+    bcs = [fd.DirichletBC(V.sub(0), 0, 1), fd.DirichletBC(V.sub(1), 0, 3)]
+    problem = fd.NonlinearVariationalProblem(F, u, [*bcs, fd.DirichletBC(V, 0, (2, 4))])
+    solver = AdaptiveSolver(
+        problem, PointValue(u[2], (0, 0, 5e-4)), tolerance=0.15, max_dofs=20_000
+    )
+    solver.solve()
+    assert solver.converged and solver.estimate.goal == pytest.approx(1, abs=0.15)

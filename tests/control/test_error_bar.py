@@ -43,20 +43,6 @@ def test_no_bar_is_below_round_off(factors, error):
     assert verdict.is_at_noise and verdict.are_below_noise.all() and not verdict.met.any()
 
 
-@given(st.floats(1, 2))
-def test_a_goal_that_stagnates_is_doubted(growth):
-    levels = [evidence(100 * 4**k, 0.25 * growth**k, exact=0.25 * growth**k) for k in range(4)]
-    (message,) = judged(levels, tolerance=1e-3).doubts(["lift"])
-    assert message.startswith("lift is not converging")
-
-
-@pytest.mark.parametrize("share, is_doubted", [(0.2, False), (0.8, True)])
-def test_failing_saturation_is_doubted(share, is_doubted):
-    levels = [evidence(n, 1 / n, share / n) for n in sizes([4, 4, 4])]
-    messages = judged(levels, tolerance=1e-4).doubts(["goal"])
-    assert [each.startswith("Saturation") for each in messages] == [True] * is_doubted
-
-
 @pytest.mark.parametrize("share, is_distrusted", [(0.1, False), (0.9, True)])
 def test_the_next_level_exposes_a_poor_recovery(share, is_distrusted):
     judge = judged([evidence(100, 1e-2, share * 1e-2, solved=())])

@@ -1,12 +1,13 @@
 """Polygons that stand for curves: their error, its warning and its cure."""
 
 import firedrake as fd
+import numpy as np
 import problems
 import pytest
 from firedrake import ds, dx, grad, inner, pi
 from problems import Case
 
-from firedrake_dwr import AccuracyWarning, PointValue
+from firedrake_dwr import AccuracyWarning, AdaptiveSolver, PointValue
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::firedrake_dwr.AccuracyWarning")]
 
@@ -99,3 +100,22 @@ def test_on_two_ranks():
         solver = case.solver(tolerance=tolerance)
         solver.solve()
         assert solver.converged and abs(solver.estimate.error) < tolerance
+
+
+@pytest.mark.slow
+def test_a_stress_at_a_point_of_a_polygonal_ring():
+    mesh = fd.RectangleMesh(4, 8, 1, np.pi / 2)
+    r, angle = mesh.coordinates.dat.data.T + [[1], [0]]
+    mesh.coordinates.dat.data[:] = np.column_stack([r * np.cos(angle), r * np.sin(angle)])
+    V = fd.VectorFunctionSpace(mesh, "CG", 2)
+    u, v = fd.Function(V), fd.TestFunction(V)
+    stress = 8 * fd.sym(fd.grad(u)) + 6 * fd.div(u) * fd.Identity(2)
+    F = fd.inner(stress, fd.grad(v)) * fd.dx + fd.dot(fd.FacetNormal(mesh), v) * fd.ds(1)
+    bcs = [fd.DirichletBC(V.sub(1), 0, 3), fd.DirichletBC(V.sub(0), 0, 4)]
+    problem, goal = fd.NonlinearVariationalProblem(F, u, bcs), PointValue(stress[1, 1], (1.5, 0))
+    # Lamé's hoop stress in a ring under inner pressure.
+    solver = AdaptiveSolver(problem, goal, tolerance=3e-4, exact_goal=(1 + 4 / 1.5**2) / 3)
+    with pytest.warns(AccuracyWarning, match='snap="auto"'):
+        solver.solve()
+    estimate = solver.estimate
+    assert estimate.geometry == pytest.approx(estimate.error - estimate.total, rel=0.3)

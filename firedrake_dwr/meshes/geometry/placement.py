@@ -13,14 +13,15 @@ import firedrake as fd
 import numpy as np
 import ufl
 from firedrake.petsc import PETSc
-from mpi4py import MPI
 
 from firedrake_dwr._firedrake_private import set_cell_coordinates, set_orientations
+from firedrake_dwr.diagnostics import warn
 from firedrake_dwr.meshes.common.basis import basis_of
 from firedrake_dwr.meshes.common.cells import Descent, cell_values, corner_coordinates
 from firedrake_dwr.meshes.common.exchange import share_maximum
 from firedrake_dwr.meshes.common.reference import reference_cell
 from firedrake_dwr.meshes.geometry.boundaries import Boundaries, Snap
+from firedrake_dwr.meshes.geometry.folds import first_place, fold_in, turned
 from firedrake_dwr.meshes.geometry.netgen import NetgenCells, netgen_cells
 from firedrake_dwr.meshes.geometry.snapping import Snapping
 from firedrake_dwr.meshes.transfer.functions import field_of, fill
@@ -34,6 +35,18 @@ class Geometry:
     def __init__(self, first: fd.MeshGeometry, snap: Snap | None = None) -> None:
         self._first = first
         self._boundaries = Boundaries(first, snap)
+        self.is_folded = False
+
+    def warn_of_folds(self, mesh: fd.MeshGeometry) -> None:
+        """Once, since every later mesh inherits a fold."""
+        if not self.is_folded and (place := fold_in(mesh)):
+            self.is_folded = True
+            warn(
+                f"The mesh folds over near {place}: a cell is turned inside out. Integrals over it "
+                "are wrong, refinement does not mend it, and the error bar does not hold it. Start "
+                "from a mesh without the fold, such as one that is finer at a curved boundary.",
+                mesh.comm,
+            )
 
     @functools.cached_property
     def _netgen(self) -> NetgenCells | None:
@@ -112,6 +125,9 @@ class Geometry:
             field, moved = self._snapping.correcting(field, ancestry)
             fill(mesh.coordinates, ancestry, field)
             self._check_not_inverted(mesh, ancestry, moved)
+        # A fold in a cell's corner shows only once that is refined.
+        if not basis_of(mesh.ufl_coordinate_element()).is_multilinear:
+            self.warn_of_folds(mesh)
         if (flipped := _orientations(first)) is not None:
             rows, which = ancestry.fetch(cell_values(flipped)[:, 0, 0], mesh.comm)
             gradients = cell.gradients(cell.corners.mean(axis=0))
@@ -127,19 +143,9 @@ class Geometry:
         straight = cell.weights(ancestry.corners[moved]) @ corners[which[moved]]
         centre = cell.corners.mean(axis=0, keepdims=True)
         before = cell.gradients(centre).transpose(0, 2, 1) @ straight
-        points = (
-            centre
-            if cell.is_simplex and basis.is_multilinear
-            else np.concatenate([centre, 0.8 * cell.corners + 0.2 * centre])
-        )
-        inverted = np.zeros(len(nodes), dtype=bool)
-        for gradients in basis.gradients(points):
-            inverted |= np.linalg.det(before @ nodes.transpose(0, 2, 1) @ gradients) <= 0
-        if mesh.comm.allreduce(bool(inverted.any()), MPI.LOR):
-            places = mesh.comm.allgather(straight[inverted][:1].mean(axis=1).real.tolist())
-            place = ", ".join(f"{x:.6g}" for x in min(filter(None, places))[0])
+        if place := first_place(straight[turned(basis, nodes, before)], mesh.comm):
             raise ValueError(
-                f"snap turns a cell near ({place}) inside out. Check that it moves each point to "
+                f"snap turns a cell near {place} inside out. Check that it moves each point to "
                 "the nearest part of the boundary, or start from a mesh that is finer there."
             )
 

@@ -107,7 +107,12 @@ class SteadyLevels(RefinedLevels[LevelEstimate, FinishedLevel]):
             self._written, self.has_written_u = checksum(problem.users_u), True
 
     def conclude(self, level: LevelEstimate, is_last: bool) -> None:
-        if is_last and level.level.solver.context.imbalance(level.low.residual) > _IMBALANCE:
+        is_sound = not level.level.adapted.geometry.is_folded
+        if (
+            is_last
+            and is_sound
+            and level.level.solver.context.imbalance(level.low.residual) > _IMBALANCE
+        ):
             warn(
                 "The equations have no solution, as their load does not balance along the null "
                 "space. Balance it, or pass transpose_nullspace to drop that part of it, or use a "

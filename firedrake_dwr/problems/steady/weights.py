@@ -220,9 +220,11 @@ class LevelEstimate:
 
     def _check_goals(self) -> None:
         level, labels = self.level, self.level.problem.goals.labels
+        is_folded = level.adapted.geometry.is_folded
         for i, unit in enumerate(np.eye(len(labels))):
             check_finite(labels[i], self.low.values[i], self.magnitudes[i])
-            for vector in level.solver.context.null_vectors:
+            # Over a fold, Gauss's theorem fails, and with it this check.
+            for vector in [] if is_folded else level.solver.context.null_vectors:
                 check_determined(labels[i], self.low.goal_derivative(unit), vector, level.comm)
 
     def _next_solve(self, required: Collection[str]) -> str | None:
@@ -293,8 +295,9 @@ class LevelEstimate:
         self.failed = True
         warn(
             f"The enriched {name} solve failed on the mesh with {self.level.low.space.dim()} "
-            f"unknowns, so its estimate rests on the recovered weight. {error} "
-            "Other enriched_solver_parameters may help.",
+            f"unknowns, so its estimate rests on the recovered weight. {error}"
+            + " It used your enriched_solver_parameters."
+            * self.level.choices.enriched.is_explicit,
             self.level.comm,
         )
 

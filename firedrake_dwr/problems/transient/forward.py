@@ -104,7 +104,7 @@ def without_impulses(forward: Forward, fixed: np.ndarray, tolerance: float) -> n
             for place in np.flatnonzero(np.isin(np.array(window.steps)[:, 0], fixed)):
                 step, at = window.steps[place], index + int(place)
                 u = scheme.rule.right @ forward.stages[at - 1] if at else None
-                start = Start(u) if place else window.start(LOW, u)
+                start = Start(np.asarray(u)) if place else window.start(LOW, u)
                 instant = Step(step.start, step.start + _INSTANT * step.length)
                 with contextlib.suppress(ConvergenceError):
                     guess = _guess(scheme.rule, instant, start, None)

@@ -378,3 +378,54 @@ def test_a_field_without_an_initial_expression_keeps_its_values():
     solver = solved(problem, initial=[problem["initial"][0], None], max_levels=1)
     _, start = next(solver.trajectory())
     assert fd.assemble(start[1] * dx) == pytest.approx(2, rel=0.15)
+
+
+@pytest.mark.slow
+@pytest.mark.parallel([1, 2])
+def test_an_inflow_that_is_switched_on_is_no_damped_wave():
+    mesh = fd.RectangleMesh(4, 2, 2, 1)
+    W = fd.VectorFunctionSpace(mesh, "CG", 2) * fd.FunctionSpace(mesh, "CG", 1)
+    w, t, y = fd.Function(W), fd.Constant(0), fd.SpatialCoordinate(mesh)[1]
+    (u, p), (v, q) = fd.split(w), fd.TestFunctions(W)
+    F = (inner(Dt(u), v) + inner(grad(u), grad(v)) - p * div(v) - q * div(u)) * dx
+    inflow = conditional(t > 0.3, -1, 1) * fd.as_vector([4 * y * (1 - y), 0])
+    bcs = [fd.DirichletBC(W.sub(0), inflow, 1), fd.DirichletBC(W.sub(0), 0, (3, 4))]
+    problem = {"F": F, "t": t, "dt": 0.25, "u": w, "bcs": bcs, "end": 1, "max_levels": 4}
+    # Poiseuille's flow has this energy.
+    assert_met(solved(problem, goal=inner(u, u) / 2 * dx, exact_goal=8 / 15, tolerance=1e-3))
+
+
+def test_an_adjoint_that_decays_to_underflow():
+    V = fd.FunctionSpace(fd.UnitIntervalMesh(4), "CG", 1)
+    w, t = fd.Function(V * V), fd.Constant(0)
+    (u, q), (v, r) = fd.split(w), fd.TestFunctions(V * V)
+    # The multiplier q holds u, so the adjoint loses 16 digits on each step.
+    F = (Dt(u) * v + inner(grad(u), grad(v)) - q * v + (u - sin(5 * t)) * r) * dx
+    problem = {"F": F, "t": t, "dt": 0.01, "u": w, "end": 1, "initial": [0, 0], "goal": q * dx}
+    solver = solved(problem, time_degree=0, max_levels=1)
+    # The constraint holds in the middle of each step.
+    assert solver.estimate.goal == pytest.approx((sin(4.975) - sin(4.925)) / 0.01)
+
+
+def test_a_run_goes_on_from_an_earlier_result():
+    V = fd.FunctionSpace(fd.UnitIntervalMesh(8), "CG", 1)
+    u, v, t = fd.Function(V), fd.TestFunction(V), fd.Constant(0)
+    problem = {"F": (Dt(u) * v + u.dx(0) * v.dx(0)) * dx, "t": t, "dt": 0.05, "u": u}
+    problem |= {"bcs": fd.DirichletBC(V, 0, "on_boundary"), "goal": u * dx, "tolerance": 1e-4}
+    start = sin(pi * fd.SpatialCoordinate(V.mesh())[0])
+    halfway = AdaptiveTimeSolver(**problem, initial=start, end=0.1).solve()
+    t.assign(0.1)
+    solver = solved(problem, initial=2 * halfway, end=0.2)
+    assert solver.estimate.goal == pytest.approx(4 / pi * exp(-0.2 * pi**2), abs=2e-4)
+
+
+@pytest.mark.parametrize("rate", [lambda g, t: Dt(g), fd.diff], ids=["Dt", "diff"])
+def test_rates_of_data_as_initial_and_boundary_values(rate):
+    V = fd.FunctionSpace(fd.UnitIntervalMesh(8), "CG", 1)
+    u, v, t = fd.Function(V), fd.TestFunction(V), fd.Function(fd.FunctionSpace(V.mesh(), "R", 0))
+    g = t + t**2 / 2 + fd.SpatialCoordinate(V.mesh())[0]
+    problem = {"F": (Dt(u) * v + inner(grad(u), grad(v)) - v) * dx, "t": t, "dt": 0.25, "u": u}
+    problem |= {"bcs": fd.DirichletBC(V, fd.diff(g, t), 1), "end": 1, "goal": u * dx}
+    assert_met(solved(problem, initial=rate(g, t), exact_goal=2, tolerance=1e-9))
+    with pytest.raises(ValueError, match="initial holds Dt of the solution"):
+        solved(problem, initial=Dt(u))
