@@ -10,8 +10,8 @@ from firedrake_dwr.control.error_bar import Verdict, misses_too_much
 
 # So many levels show a trend.
 _TREND = 4
-# An error that keeps this share over them has hardly fallen, as in a goal that grows like log h.
-_HARDLY = 0.75
+# A change of the goal that keeps this share over them has hardly fallen.
+_HARDLY = 0.5
 # A bar below this share of its tolerance has room for any doubt.
 _AMPLE = 0.1
 _LIMITS = {
@@ -43,8 +43,8 @@ def doubts(
             )
             messages.append(
                 f"{labels[i]} is not converging: its last values were "
-                f"{', '.join(f'{value:.4g}' for value in values[:, i])}, and their estimated error "
-                f"has hardly fallen. {where}{cause if grow[i] else ''}"
+                f"{', '.join(f'{value:.4g}' for value in values[:, i])}, and their error bar "
+                f"has not fallen. {where}{cause if grow[i] else ''}"
             )
         elif are_unsaturated[i] and not (now.is_at_resolution_limit or last.is_at_noise):
             messages.append(
@@ -97,10 +97,14 @@ def _trend(verdicts: Sequence[Verdict]) -> Sequence[Verdict]:
 def _stagnate(verdicts: Sequence[Verdict]) -> np.ndarray:
     if not (trend := _trend(verdicts)):
         return np.zeros_like(verdicts[-1].met)
-    first, _, before, now = (verdict.evidence for verdict in trend)
-    stagnate = (before.errors >= _HARDLY * first.errors) & ~trend[-1].met
-    # At the limit of floating point, the last estimate may be anything.
-    if not now.is_at_resolution_limit:
-        stagnate &= now.errors >= _HARDLY * first.errors
-        stagnate &= now.activity >= _HARDLY * first.activity and not trend[-1].is_at_noise
-    return stagnate
+    first, second, before, now = (verdict.evidence for verdict in trend)
+    stagnate = np.minimum(before.errors, now.errors) >= first.errors
+    stagnate &= now.activity >= first.activity and not trend[-1].is_at_noise
+    # The estimate may fall while the goal runs off like log h, but then the bar does not.
+    changes = np.abs([second.values - first.values, now.values - before.values])
+    runs_off = changes[1] >= _HARDLY * changes[0]
+    runs_off &= np.minimum(trend[-2].bars, trend[-1].bars) >= trend[0].bars
+    runs_off &= np.isfinite(trend[-1].bars) & (
+        now.is_at_resolution_limit or not trend[-1].is_at_noise
+    )
+    return (stagnate | runs_off) & ~trend[-1].met
