@@ -14,7 +14,7 @@ import ufl
 from problems import Case
 
 from firedrake_dwr import enrich
-from firedrake_dwr._firedrake_private import boundary_value, subspace_indices
+from firedrake_dwr._backend.objects import boundary_value, subspace_indices
 from firedrake_dwr.symbolic.rewriting import Rewriter, space_on
 from firedrake_dwr.symbolic.terms import Expr
 

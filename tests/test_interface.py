@@ -35,9 +35,9 @@ def test_a_history_that_was_pickled_under_its_old_name_loads(history):
     assert old != text and pickle.loads(old) == history
 
 
-def test_private_names_of_other_packages_stay_in_one_module():
+def test_private_names_of_other_packages_stay_in_one_folder():
     files = set(Path(firedrake_dwr.__file__).parent.rglob("*.py"))
-    trees = {f: ast.parse(f.read_text("utf-8")) for f in files if f.stem != "_firedrake_private"}
+    trees = {f: ast.parse(f.read_text("utf-8")) for f in files if f.parent.name != "_backend"}
     nodes = [(path, node) for path, tree in trees.items() for node in ast.walk(tree)]
     ours = {node.name for _, node in nodes if isinstance(node, ast.FunctionDef)}
     attributes = [(path, node) for path, node in nodes if isinstance(node, ast.Attribute)]

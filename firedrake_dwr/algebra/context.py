@@ -7,7 +7,8 @@ from typing import Any, TypeAlias
 
 import firedrake as fd
 
-from firedrake_dwr._firedrake_private import basis_contents, boundary_value, subspace_indices
+from firedrake_dwr._backend.objects import boundary_value, subspace_indices
+from firedrake_dwr._backend.solvers import basis_contents
 from firedrake_dwr.algebra.discretisation import Discretisation
 from firedrake_dwr.algebra.settings import NULL_SPACES
 from firedrake_dwr.algebra.vectors import Vector, absolute_sum, dot, norm, values_of

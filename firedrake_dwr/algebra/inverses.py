@@ -15,7 +15,7 @@ import numpy as np
 from firedrake.exceptions import ConvergenceError
 from firedrake.petsc import PETSc
 
-from firedrake_dwr._firedrake_private import solving_context
+from firedrake_dwr._backend.solvers import solving_context
 from firedrake_dwr.algebra.automatic import AutomaticSolver
 from firedrake_dwr.algebra.context import SolverContext
 from firedrake_dwr.algebra.discretisation import Discretisation

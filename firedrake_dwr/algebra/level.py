@@ -11,7 +11,7 @@ import ufl
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from firedrake_dwr.algebra.compiling import Batch
+from firedrake_dwr._backend.compiling import Batch
 from firedrake_dwr.algebra.context import SolverContext
 from firedrake_dwr.algebra.discretisation import Discretisation
 from firedrake_dwr.algebra.nodal import Embedding

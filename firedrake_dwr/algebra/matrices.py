@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse
 from firedrake.petsc import PETSc
 
-from firedrake_dwr._firedrake_private import dense_row
+from firedrake_dwr._backend.solvers import dense_row
 from firedrake_dwr.symbolic.enrichment import Space, is_real
 
 

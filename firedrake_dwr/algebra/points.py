@@ -12,7 +12,7 @@ import ufl
 from mpi4py import MPI
 from scipy.optimize import nnls
 
-from firedrake_dwr._firedrake_private import repeatable
+from firedrake_dwr._backend.solvers import repeatable
 from firedrake_dwr.algebra.vectors import largest, values_of
 from firedrake_dwr.meshes.adapted import AdaptedMesh
 from firedrake_dwr.meshes.common.basis import basis_of

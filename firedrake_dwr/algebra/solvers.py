@@ -11,7 +11,7 @@ from firedrake.exceptions import ConvergenceError
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from firedrake_dwr._firedrake_private import set_constant_jacobian, untaped_problem
+from firedrake_dwr._backend.solvers import set_constant_jacobian, untaped_problem
 from firedrake_dwr.algebra.automatic import AutomaticSolver
 from firedrake_dwr.algebra.context import SolverContext
 from firedrake_dwr.algebra.discretisation import Discretisation

@@ -13,7 +13,7 @@ from mpi4py import MPI
 from packaging.version import Version
 from pyop2.configuration import configuration
 
-from firedrake_dwr._firedrake_private import kernel_compiler
+from firedrake_dwr._backend.compiling import kernel_compiler
 from firedrake_dwr.algebra.vectors import dot, load, values_of
 from firedrake_dwr.diagnostics import warn
 

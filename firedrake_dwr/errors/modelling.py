@@ -12,7 +12,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 from immutabledict import immutabledict
 
-from firedrake_dwr._firedrake_private import oriented
+from firedrake_dwr._backend.meshes import oriented
 from firedrake_dwr.algebra.discretisation import Discretisation
 from firedrake_dwr.algebra.level import LevelProblem
 from firedrake_dwr.diagnostics import warn

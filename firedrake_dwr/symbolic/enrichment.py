@@ -10,7 +10,7 @@ import finat.ufl as elements
 import firedrake as fd
 from finat.element_factory import create_element
 
-from firedrake_dwr._firedrake_private import summands, wrapped_element
+from firedrake_dwr._backend.objects import summands, wrapped_element
 
 Element: TypeAlias = elements.FiniteElementBase
 Space: TypeAlias = fd.functionspaceimpl.WithGeometry

@@ -13,7 +13,7 @@ from mpi4py import MPI
 from ufl.algorithms import expand_derivatives
 from ufl.differentiation import BaseFormDerivative
 
-from firedrake_dwr._firedrake_private import boundary_value, subspace_indices
+from firedrake_dwr._backend.objects import boundary_value, subspace_indices
 from firedrake_dwr.diagnostics import variable_names
 from firedrake_dwr.symbolic.checks import (
     check_boundary_labels,

@@ -10,7 +10,7 @@ import firedrake as fd
 import ufl
 from ufl.corealg.map_dag import map_expr_dag
 
-from firedrake_dwr._firedrake_private import subspace_parts
+from firedrake_dwr._backend.objects import subspace_parts
 from firedrake_dwr.symbolic.enrichment import Space, is_mixed
 from firedrake_dwr.symbolic.terms import Expr, Terms
 

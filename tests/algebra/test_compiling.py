@@ -9,7 +9,7 @@ from firedrake import dx, grad, inner
 from pyop2 import compilation, op2
 from pyop2.exceptions import CompilationError
 
-from firedrake_dwr.algebra.compiling import Batch
+from firedrake_dwr._backend.compiling import Batch
 from firedrake_dwr.symbolic.forms import Forms
 from firedrake_dwr.symbolic.terms import Terms
 

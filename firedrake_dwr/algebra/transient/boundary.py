@@ -9,7 +9,7 @@ import numpy as np
 import ufl
 from pyop2 import op2
 
-from firedrake_dwr._firedrake_private import repeatable
+from firedrake_dwr._backend.solvers import repeatable
 from firedrake_dwr.algebra.discretisation import Discretisation
 from firedrake_dwr.algebra.vectors import Vector
 from firedrake_dwr.symbolic.rewriting import part_at

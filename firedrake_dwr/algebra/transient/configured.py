@@ -9,7 +9,7 @@ import firedrake as fd
 from firedrake.exceptions import ConvergenceError
 from mpi4py import MPI
 
-from firedrake_dwr._firedrake_private import set_constant_jacobian
+from firedrake_dwr._backend.solvers import set_constant_jacobian
 from firedrake_dwr.algebra.automatic import AutomaticSolver
 from firedrake_dwr.algebra.inverses import kept_after_error
 from firedrake_dwr.algebra.matrices import matrix_type

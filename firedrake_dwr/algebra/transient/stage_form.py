@@ -10,7 +10,7 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from firedrake_dwr._firedrake_private import basis_contents
+from firedrake_dwr._backend.solvers import basis_contents
 from firedrake_dwr.algebra.context import Basis
 from firedrake_dwr.algebra.settings import NULL_SPACES
 from firedrake_dwr.algebra.transient.rule import Step

@@ -10,7 +10,7 @@ from firedrake.mg.utils import get_level
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from firedrake_dwr._firedrake_private import all_levels, twin_mesh
+from firedrake_dwr._backend.meshes import all_levels, twin_mesh
 from firedrake_dwr.meshes.common.cells import Descent, layer_count
 
 

@@ -10,8 +10,8 @@ import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
+from firedrake_dwr._backend.native import call_petsc
 from firedrake_dwr.meshes.common.exchange import address, broadcast
-from firedrake_dwr.meshes.common.native import call_petsc
 from firedrake_dwr.meshes.common.reference import ReferenceCell
 
 _CORE, _OWNED, _GHOST = range(3)

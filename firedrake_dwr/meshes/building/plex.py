@@ -7,9 +7,9 @@ import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
+from firedrake_dwr._backend.native import call_petsc
 from firedrake_dwr.meshes.building.overlap import LocalCells
 from firedrake_dwr.meshes.common.exchange import address, highest_copies, rank_and_index
-from firedrake_dwr.meshes.common.native import call_petsc
 
 # FIAT lists a box's corners lexicographically, and PETSc goes round its faces.
 _BOX_CORNERS = {"quadrilateral": [0, 2, 3, 1], "hexahedron": [0, 2, 6, 4, 1, 5, 7, 3]}

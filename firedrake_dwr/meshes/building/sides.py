@@ -6,10 +6,10 @@ import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 
+from firedrake_dwr._backend.native import call_petsc
 from firedrake_dwr.meshes.common.cells import Descent, cell_points, point_names
 from firedrake_dwr.meshes.common.exchange import share_maximum
 from firedrake_dwr.meshes.common.labels import FACET_LABEL, label_values, labelled_points
-from firedrake_dwr.meshes.common.native import call_petsc
 from firedrake_dwr.meshes.common.reference import reference_cell
 
 

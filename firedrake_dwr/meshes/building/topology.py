@@ -10,16 +10,12 @@ import numpy as np
 from firedrake.petsc import PETSc
 from petsctools import get_external_packages
 
-from firedrake_dwr._firedrake_private import (
-    distribution_parameters,
-    grow_overlap,
-    numbered_topology,
-)
+from firedrake_dwr._backend.meshes import distribution_parameters, grow_overlap, numbered_topology
+from firedrake_dwr._backend.native import call_petsc
 from firedrake_dwr.meshes.building.numbering import number_points
 from firedrake_dwr.meshes.building.overlap import LocalCells, with_ghosts
 from firedrake_dwr.meshes.building.plex import build_plex
 from firedrake_dwr.meshes.common.exchange import address, broadcast
-from firedrake_dwr.meshes.common.native import call_petsc
 from firedrake_dwr.meshes.common.reference import reference_cell
 
 

@@ -14,7 +14,7 @@ import numpy as np
 import ufl
 from firedrake.petsc import PETSc
 
-from firedrake_dwr._firedrake_private import set_cell_coordinates, set_orientations
+from firedrake_dwr._backend.meshes import set_cell_coordinates, set_orientations
 from firedrake_dwr.diagnostics import warn
 from firedrake_dwr.meshes.common.basis import basis_of
 from firedrake_dwr.meshes.common.cells import Descent, cell_values, corner_coordinates

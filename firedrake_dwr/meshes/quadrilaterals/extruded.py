@@ -8,7 +8,7 @@ import finat.ufl
 import firedrake as fd
 import numpy as np
 
-from firedrake_dwr._firedrake_private import base_mesh
+from firedrake_dwr._backend.meshes import base_mesh
 from firedrake_dwr.meshes.building.refinement import Refinement, count_dofs
 from firedrake_dwr.meshes.common.cells import Cells, Descent, layer_count
 from firedrake_dwr.meshes.geometry.placement import Geometry

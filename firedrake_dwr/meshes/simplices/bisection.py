@@ -16,6 +16,7 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
+from firedrake_dwr._backend import native
 from firedrake_dwr.meshes.building.refinement import (
     MOST_HALVINGS,
     SLACK,
@@ -24,7 +25,6 @@ from firedrake_dwr.meshes.building.refinement import (
     check_cell_count,
     check_distinct_edges,
 )
-from firedrake_dwr.meshes.common import native
 from firedrake_dwr.meshes.common.cells import Cells, cell_points, corner_coordinates, named_vertices
 from firedrake_dwr.meshes.common.exchange import find_copies, send, share_maximum
 from firedrake_dwr.meshes.common.reference import reference_cell

@@ -5,7 +5,7 @@ from __future__ import annotations
 import firedrake as fd
 import ufl
 
-from firedrake_dwr._firedrake_private import subspace_indices
+from firedrake_dwr._backend.objects import subspace_indices
 from firedrake_dwr.symbolic.data import Meanings
 from firedrake_dwr.symbolic.goals import Spectrum
 from firedrake_dwr.symbolic.problem import GoalProblem

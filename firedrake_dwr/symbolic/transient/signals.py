@@ -11,7 +11,7 @@ import scipy.special
 from ufl import as_vector, classes
 from ufl.corealg.map_dag import map_expr_dag
 
-from firedrake_dwr._firedrake_private import without_indices
+from firedrake_dwr._backend.objects import without_indices
 from firedrake_dwr.symbolic.enrichment import is_real
 from firedrake_dwr.symbolic.switches import level_set, only
 from firedrake_dwr.symbolic.terms import Expr, Terms

@@ -10,7 +10,7 @@ import finat.ufl
 import numpy as np
 from finat.element_factory import create_element
 
-from firedrake_dwr._firedrake_private import summands
+from firedrake_dwr._backend.objects import summands
 from firedrake_dwr.meshes.common.basis import basis_of, without_copies
 from firedrake_dwr.symbolic.enrichment import Element
 

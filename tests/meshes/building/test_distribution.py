@@ -19,7 +19,7 @@ from mesh_helpers import (
     size,
 )
 
-from firedrake_dwr._firedrake_private import grow_overlap
+from firedrake_dwr._backend.meshes import grow_overlap
 from firedrake_dwr.meshes.adapted import AdaptedMesh
 from firedrake_dwr.meshes.building.overlap import LocalCells
 from firedrake_dwr.meshes.building.plex import build_plex

@@ -6,16 +6,18 @@ PyOP2 does one after the other, and the two take about as long.
 from __future__ import annotations
 
 import contextlib
+import functools
 import subprocess
 import tempfile
 from collections.abc import Iterable
 from pathlib import Path
-from typing import ClassVar
+from typing import Any, ClassVar
 
-from pyop2 import compilation, op2
+import petsctools
+from mpi4py import MPI
+from packaging.version import Version
+from pyop2 import compilation, global_kernel, op2
 from pyop2.configuration import configuration
-
-from firedrake_dwr._firedrake_private import library_key, source_and_compiler
 
 
 class Batch(contextlib.ExitStack):
@@ -57,3 +59,26 @@ class Batch(contextlib.ExitStack):
     def _store(self, key: tuple, process: subprocess.Popen, library: Path) -> None:
         if process.wait() == 0:
             self._cache[key] = library
+
+
+@functools.cache
+def _usual_compiler() -> Any:
+    return compilation.sniff_compiler(petsctools.get_petscvariables()["CC"], MPI.COMM_SELF)
+
+
+def kernel_compiler() -> tuple[str, Version | None, tuple[str, ...]]:
+    """The family, the version and the flags of the compiler that PyOP2 uses."""
+    compiler = (compilation._compiler or _usual_compiler())(debug=configuration["debug"])
+    return compiler._name, compiler._version, compiler.cflags
+
+
+def source_and_compiler(loop: op2.Parloop) -> tuple[str, compilation.Compiler]:
+    """The C code of a loop, and the compiler that PyOP2 would give it to."""
+    kernel, kind = loop.global_kernel, compilation._compiler or _usual_compiler()
+    compiler = kind(kernel._cppargs, kernel._ldargs, debug=configuration["debug"])
+    return global_kernel._generate_code_from_global_kernel(kernel, loop.comm), compiler
+
+
+def library_key(source: str, compiler: compilation.Compiler) -> tuple:
+    """Where PyOP2's disk cache holds the library that is made of these."""
+    return compilation._make_so_hashkey(compiler, source, "c", None)

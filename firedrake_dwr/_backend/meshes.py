@@ -1,76 +1,15 @@
-"""The private names of Firedrake, FInAT, PyOP2 and UFL that the package cannot do without."""
+"""The insides of Firedrake's meshes."""
 
 from __future__ import annotations
 
 import contextlib
-import functools
-import inspect
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
-import finat.ufl
 import firedrake as fd
 import numpy as np
-import petsctools
-import ufl
 from firedrake.petsc import PETSc
 from mpi4py import MPI
-from packaging.version import Version
-from pyop2 import compilation, global_kernel, op2
-from pyop2.configuration import configuration
-
-
-def subspace_indices(bc: fd.DirichletBC) -> tuple[int, ...]:
-    """The ``sub`` calls that lead from the whole space to the condition's."""
-    return bc._indices
-
-
-def boundary_value(bc: fd.DirichletBC) -> ufl.core.expr.Expr:
-    """The condition's present value as it was written, before Firedrake interpolated it."""
-    update = getattr(bc, "_function_arg_update", None)
-    if update is None:
-        return bc.function_arg
-    # `_original_arg` would miss a value that was assigned to `function_arg`.
-    if hasattr(update, "func"):
-        return update.func.__self__.operand
-    return update.__self__.source
-
-
-def repeatable(interpolation: fd.Interpolate) -> Callable[[], fd.Function | fd.Cofunction]:
-    """A function that assembles it into one result, without building its loop each time."""
-    return fd.get_interpolator(interpolation)._get_callable()
-
-
-def untaped_problem(*arguments: Any, **keywords: Any) -> fd.NonlinearVariationalProblem:
-    """A problem without the adjoint form, which Firedrake derives in case pyadjoint asks for it."""
-    kind = fd.NonlinearVariationalProblem
-    problem = kind.__new__(kind)
-    inspect.unwrap(kind.__init__)(problem, *arguments, **keywords)
-    return problem
-
-
-def set_constant_jacobian(problem: fd.NonlinearVariationalProblem) -> None:
-    """Tell the problem's solver to assemble the Jacobian only once."""
-    problem._constant_jacobian = True
-
-
-def basis_contents(basis: fd.VectorSpaceBasis) -> tuple[tuple[fd.Function, ...], bool]:
-    """The vectors of a null space, and whether it also holds the constants."""
-    return basis._vecs, basis._constant
-
-
-def subspace_parts(function: fd.Function) -> tuple[fd.Function, ...]:
-    """Every value of ``function.sub(i)``, in a space that is not mixed."""
-    return function._components
-
-
-def summands(element: finat.ufl.EnrichedElement) -> tuple[finat.ufl.FiniteElementBase, ...]:
-    return element._elements
-
-
-def wrapped_element(element: finat.ufl.FiniteElementBase) -> finat.ufl.FiniteElementBase:
-    """What a broken, an H(div) or an H(curl) element was made from."""
-    return element._element
 
 
 def base_mesh(mesh: fd.MeshGeometry) -> fd.MeshGeometry:
@@ -195,45 +134,3 @@ def set_cell_coordinates(mesh: fd.MeshGeometry) -> None:
     fd.cython.dmcommon._set_dg_coordinates(
         mesh.topology_dm, space.finat_element, space.dm.getLocalSection(), vector
     )
-
-
-def dense_row(block: PETSc.Mat) -> np.ndarray:
-    """This rank's entries of the block that a ``Real`` test function assembles into."""
-    return block.getPythonContext().dat.data_ro.ravel()
-
-
-@contextlib.contextmanager
-def solving_context(solver: fd.NonlinearVariationalSolver) -> Iterator[None]:
-    """What a solver's preconditioners expect to find while they are applied."""
-    with solver.inserted_options():
-        with fd.dmhooks.add_hooks(solver.snes.getDM(), solver, appctx=solver._ctx):
-            yield
-
-
-@functools.cache
-def _usual_compiler() -> Any:
-    return compilation.sniff_compiler(petsctools.get_petscvariables()["CC"], MPI.COMM_SELF)
-
-
-def kernel_compiler() -> tuple[str, Version | None, tuple[str, ...]]:
-    """The family, the version and the flags of the compiler that PyOP2 uses."""
-    compiler = (compilation._compiler or _usual_compiler())(debug=configuration["debug"])
-    return compiler._name, compiler._version, compiler.cflags
-
-
-def source_and_compiler(loop: op2.Parloop) -> tuple[str, compilation.Compiler]:
-    """The C code of a loop, and the compiler that PyOP2 would give it to."""
-    kernel, kind = loop.global_kernel, compilation._compiler or _usual_compiler()
-    compiler = kind(kernel._cppargs, kernel._ldargs, debug=configuration["debug"])
-    return global_kernel._generate_code_from_global_kernel(kernel, loop.comm), compiler
-
-
-def library_key(source: str, compiler: compilation.Compiler) -> tuple:
-    """Where PyOP2's disk cache holds the library that is made of these."""
-    return compilation._make_so_hashkey(compiler, source, "c", None)
-
-
-def without_indices(expression: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
-    """UFL's ``expand_indices``, which fails by itself if Irksome is imported before Firedrake."""
-    ufl.classes.all_ufl_classes.update(ufl.core.expr.Expr._ufl_all_classes_)
-    return ufl.algorithms.expand_indices(expression)
