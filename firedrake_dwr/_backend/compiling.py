@@ -9,15 +9,17 @@ import contextlib
 import functools
 import subprocess
 import tempfile
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import petsctools
 from mpi4py import MPI
 from packaging.version import Version
 from pyop2 import compilation, global_kernel, op2
 from pyop2.configuration import configuration
+
+from firedrake_dwr._backend.assembly import Assembler
 
 
 class Batch(contextlib.ExitStack):
@@ -34,6 +36,10 @@ class Batch(contextlib.ExitStack):
         self._cache = compilation.CompilerDiskAccess(configuration["cache_dir"], extension=".so")
         #: The keys of the libraries that the cache lacked.
         self.started: set[tuple] = set()
+
+    def add_assemblers(self, assemblers: Iterable[Assembler]) -> None:
+        for assembler in assemblers:
+            self.add(assembler.loops())
 
     def add(self, loops: Iterable[op2.Parloop]) -> None:
         for loop in loops:
@@ -62,7 +68,7 @@ class Batch(contextlib.ExitStack):
 
 
 @functools.cache
-def _usual_compiler() -> Any:
+def _usual_compiler() -> Callable[..., compilation.Compiler]:
     return compilation.sniff_compiler(petsctools.get_petscvariables()["CC"], MPI.COMM_SELF)
 
 
@@ -70,6 +76,10 @@ def kernel_compiler() -> tuple[str, Version | None, tuple[str, ...]]:
     """The family, the version and the flags of the compiler that PyOP2 uses."""
     compiler = (compilation._compiler or _usual_compiler())(debug=configuration["debug"])
     return compiler._name, compiler._version, compiler.cflags
+
+
+def kernel_cache() -> Path:
+    return Path(configuration["cache_dir"])
 
 
 def source_and_compiler(loop: op2.Parloop) -> tuple[str, compilation.Compiler]:

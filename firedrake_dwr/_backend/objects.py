@@ -41,3 +41,13 @@ def without_indices(expression: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
     """UFL's ``expand_indices``, which fails by itself if Irksome is imported before Firedrake."""
     ufl.classes.all_ufl_classes.update(ufl.core.expr.Expr._ufl_all_classes_)
     return ufl.algorithms.expand_indices(expression)
+
+
+def cell_sizes_if_made(mesh: fd.MeshGeometry) -> fd.Function | None:
+    """``mesh.cell_sizes``, without the projection that a first look at it costs."""
+    return vars(mesh).get("cell_sizes")
+
+
+def has_assigned_nodes(bc: fd.DirichletBC) -> bool:
+    """Whether ``nodes`` has been set or worked out."""
+    return "nodes" in vars(bc)

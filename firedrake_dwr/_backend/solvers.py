@@ -4,20 +4,14 @@ from __future__ import annotations
 
 import contextlib
 import inspect
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Iterator
 
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 
 
-def repeatable(interpolation: fd.Interpolate) -> Callable[[], fd.Function | fd.Cofunction]:
-    """A function that assembles it into one result, without building its loop each time."""
-    return fd.get_interpolator(interpolation)._get_callable()
-
-
-def untaped_problem(*arguments: Any, **keywords: Any) -> fd.NonlinearVariationalProblem:
+def untaped_problem(*arguments: object, **keywords: object) -> fd.NonlinearVariationalProblem:
     """A problem without the adjoint form, which Firedrake derives in case pyadjoint asks for it."""
     kind = fd.NonlinearVariationalProblem
     problem = kind.__new__(kind)

@@ -16,9 +16,9 @@ from firedrake_dwr.algebra.matrices import (
     looks_symmetric_positive,
     monolithic,
 )
-from firedrake_dwr.algebra.settings import Parameters
 from firedrake_dwr.algebra.vectors import Vector, through
 from firedrake_dwr.collective import failing_together
+from firedrake_dwr.control.checks import Parameters
 from firedrake_dwr.diagnostics import solver_failure
 from firedrake_dwr.symbolic.enrichment import Space, is_real
 

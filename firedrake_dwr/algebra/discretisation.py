@@ -2,20 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property, partial
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property, reduce
+from typing import TypeAlias
 
 import firedrake as fd
 import numpy as np
 import ufl
-from firedrake.assemble import FormAssembler, ParloopFormAssembler, get_assembler
 from firedrake.petsc import PETSc
-from pyop2 import op2
 
+from firedrake_dwr._backend.assembly import Assembler
 from firedrake_dwr.algebra.matrices import matrix_type, monolithic
-from firedrake_dwr.algebra.points import Points
-from firedrake_dwr.algebra.vectors import Vector, dot, load, values_of
+from firedrake_dwr.algebra.points import Piece, Points
+from firedrake_dwr.algebra.vectors import Vector, load, values_of
+from firedrake_dwr.control.checks import Parameters
 from firedrake_dwr.symbolic.enrichment import is_mixed
 from firedrake_dwr.symbolic.forms import Forms
 from firedrake_dwr.symbolic.problem import Condition
@@ -23,12 +23,15 @@ from firedrake_dwr.symbolic.reactions import Lift, expanded
 from firedrake_dwr.symbolic.rewriting import Rewriter, part_at
 from firedrake_dwr.symbolic.terms import Expr, Terms
 
+#: What fills a slot of the forms: a function's vector, a constant's number, or the goals' factors.
+Value: TypeAlias = Vector | float
+
 
 class Discretisation:
     """The templates `forms` on the mesh that `rewrite` leads to.
 
-    Vectors are copied into four fixed functions before each assembly, so that one kernel and one
-    parallel loop serve every state. Residuals keep their rows on Dirichlet nodes.
+    Each evaluation names the values of all the slots that its template holds. They are copied in,
+    so that one kernel and one loop serve every state. Residuals keep their Dirichlet rows.
     """
 
     def __init__(
@@ -37,7 +40,7 @@ class Discretisation:
         conditions: Sequence[Condition],
         rewrite: Rewriter,
         points: Points,
-        compiler_parameters: dict[str, Any],
+        compiler_parameters: Parameters,
     ) -> None:
         self.forms = forms
         self.rewrite = rewrite
@@ -46,17 +49,17 @@ class Discretisation:
         self.comm = self.mesh.comm
         self.space = rewrite.space(forms.space)
         self._points = points
-        self._assemblers: dict[Terms, list[Callable[[], Any]]] = {}
+        self._assemblers: dict[Terms, list[Piece]] = {}
+        self._matrices: dict[Terms, Assembler] = {}
         # A condition's value that holds u means the user's data, not the unknown.
         self.rewrite_data = rewrite.copy()
         self.conditions = conditions
         self.bcs = [self.evaluated(condition) for condition in conditions]
         # A form's signature, and so its kernel, depends on the order in which these are made.
-        self.u, self._z, self._e, self._e_star = (fd.Function(self.space) for _ in range(4))
-        rewrite.functions.update(
-            {forms.u: self.u, forms.z: self._z, forms.e: self._e, forms.e_star: self._e_star}
-        )
-        self._zeros = values_of(self.u)
+        self._functions = {name: fd.Function(self.space) for name in forms.functions}
+        rewrite.functions.update({forms.functions[k]: f for k, f in self._functions.items()})
+        self.u = self._functions["u"]
+        self.zeros = values_of(self.u)
         self.free = self.off(self.bcs)
         self._boundary_values = self._values_on(self.bcs)
         #: The test function φ of each atom that is a reaction F(u; φ).
@@ -72,44 +75,73 @@ class Discretisation:
     def function(self, values: Vector, name: str | None = None) -> fd.Function:
         return load(fd.Function(self.space, name=name), values)
 
+    def hold(self, **values: Value) -> None:
+        """Fill these slots, for what Firedrake evaluates by itself."""
+        for name, value in values.items():
+            if name in self._functions:
+                load(self._functions[name], np.asarray(value))
+            elif name == "factors":
+                for constant, factor in zip(self.forms.factors, np.asarray(value), strict=True):
+                    constant.assign(factor)
+            else:
+                self.forms.constants[name].assign(value)
+
+    def vector(self, template: Terms, /, **values: Value) -> Vector:
+        """A 1-form, or zeros if it is empty."""
+        return self._summed(self._filled(template, False, values))
+
+    def goal_vector(self, template: Terms, /, **values: Value) -> Vector:
+        """One that comes from the goals, which ignore the problem's compiler parameters."""
+        return self._summed(self._filled(template, True, values))
+
+    def number(self, template: Terms, /, **values: Value) -> float:
+        return sum((float(each()) for each in self._filled(template, True, values)), 0.0)
+
+    def matrix(self, template: Terms, /, **values: Value) -> PETSc.Mat:
+        """A 2-form without Dirichlet conditions, until the next call with that template."""
+        self._hold_for(template, values)
+        if template not in self._matrices:
+            form, kind = self.rewrite(template.form), matrix_type(self.space)
+            self._matrices[template] = Assembler(form, self.compiler_parameters, **kind)
+        matrix = self._matrices[template].matrix()
+        return monolithic(matrix) if matrix.getType() == "nest" else matrix
+
+    def free_matrices(self) -> None:
+        self._matrices.clear()
+
+    def assembled(self, terms: Terms, /, **values: Value) -> list[Vector]:
+        """The pieces of a 1-form that is on this mesh already."""
+        self.hold(**values)
+        return [values_of(each()) for each in self._pieces(terms, self.compiler_parameters)]
+
     def residual(self, u: Vector) -> Vector:
-        self._load(u)
-        return self._zeros + self._assemble(self.forms.residual, self.compiler_parameters)
+        return self.vector(self.forms.residual, u=u)
 
     def action(self, u: Vector, e: Vector) -> Vector:
         """F′(u) e."""
-        self._load(u, e=e)
-        return self._zeros + self._assemble(self.forms.action, self.compiler_parameters)
+        return self.vector(self.forms.action, u=u, e=e)
 
     def transposed_action(self, u: Vector, z: Vector) -> Vector:
         """F′(u)ᵀ z."""
-        self._load(u, z)
-        return self._zeros + self._assemble(self.forms.transposed_action, self.compiler_parameters)
+        return self.vector(self.forms.transposed_action, u=u, z=z)
 
     def jacobian_matrix(self, u: Vector) -> PETSc.Mat:
         """F′(u), with the identity's rows on Dirichlet nodes."""
-        self._load(u)
-        parameters = {"form_compiler_parameters": self.compiler_parameters}
-        return fd.assemble(
-            self.jacobian, bcs=self.bcs, **parameters, **matrix_type(self.space)
-        ).petscmat
+        self.hold(u=u)
+        return self.jacobian_assembler().matrix()
 
-    def matrix(self, factors: np.ndarray) -> PETSc.Mat:
-        """The Jacobian of a linear problem for these `factors`, without its conditions."""
-        self._load(self._zeros, factors=factors)
-        parameters = {"form_compiler_parameters": self.compiler_parameters}
-        matrix = fd.assemble(self.jacobian, **parameters, **matrix_type(self.space)).petscmat
-        return monolithic(matrix) if matrix.getType() == "nest" else matrix
+    def jacobian_assembler(self) -> Assembler:
+        """That of `jacobian_matrix`. It costs a matrix."""
+        kind = matrix_type(self.space)
+        return Assembler(self.jacobian, self.compiler_parameters, bcs=self.bcs, **kind)
 
     def diagonal(self, u: Vector) -> Vector:
         """The diagonal of F′(u), with ones on Dirichlet nodes."""
-        self._load(u)
-        assemble = partial(fd.assemble, form_compiler_parameters=self.compiler_parameters)
         if any(each.integral_type().startswith("interior") for each in self.jacobian.integrals()):
             # TSFC has no diagonal kernel for interior facets.
-            diagonal = assemble(self.jacobian, mat_type="aij").petscmat.getDiagonal().array_r
-        else:
-            diagonal = values_of(assemble(self.jacobian, diagonal=True))
+            return self.jacobian_matrix(u).getDiagonal().array_r.copy()
+        self.hold(u=u)
+        diagonal = values_of(Assembler(self.jacobian, self.compiler_parameters, diagonal=True)())
         return np.where(self.free, diagonal, 1.0)
 
     @cached_property
@@ -117,22 +149,9 @@ class Discretisation:
         """The true derivative at `self.u`."""
         return self.rewrite(self.forms.jacobian.form)
 
-    def atom_values(self, u: Vector, residual: Callable[[], Vector]) -> np.ndarray:
-        self._load(u)
-        values = np.array([self._assemble(atom) for atom in self.forms.atoms], dtype=float)
-        for k, lift in self.lifts.items():
-            values[k] = dot(residual(), lift, self.comm)
-        return values
-
-    def goal_derivative(self, u: Vector, factors: np.ndarray) -> Vector:
-        """Σₖ cₖ Jₖ′(u), where the cₖ are the `factors`."""
-        self._load(u, factors=factors)
-        result = self._zeros + self._assemble(self.forms.goal_derivative)
-        return result + self.transposed_action(u, self.lifted(factors)) if self.lifts else result
-
     def lifted(self, factors: np.ndarray) -> Vector:
         """Σₖ cₖ φₖ. Less this, the adjoint is smooth, and has the reactions' boundary values."""
-        return sum((factors[k] * lift for k, lift in self.lifts.items()), self._zeros)
+        return sum((factors[k] * lift for k, lift in self.lifts.items()), self.zeros)
 
     def shares_of(self, lift: Lift) -> Vector:
         """1 on Dirichlet nodes, but ½ on those of other boundaries than the lift's."""
@@ -148,118 +167,61 @@ class Discretisation:
     def condition_of(self, lift: Lift) -> Condition:
         return Condition((lift.field,) if is_mixed(self.space) else (), lift.direction, lift.labels)
 
-    def discretisation_density(
-        self, u: Vector, z: Vector, e: Vector, e_star: Vector, factors: np.ndarray
-    ) -> Vector:
-        self._load(u, z, e, e_star, factors)
-        return self._assemble(self.forms.discretisation_density, self.compiler_parameters)
-
-    def remainder_density(
-        self, u: Vector, z: Vector, e: Vector, e_star: Vector, factors: np.ndarray, sign: int
-    ) -> Vector:
-        self._load(u, z, e, e_star, factors)
-        self.forms.sign.assign(sign)
-        return self._assemble(self.forms.remainder_density, self.compiler_parameters)
-
-    def cell_lagrangian(self, u: Vector, z: Vector, factors: np.ndarray) -> Vector:
-        self._load(u, z, factors=factors)
-        residual, *goals = self.forms.cell_lagrangian
-        return sum(map(self._assemble, goals), self._assemble(residual, self.compiler_parameters))
-
-    def load_pair(self, u: Vector, z: Vector, factors: np.ndarray) -> None:
-        """Set what the Lagrangian holds, for `assembled`."""
-        self._load(u, z, factors=factors)
-
-    def evaluate(self, template: Terms, u: Vector, z: Vector, factors: np.ndarray) -> Vector:
-        """Any 1-form that was derived from the Lagrangian."""
-        self._load(u, z, factors=factors)
-        return self._assemble(template, self.compiler_parameters)
-
-    def value_of(self, template: Terms, is_goal: bool = False) -> Any:
-        """Any template, for the values that its functions hold now."""
-        return self._assemble(template, None if is_goal else self.compiler_parameters)
-
-    def boundary_change(self, values: Sequence[Expr]) -> Vector:
-        """By how much other `values` in the same conditions differ from the present ones."""
-        changed = [c._replace(value=v) for c, v in zip(self.conditions, values, strict=True)]
-        return self.on_boundary(changed) - self._boundary_values
+    @cached_property
+    def nodes_of_conditions(self) -> list[Vector]:
+        """Ones on the nodes that each condition sets. Where they overlap, the last one counts."""
+        return [(1 - self.off([bc])) * self.off(self.bcs[i + 1 :]) for i, bc in enumerate(self.bcs)]
 
     def on_boundary(self, conditions: Sequence[Condition]) -> Vector:
         """The values that `conditions` give their nodes, and zero elsewhere."""
         return self._values_on([self.evaluated(condition) for condition in conditions])
 
-    def assembled(self, terms: Terms) -> Any:
-        """Terms that are on this mesh already."""
-        return sum(piece() for piece in self._pieces(terms, self.compiler_parameters))
-
     def point_loads(self) -> fd.Cofunction | None:
         """The part of the residual that is no integral."""
         if not self.forms.residual.points:
             return None
-        values = self._assemble(Terms(points=self.forms.residual.points))
+        values = self.vector(Terms(points=self.forms.residual.points))
         return load(fd.Cofunction(self.space.dual()), values)
 
-    def loops(self, *templates: Terms) -> Iterator[op2.Parloop]:
-        """Those that assemble the goals, their derivative and these `templates`."""
-        goals = [(each, None) for each in (*self.forms.atoms, self.forms.goal_derivative)]
-        others = [(each, self.compiler_parameters) for each in templates]
-        for template, parameters in others + goals:
-            for piece in self._pieces_of(template, parameters):
-                yield from piece.loops() if isinstance(piece, _FormAssembler) else ()
-
-    def jacobian_loops(self) -> Sequence[op2.Parloop]:
-        """Those of `jacobian_matrix`. They cost a matrix."""
-        parameters = {"form_compiler_parameters": self.compiler_parameters}
-        assembler = get_assembler(
-            self.jacobian, bcs=self.bcs, **parameters, **matrix_type(self.space)
-        )
-        return _loops_of(assembler)
+    def assemblers(self, *templates: Terms) -> Iterator[Assembler]:
+        """Those of the goals, of their derivative and of these `templates`."""
+        goals = (*self.forms.atoms, self.forms.goal_derivative)
+        for template in (*templates, *goals):
+            pieces = self._pieces_of(template, template in goals)
+            yield from (each for each in pieces if isinstance(each, Assembler))
 
     def off(self, bcs: Sequence[fd.DirichletBC]) -> Vector:
         """Ones, but zeros on the nodes of `bcs`."""
-        load(self._e, self._zeros + 1)
+        ones = self.function(self.zeros + 1)
         for bc in bcs:
-            bc.zero(self._e)
-        return values_of(self._e)
+            bc.zero(ones)
+        return values_of(ones)
 
     def _values_on(self, bcs: Sequence[fd.DirichletBC]) -> Vector:
-        load(self._e, self._zeros)
+        values = fd.Function(self.space)
         for bc in bcs:
-            bc.apply(self._e)
-        return values_of(self._e)
+            bc.apply(values)
+        return values_of(values)
 
-    def _load(
-        self,
-        u: Vector,
-        z: Vector | None = None,
-        e: Vector | None = None,
-        e_star: Vector | None = None,
-        factors: np.ndarray | None = None,
-    ) -> None:
-        if self.lifts and z is not None and factors is not None:
-            # A reaction's term of the Lagrangian is F(u; φ), which joins −F(u; z).
-            z = z - self.lifted(factors)
-        for function, values in ((self.u, u), (self._z, z), (self._e, e), (self._e_star, e_star)):
-            if values is not None:
-                load(function, values)
-        for constant, factor in zip(
-            self.forms.factors, () if factors is None else factors, strict=False
-        ):
-            constant.assign(factor)
+    def _summed(self, pieces: list[Piece]) -> Vector:
+        return reduce(np.add, (values_of(each()) for each in pieces)) if pieces else 0 * self.zeros
 
-    def _assemble(self, template: Terms, parameters: dict[str, Any] | None = None) -> Any:
-        return sum(piece() for piece in self._pieces_of(template, parameters))
+    def _hold_for(self, template: Terms, values: Mapping[str, Value]) -> None:
+        self.hold(**{name: values[name] for name in self.forms.slots_in(template)})
 
-    def _pieces_of(
-        self, template: Terms, parameters: dict[str, Any] | None
-    ) -> list[Callable[[], Any]]:
+    def _filled(self, template: Terms, is_goal: bool, values: Mapping[str, Value]) -> list[Piece]:
+        self._hold_for(template, values)
+        return self._pieces_of(template, is_goal)
+
+    def _pieces_of(self, template: Terms, is_goal: bool) -> list[Piece]:
         if template not in self._assemblers:
+            parameters = {} if is_goal else self.compiler_parameters
             self._assemblers[template] = self._pieces(self.rewrite(template), parameters)
         return self._assemblers[template]
 
-    def _pieces(self, terms: Terms, parameters: dict[str, Any] | None) -> list[Callable[[], Any]]:
+    def _pieces(self, terms: Terms, parameters: Parameters) -> list[Piece]:
         pieces = [self._points.assembler(*point) for point in terms.points]
-        return pieces + ([_FormAssembler(terms.form, parameters)] if terms.form.integrals() else [])
+        return pieces + ([Assembler(terms.form, parameters)] if terms.form.integrals() else [])
 
     def evaluated(self, condition: Condition) -> fd.DirichletBC:
         """The condition with its value interpolated here, once."""
@@ -282,24 +244,6 @@ class Discretisation:
         return bc
 
 
-class _FormAssembler:
-    """Call it for the number or the vector."""
-
-    def __init__(self, form: ufl.Form, parameters: dict[str, Any] | None) -> None:
-        self._assembler = get_assembler(
-            form, form_compiler_parameters=parameters or {}, is_base_form_preprocessed=True
-        )
-        self._tensor = self._assembler.allocate() if form.arguments() else None
-
-    def __call__(self) -> Any:
-        if self._tensor is None:
-            return float(self._assembler.assemble())
-        return values_of(self._assembler.assemble(tensor=self._tensor))
-
-    def loops(self) -> Sequence[op2.Parloop]:
-        return _loops_of(self._assembler, self._tensor)
-
-
 def _constant(value: Expr) -> fd.Constant | None:
     """`value`, if it is a constant or a vector of numbers."""
     if isinstance(value, ufl.classes.ListTensor) and len(value.ufl_shape) == 1:
@@ -307,9 +251,3 @@ def _constant(value: Expr) -> fd.Constant | None:
         if all(isinstance(each, ufl.classes.ScalarValue | ufl.classes.Zero) for each in entries):
             return fd.Constant([float(each) for each in entries])
     return value if isinstance(value, fd.Constant) else None
-
-
-def _loops_of(assembler: FormAssembler, tensor: Any = None) -> Sequence[op2.Parloop]:
-    if not isinstance(assembler, ParloopFormAssembler):
-        return ()
-    return assembler.parloops(assembler.allocate() if tensor is None else tensor)

@@ -187,7 +187,10 @@ class ConfiguredInverse:
         # Without iterations, a preconditioning form would stand in for the true derivative.
         a, aP = (
             form and discretisation.rewrite(forms.transposed(form) if transposed else form)
-            for form in (forms.jacobian.form, forms.Jp if iterates != "preonly" else None)
+            for form in (
+                forms.jacobian.form,
+                forms.given.get("Jp") if iterates != "preonly" else None,
+            )
         )
         problem = fd.LinearVariationalProblem(
             a,

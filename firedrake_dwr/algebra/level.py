@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cache, cached_property, partial
+from typing import Generic, TypeVar
 
 import firedrake as fd
 import numpy as np
@@ -30,6 +31,8 @@ from firedrake_dwr.symbolic.rewriting import Rewriter, alias_on, space_on
 
 # Up to this size, a spare matrix takes less time than the compilation that it lets us overlap.
 _CHEAP_MATRIX = 30_000
+
+P = TypeVar("P", bound=GoalProblem)
 
 
 def carrier(
@@ -75,7 +78,7 @@ class FirstMesh:
         self._coordinates = checksum(mesh.coordinates)
 
 
-class LevelProblem:
+class LevelProblem(Generic[P]):
     """`problem` on the mesh `adapted`, with degrees `added` to the user's.
 
     It is `low` in that space, and `fine` in the enriched one.
@@ -83,7 +86,7 @@ class LevelProblem:
 
     @PETSc.Log.EventDecorator("DWRRewrite")
     def __init__(
-        self, problem: GoalProblem, adapted: AdaptedMesh, choices: SolverChoices, added: int = 0
+        self, problem: P, adapted: AdaptedMesh, choices: SolverChoices, added: int = 0
     ) -> None:
         self.problem, self.adapted, self.choices, self.added = problem, adapted, choices, added
         self.mesh, self.comm = adapted.mesh, adapted.mesh.comm
@@ -135,17 +138,16 @@ class LevelProblem:
         low, fine = self.low, self.fine
         with Batch() as batch:
             forms = fine.forms
-            batch.add(
-                fine.loops(forms.discretisation_density, forms.residual, forms.transposed_action)
-            )
+            templates = forms.discretisation_density, forms.residual, forms.transposed_action
+            batch.add_assemblers(fine.assemblers(*templates))
             if batch.started and fine.space.dim() <= _CHEAP_MATRIX:
                 if will_solve_enriched and not self.choices.enriched.names_solver:
-                    batch.add(fine.jacobian_loops())
+                    batch.add(fine.jacobian_assembler().loops())
                 if not self.choices.primal.names_solver:
-                    batch.add(low.jacobian_loops())
+                    batch.add(low.jacobian_assembler().loops())
             # A linear problem's adjoint is solved with the matrix alone.
             transposed = [] if forms.is_linear else [low.forms.transposed_action]
-            batch.add(low.loops(*transposed, low.forms.residual))
+            batch.add_assemblers(low.assemblers(*transposed, low.forms.residual))
 
     def _discretised(
         self, added: tuple[int, ...], mesh: fd.MeshGeometry, carry: Callable

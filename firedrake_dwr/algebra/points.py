@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
-from typing import Any
+from typing import TypeAlias
 
 import firedrake as fd
 import numpy as np
@@ -12,13 +12,16 @@ import ufl
 from mpi4py import MPI
 from scipy.optimize import nnls
 
-from firedrake_dwr._backend.solvers import repeatable
-from firedrake_dwr.algebra.vectors import largest, values_of
+from firedrake_dwr._backend.assembly import repeatable
+from firedrake_dwr.algebra.vectors import largest
 from firedrake_dwr.meshes.adapted import AdaptedMesh
 from firedrake_dwr.meshes.common.basis import basis_of
 from firedrake_dwr.meshes.common.cells import cell_nodes
 from firedrake_dwr.symbolic.enrichment import Space
 from firedrake_dwr.symbolic.terms import Expr, Point
+
+#: Evaluates an integral or a point value, for the values that its functions hold.
+Piece: TypeAlias = Callable[[], float | fd.Cofunction]
 
 # A direction that no mesh's edges follow.
 _NUDGE = np.sqrt([2.0, 3.0, 5.0])
@@ -34,14 +37,13 @@ class Points:
         self._mesh = mesh
         self._spaces: dict[Point, Space] = {}
 
-    def assembler(self, expression: Expr, point: Point) -> Callable[[], Any]:
-        """A function that returns the value, or the vector if `expression` has a test function."""
+    def assembler(self, expression: Expr, point: Point) -> Piece:
+        """A function for the value, or for the cofunction if `expression` has a test function."""
         space = self._space_of(point)
         if ufl.algorithms.extract_arguments(expression):
             unit = fd.Cofunction(space.dual())
             unit.dat.data_wo[:] = 1.0
-            transposed = repeatable(fd.interpolate(expression, unit))
-            return lambda: values_of(transposed())
+            return repeatable(fd.interpolate(expression, unit))
         forward = repeatable(fd.interpolate(expression, space))
         return lambda: self._mesh.comm.allreduce(float(forward().dat.data_ro.sum()))
 

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, TypeAlias
+from typing import Any
 
 import firedrake as fd
 import petsctools
 from firedrake.petsc import PETSc
 
-Parameters: TypeAlias = Mapping[str, Any]
+from firedrake_dwr.control.checks import Parameters
+from firedrake_dwr.diagnostics import notice
+from firedrake_dwr.symbolic.problem import GoalProblem
 
 NULL_SPACES = ("nullspace", "transpose_nullspace", "near_nullspace")
 CALLBACKS = tuple(f"{a}_{b}_callback" for b in ("jacobian", "function") for a in ("pre", "post"))
@@ -111,31 +113,33 @@ class SolverSettings:
 class SolverChoices:
     """How to solve the primal, the adjoint and the enriched problems.
 
-    `keywords` are those of ``NonlinearVariationalSolver``; the others are parameters.
+    `keywords` are the user's for `problem`.
     """
 
-    def __init__(
-        self,
-        keywords: Mapping[str, Any],
-        adjoint: Parameters | None = None,
-        enriched: Parameters | None = None,
-        *,
-        restrict: bool = False,
-        is_linear: bool = False,
-    ) -> None:
+    def __init__(self, keywords: Mapping[str, Any], problem: GoalProblem) -> None:
+        self._comm, self._noticed = problem.mesh.comm, set[str]()
         self.context = {name: keywords.get(name) for name in (*NULL_SPACES, "appctx")}
         self.deflates = isinstance((keywords.get("appctx") or {}).get("deflation"), fd.Deflation)
         self.primal = SolverSettings(
             prefix=keywords.get("options_prefix"),
             callbacks={name: keywords[name] for name in CALLBACKS if keywords.get(name)},
             pre_apply_bcs=keywords.get("pre_apply_bcs", True),
-            restrict=restrict,
-            is_linear=is_linear,
+            restrict=problem.restricts,
+            is_linear=problem.is_declared_linear,
         ).with_parameters(keywords.get("solver_parameters"))
         if any(key.startswith("snes_adapt") for key in self.primal.parameters):
             raise ValueError("PETSc's snes_adapt options are not supported. Use max_levels.")
-        self.adjoint = self.primal.derived("adjoint", adjoint)
-        self.enriched = self.primal.derived("enriched", enriched)
+        self.adjoint = self.primal.derived("adjoint", keywords.get("adjoint_solver_parameters"))
+        self.enriched = self.primal.derived("enriched", keywords.get("enriched_solver_parameters"))
         self.needs_hierarchy = any(
             settings.uses_multigrid for settings in (self.primal, self.adjoint, self.enriched)
         )
+
+    def notice(self, message: str) -> None:
+        """Tell the user, unless they have been told."""
+        if message not in self._noticed:
+            notice(message, self._comm)
+        self._noticed.add(message)
+
+    def forget(self) -> None:
+        self._noticed.clear()

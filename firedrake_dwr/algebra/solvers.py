@@ -62,7 +62,7 @@ class DiscreteSolver:
         self._inverse_at: Vector | None = None
         forms = discretisation.forms
         self._is_constant = forms.is_linear and not settings.callbacks
-        self._has_true_matrix = forms.J is None and forms.Jp is None
+        self._has_true_matrix = not forms.given.keys() & {"J", "Jp"}
         self._has_one_matrix = self._is_constant and self._has_true_matrix
 
     def solve(
@@ -211,16 +211,16 @@ class DiscreteSolver:
             F if point_loads is None else F + point_loads,
             discretisation.u,
             discretisation.bcs,
-            J=discretisation.jacobian if forms.J is None else rewrite(forms.J),
-            Jp=rewrite(forms.Jp),
-            objective=rewrite(forms.objective),
+            J=rewrite(forms.given.get("J")) or discretisation.jacobian,
+            Jp=rewrite(forms.given.get("Jp")),
+            objective=rewrite(forms.given.get("objective")),
             form_compiler_parameters=discretisation.compiler_parameters,
             restrict=settings.restrict,
         )
         if self._has_one_matrix:
             set_constant_jacobian(problem)
         parameters = dict(settings.parameters)
-        is_automatic = not settings.names_solver and forms.Jp is None
+        is_automatic = not settings.names_solver and forms.given.get("Jp") is None
         if is_automatic:
             parameters.update(matrix_type(discretisation.space), ksp_type="preonly", pc_type="none")
             if self._has_one_matrix and not settings.sets_newton_tolerance:

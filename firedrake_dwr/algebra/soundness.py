@@ -5,15 +5,13 @@ from __future__ import annotations
 import contextlib
 import hashlib
 from importlib import metadata
-from pathlib import Path
 
 import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 from packaging.version import Version
-from pyop2.configuration import configuration
 
-from firedrake_dwr._backend.compiling import kernel_compiler
+from firedrake_dwr._backend.compiling import kernel_cache, kernel_compiler
 from firedrake_dwr.algebra.vectors import dot, load, values_of
 from firedrake_dwr.diagnostics import warn
 
@@ -67,7 +65,7 @@ def compiler_fault(comm: MPI.Comm = fd.COMM_WORLD) -> str | None:
 def _passes_once(compiler: str, comm: MPI.Comm) -> bool:
     """A pass is noted beside the kernels, so that later runs spend nothing on it."""
     digest = hashlib.sha256(compiler.encode()).hexdigest()
-    note = Path(configuration["cache_dir"], f"firedrake_dwr-sound-{digest}")
+    note = kernel_cache() / f"firedrake_dwr-sound-{digest}"
     if comm.bcast(comm.rank == 0 and note.exists()):
         return True
     if (passes := _assembles_rightly(comm)) and comm.rank == 0:

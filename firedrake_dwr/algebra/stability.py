@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
 import firedrake as fd
 import petsctools
 import ufl
 from firedrake.formmanipulation import ExtractSubBlock
 from firedrake.petsc import PETSc
 
-from firedrake_dwr.algebra.discretisation import Discretisation
+from firedrake_dwr.algebra.discretisation import Discretisation, Value
 from firedrake_dwr.symbolic.enrichment import is_mixed, is_real
 from firedrake_dwr.symbolic.forms import Forms
 from firedrake_dwr.symbolic.terms import Terms
@@ -35,9 +37,12 @@ def needs_penalty(forms: Forms) -> bool:
     )
 
 
-def unstable_modes(discretisation: Discretisation, margin: float = _MARGIN) -> int:
+def unstable_modes(
+    discretisation: Discretisation, at: Mapping[str, Value], margin: float = _MARGIN
+) -> int:
     """How many eigenvalues of the fields' own symmetric parts have the wrong sign."""
     V, count = discretisation.space, 0
+    discretisation.hold(**at)
     integrals = [
         each.reconstruct(margin * each.integrand()) if each.integral_type() == "cell" else each
         for each in discretisation.jacobian.integrals()

@@ -7,27 +7,34 @@ from functools import cached_property
 import numpy as np
 
 from firedrake_dwr.algebra.discretisation import Discretisation
-from firedrake_dwr.algebra.vectors import Vector
+from firedrake_dwr.algebra.vectors import Vector, dot
 from firedrake_dwr.symbolic.goals import GoalSet
 
 
 class State:
     """What the estimator needs to know of `u`, each piece assembled once."""
 
-    def __init__(self, discretisation: Discretisation, goals: GoalSet, u: Vector) -> None:
+    def __init__(self, on: Discretisation, goals: GoalSet, u: Vector) -> None:
         self.u = u
-        self._discretisation = discretisation
+        self.on = on
         self._goals = goals
         self._derivatives: dict[bytes, Vector] = {}
 
     @cached_property
     def residual(self) -> Vector:
         """F(u; ·)."""
-        return self._discretisation.residual(self.u)
+        return self.on.residual(self.u)
 
     @cached_property
     def _chain_rule(self) -> tuple[np.ndarray, np.ndarray]:
-        return self._goals.evaluate(self._discretisation.atom_values(self.u, lambda: self.residual))
+        return self._goals.evaluate(self.atom_values)
+
+    @cached_property
+    def atom_values(self) -> np.ndarray:
+        values = np.array([self.on.number(atom, u=self.u) for atom in self.on.forms.atoms])
+        for k, lift in self.on.lifts.items():
+            values[k] = dot(self.residual, lift, self.on.comm)
+        return values
 
     @property
     def values(self) -> np.ndarray:
@@ -42,16 +49,19 @@ class State:
         """J′(u)(·)."""
         key = weights.tobytes()
         if key not in self._derivatives:
-            factors = self.factors(weights)
-            self._derivatives[key] = self._discretisation.goal_derivative(self.u, factors)
+            on, factors = self.on, self.factors(weights)
+            found = on.goal_vector(on.forms.goal_derivative, u=self.u, factors=factors)
+            if on.lifts:
+                found += on.transposed_action(self.u, on.lifted(factors))
+            self._derivatives[key] = found
         return self._derivatives[key]
 
     def adjoint_residual(self, weights: np.ndarray, z: Vector) -> Vector:
         """ρ*(u, z)(·) = J′(u)(·) − F′(u)(·; z)."""
-        return self.goal_derivative(weights) - self._discretisation.transposed_action(self.u, z)
+        return self.goal_derivative(weights) - self.on.transposed_action(self.u, z)
 
     def moved_to(self, u: Vector) -> State:
-        state = State(self._discretisation, self._goals, u)
-        if self._goals.is_affine and self._discretisation.forms.atoms_are_linear:
+        state = State(self.on, self._goals, u)
+        if self._goals.is_affine and self.on.forms.atoms_are_linear:
             state._derivatives = self._derivatives
         return state

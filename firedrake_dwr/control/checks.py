@@ -9,6 +9,8 @@ from typing import Any, TypeAlias
 
 #: One number for all goals, or one for each by name.
 PerGoal: TypeAlias = float | Mapping[Any, float] | None
+#: Options for PETSc, or for the form compiler.
+Parameters: TypeAlias = Mapping[str, Any]
 
 
 def number(value: object, name: str, allowed: str) -> float:

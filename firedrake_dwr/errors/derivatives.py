@@ -1,52 +1,70 @@
-"""Derivatives with respect to the problem's data, from an adjoint solution.
+"""How the goals change with the problem's data, from samples of their Lagrangians.
 
-dJ/dm = ∂L/∂m + ρ*(u, z)(∂g/∂m) + Σₖ cₖ F(u; ∂φₖ/∂m), where g are the Dirichlet values, and φₖ
-the test functions of the reactions.
+δJ = δL(u, z) + ρ*(u, z)(δg) + Σₖ cₖ F(u; δφₖ), where g are the Dirichlet values, and φₖ the test
+functions of the reactions.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Callable, Iterable, Sequence
+from functools import lru_cache, partial
 
 import firedrake as fd
 import numpy as np
 import ufl
 
+from firedrake_dwr._backend.meshes import oriented
+from firedrake_dwr.algebra.discretisation import Discretisation
 from firedrake_dwr.algebra.level import LevelProblem
-from firedrake_dwr.algebra.state import State
 from firedrake_dwr.algebra.vectors import Vector, dot, load, values_of
+from firedrake_dwr.errors.samples import Counted, Sample
 from firedrake_dwr.symbolic.enrichment import is_real
 from firedrake_dwr.symbolic.loads import density
-from firedrake_dwr.symbolic.problem import Condition
+from firedrake_dwr.symbolic.perturbations import Perturbation, of_constant, shape_derivative
 from firedrake_dwr.symbolic.rewriting import part_at, parts_as_expressions, space_on
 from firedrake_dwr.symbolic.terms import Expr, Terms
 
 Slope = Callable[[Terms], Terms]
 
 
+def effects(changes: Sequence[Perturbation], samples: Iterable[Counted]) -> np.ndarray:
+    """δJ, with a row for each change and a column for each goal."""
+
+    # In time, most boundary values are the same for all samples.
+    @lru_cache(64)
+    def shifted(on: Discretisation, index: int, shift: Terms, *_: float) -> Vector:
+        ((value, _point),) = shift.points
+        return on.on_boundary([conditions[index]._replace(value=value)])
+
+    found = []
+    for sample, shares in samples:
+        on, weighted = sample.on, list(sample.weighted_conditions())
+        conditions, sums = [condition for condition, _ in weighted], []
+        on.hold(**sample.values)
+        for change in changes:
+            with oriented(on.mesh):
+                terms = [sample.of(change.lagrangian)]
+            for index, (condition, weight) in enumerate(weighted):
+                if shift := change.shift(condition.value):
+                    held = on.forms.constants.keys() & on.forms.slots_in(shift)
+                    clock = (float(sample.values[name]) for name in sorted(held))
+                    terms.append(weight * shifted(on, index, shift, *clock))
+            sums.append(sum(x[np.isfinite(x) | (not change.may_overshoot)].sum() for x in terms))
+        found.append(np.outer(on.comm.allreduce(np.array(sums)), shares))
+    return np.sum(found, axis=0)
+
+
 class Derivatives:
-    """At the solution `state` of `level`, for the adjoint `z` and its `adjoint_residual`.
+    """Those of the goal whose Lagrangian is `sample`, in the user's space on `level`."""
 
-    The goal's atoms count with these `factors`.
-    """
-
-    def __init__(
-        self,
-        level: LevelProblem,
-        state: State,
-        z: Vector,
-        adjoint_residual: Vector,
-        factors: np.ndarray,
-    ) -> None:
-        self._level, self._low, self._state = level, level.low, state
-        self._z, self._adjoint_residual, self._factors = z, adjoint_residual, factors
+    def __init__(self, level: LevelProblem, sample: Sample) -> None:
+        self._level, self._low, self._sample = level, sample.on, sample
 
     def by(self, m: fd.Constant | fd.Function | fd.Cofunction) -> np.ndarray | fd.Function:
         """An array in the shape of a ``Constant``, or else a member of the dual space."""
         if isinstance(m, fd.Constant):
-            slopes = [self._by_number(m, unit) for unit in np.eye(m.values().size)]
-            return np.reshape(slopes, m.ufl_shape)
+            changes = [of_constant(self._low.forms, m, unit) for unit in np.eye(m.values().size)]
+            return effects(changes, [(self._sample, np.ones(1))]).reshape(m.ufl_shape)
         if isinstance(m, fd.Cofunction):
             # The load enters as its density M⁻¹ m, and M is symmetric.
             by_density = self.by(self._level.problem.densities[m])
@@ -64,41 +82,21 @@ class Derivatives:
         test = fd.TestFunction(mesh.coordinates.function_space())
 
         def inside(terms: Terms) -> Terms:
-            result = (
-                Terms(fd.derivative(terms.form, X, test)) if terms.form.integrals() else Terms()
-            )
-            points = Terms(points=terms.points)
-            for f in sorted(_functions(points), key=lambda f: f.count()):
+            carried = sorted(_functions(Terms(points=terms.points)), key=lambda f: f.count())
+            for f in carried:
                 _check_unmapped(f, "a point value")
-                result += points.derivative(f, -ufl.dot(ufl.grad(f), test))
-            return result
+            return shape_derivative(terms, X, test, carried)
 
         def on_boundary(terms: Terms) -> Terms:
             marker = fd.Function(test.function_space())
             moving = terms.replace({X: marker}).derivative(marker, test)
             return moving.replace({marker: X})
 
-        for condition, _ in self._weighted_conditions():
+        for condition, _ in self._sample.weighted_conditions():
             if not isinstance(condition.value, ufl.classes.Zero):
                 _check_unmapped(part_at(self._low.u, condition.indices), "nonzero boundary values")
         coordinates: dict[Expr, Expr] = {first.coordinates: ufl.SpatialCoordinate(first)}
         return self._gradient(first.coordinates, test, coordinates, inside, on_boundary)
-
-    def _by_number(self, m: fd.Constant, unit: np.ndarray) -> float:
-        low = self._low
-        t = fd.Function(fd.FunctionSpace(self._level.problem.mesh, "R", 0))
-        direction = fd.Constant(unit.reshape(m.ufl_shape))
-
-        def slope(terms: Terms) -> Terms:
-            moved = terms.replace({m: m + t * direction})
-            return moved.derivative(t, ufl.as_ufl(1.0)).replace({t: ufl.zero()})
-
-        low.load_pair(self._state.u, self._z, self._factors)
-        total = low.assembled(low.rewrite(slope(low.forms.lagrangian)))
-        for condition, weight in self._weighted_conditions():
-            for value, _ in slope(Terms.of(condition.value)).points:
-                total += dot(weight, low.on_boundary([condition._replace(value=value)]), low.comm)
-        return total
 
     def _gradient(
         self,
@@ -110,9 +108,8 @@ class Derivatives:
     ) -> fd.Cofunction:
         low, result = self._low, fd.Cofunction(test.function_space().dual())
         lagrangian = low.rewrite(low.forms.lagrangian.replace(aliases))
-        low.load_pair(self._state.u, self._z, self._factors)
-        total = values_of(result) + low.assembled(inside(lagrangian))
-        for condition, weight in self._weighted_conditions():
+        total = sum(low.assembled(inside(lagrangian), **self._sample.values), values_of(result))
+        for condition, weight in self._sample.weighted_conditions():
             values = low.rewrite_data(Terms.of(condition.value).replace(aliases))
             for change, _ in on_boundary(values).points:
                 part = part_at(low.function(weight), condition.indices)
@@ -121,19 +118,6 @@ class Derivatives:
                 total += _transposed_interpolation(change, dual, test)
         space = space_on(m.function_space(), self._level.problem.mesh)
         return self._level.adapted.to_first_mesh(load(result, total), space)
-
-    def _weighted_conditions(self) -> Iterator[tuple[Condition, Vector]]:
-        """Each condition and each reaction, with the derivative by its values at the nodes."""
-        low, left = self._low, self._adjoint_residual
-        # Where conditions overlap, the last one counts.
-        for condition, bc in zip(low.conditions[::-1], low.bcs[::-1], strict=True):
-            elsewhere = low.off([bc])
-            yield condition, left * (1 - elsewhere)
-            left = left * elsewhere
-        for k, lift in low.forms.lifts.items():
-            condition = low.condition_of(lift)
-            shares = low.shares_of(lift) * (1 - low.off([low.evaluated(condition)]))
-            yield condition, self._factors[k] * shares * self._state.residual
 
 
 def _transposed_interpolation(change: Expr, dual: fd.Cofunction, test: fd.Argument) -> Vector:

@@ -89,32 +89,17 @@ class Indicators:
 
 @PETSc.Log.EventDecorator("DWRLocalise")
 def localised(level: LevelProblem, parts: Parts, rough: Vector | float) -> Indicators:
-    vertices = _discretisation_part(level, parts)
+    one, two, e, e_star = parts.embedded, parts.enriched, parts.e, parts.e_star
+    vertices = one.sample().density(e, e_star)
+    if largest(parts.e_boundary, level.comm):
+        vertices += two.sample().density(parts.e_boundary, np.zeros_like(e))
     in_cells: Vector | float = 0.0
     negligible = NEGLIGIBLE * absolute_sum(vertices, level.comm)
     if abs(parts.remainder) > negligible:
-        vertices += _remainder(level, parts)
+        # The same factors at both ends, or their change would weigh each goal's whole density.
+        density = level.fine.forms.remainder_density
+        for pair, sign in ((one, -1), (two, 1)):
+            vertices += pair.sample(one.factors).of(density, e=e, e_star=e_star, sign=sign)
     if abs(parts.consistency) > negligible:
-        one, low = parts.embedded, parts.low
-        in_cells = level.fine.cell_lagrangian(one.u, one.z, one.factors)
-        in_cells -= level.low.cell_lagrangian(low.u, low.z, low.factors)
+        in_cells = one.sample().lagrangian() - parts.low.sample().lagrangian()
     return Indicators(level.mesh, parts.discretisation + parts.remainder, vertices, in_cells, rough)
-
-
-def _discretisation_part(level: LevelProblem, parts: Parts) -> Vector:
-    fine, one, two = level.fine, parts.embedded, parts.enriched
-    values = fine.discretisation_density(one.u, one.z, parts.e, parts.e_star, one.factors)
-    if largest(parts.e_boundary, level.comm):
-        zero = np.zeros_like(parts.e)
-        values += fine.discretisation_density(two.u, two.z, parts.e_boundary, zero, two.factors)
-    return values
-
-
-def _remainder(level: LevelProblem, parts: Parts) -> Vector:
-    # The same factors at both ends, or their change would weigh each goal's whole density.
-    factors = parts.embedded.factors
-    start, end = (
-        level.fine.remainder_density(pair.u, pair.z, parts.e, parts.e_star, factors, sign)
-        for pair, sign in ((parts.embedded, -1), (parts.enriched, 1))
-    )
-    return start + end

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
 from typing import Protocol
@@ -12,15 +12,14 @@ import numpy as np
 from firedrake.petsc import PETSc
 from immutabledict import immutabledict
 
-from firedrake_dwr._backend.meshes import oriented
-from firedrake_dwr.algebra.discretisation import Discretisation
 from firedrake_dwr.algebra.level import LevelProblem
 from firedrake_dwr.diagnostics import warn
-from firedrake_dwr.errors.parts import Arguments
+from firedrake_dwr.errors.derivatives import effects
+from firedrake_dwr.errors.samples import Counted
 from firedrake_dwr.meshes.adapted import AdaptedMesh
 from firedrake_dwr.records.estimates import ErrorEstimate, plain
-from firedrake_dwr.symbolic import perturbations
 from firedrake_dwr.symbolic.forms import Forms
+from firedrake_dwr.symbolic.perturbations import Perturbation, of_data, of_domain
 from firedrake_dwr.symbolic.problem import GoalProblem
 from firedrake_dwr.weights.recovery.data import along_boundaries, beyond_its_space, surplus
 
@@ -39,7 +38,7 @@ class _Source:
     kind: str
     subject: str
     cure: str
-    perturbation: Callable[[Forms], perturbations.Perturbation]
+    perturbation: Callable[[Forms], Perturbation]
     errors: np.ndarray
     is_settled: bool = False
     has_warned: bool = False
@@ -51,8 +50,7 @@ class Estimated(Protocol):
     @property
     def is_blind(self) -> bool: ...
 
-    def effects(self, changes: Sequence[perturbations.Perturbation]) -> list[np.ndarray]:
-        """What each change of the problem would do to each goal."""
+    def samples_of_goals(self, changes: Sequence[Perturbation]) -> Iterable[Counted]: ...
 
 
 class ModellingErrors:
@@ -73,7 +71,8 @@ class ModellingErrors:
         if not (sources and is_due) or (estimate.is_blind and not is_last):
             return
         changes = [source.perturbation(estimate.level.fine.forms) for source in sources]
-        for source, errors in zip(sources, estimate.effects(changes), strict=True):
+        found = effects(changes, estimate.samples_of_goals(changes))
+        for source, errors in zip(sources, found, strict=True):
             before, source.errors = source.errors, errors
             scale = np.maximum(np.abs(source.errors), tolerances)
             is_close = (np.abs(source.errors - before) <= _SETTLED * scale).all()
@@ -127,12 +126,7 @@ class ModellingErrors:
         problem, geometry = self._problem, self._first.geometry
         sources = [source for f in problem.undeclared_data() if (source := self._of_function(f))]
         if geometry.gap is not None:
-            change = partial(
-                perturbations.of_domain,
-                conditions=problem.conditions(),
-                data=problem.all_data(),
-                gap=geometry.gap,
-            )
+            change = partial(of_domain, data=problem.all_data(), gap=geometry.gap)
             sources.append(
                 _Source(
                     "geometry",
@@ -146,8 +140,7 @@ class ModellingErrors:
 
     def _of_function(self, f: fd.Function) -> _Source | None:
         problem = self._problem
-        conditions = problem.conditions()
-        holders = [each for each in conditions if each.holds(f)]
+        holders = [each for each in problem.conditions() if each.holds(f)]
         if (added := surplus(f, self._first, on_boundary=bool(holders))) is None:
             return None
         name, variable = problem.names_of(f)
@@ -160,8 +153,7 @@ class ModellingErrors:
             meaning = "<its expression>"
         sides = [side for each in holders if not each.pins for side in each.sub_domain]
         change = partial(
-            perturbations.of_data,
-            conditions=conditions,
+            of_data,
             f=f,
             inside=added if f in problem.coefficients() else None,
             on_boundary=along_boundaries(added, f, sides) if holders else None,
@@ -175,17 +167,3 @@ class ModellingErrors:
             np.zeros(len(problem.goals)),
             has_warned=f in self.explained,
         )
-
-
-def effect(
-    change: perturbations.Perturbation, fine: Discretisation, pairs: Sequence[Arguments]
-) -> np.ndarray:
-    """δL(u, z), for each of the `pairs`."""
-    lagrangian = change.lagrangian
-    errors = np.zeros(len(pairs))
-    with oriented(fine.mesh):
-        for i, pair in enumerate(pairs if lagrangian else ()):
-            cells = fine.evaluate(lagrangian, pair.u, pair.z, pair.factors)
-            # A surplus may overshoot, into values at which a root or a logarithm is undefined.
-            errors[i] = fine.comm.allreduce(cells[np.isfinite(cells)].sum())
-    return errors

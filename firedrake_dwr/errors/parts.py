@@ -7,29 +7,12 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol
 
 import numpy as np
 
-from firedrake_dwr.algebra.discretisation import Discretisation
 from firedrake_dwr.algebra.state import State
 from firedrake_dwr.algebra.vectors import Vector, dot
-
-
-class Arguments(Protocol):
-    """All that the Lagrangian takes, and the weights of the goals in it."""
-
-    @property
-    def u(self) -> Vector: ...
-
-    @property
-    def z(self) -> Vector: ...
-
-    @property
-    def factors(self) -> np.ndarray: ...
-
-    @property
-    def weights(self) -> np.ndarray: ...
+from firedrake_dwr.errors.samples import Sample
 
 
 @dataclass(frozen=True)
@@ -56,13 +39,23 @@ class Pair:
     def adjoint_residual(self) -> Vector:
         return self.state.adjoint_residual(self.weights, self.z)
 
+    def sample(self, factors: np.ndarray | None = None) -> Sample:
+        """The Lagrangian here, with the chain rule's `factors` of this state unless given."""
+        on, factors = self.state.on, self.factors if factors is None else factors
+        # A reaction's term of the Lagrangian is F(u; φ), which joins −F(u; z).
+        return Sample(on, {"u": self.u, "z": self.z - on.lifted(factors), "factors": factors})
+
+    def whole_sample(self) -> Sample:
+        """With what a change of the Dirichlet values needs."""
+        return self.sample()._replace(adjoint_residual=self.adjoint_residual)
+
 
 class Parts:
-    """The parts for the solution `low`, its copy `embedded` in `fine`, and the `enriched` pair."""
+    """The parts for the solution `low`, its `embedded` copy, and the `enriched` pair."""
 
-    def __init__(
-        self, fine: Discretisation, low: Pair, embedded: Pair, enriched: Pair, is_linear: bool
-    ) -> None:
+    def __init__(self, low: Pair, embedded: Pair, enriched: Pair, is_linear: bool) -> None:
+        fine = enriched.state.on
+
         def product(a: Vector, b: Vector) -> float:
             return dot(a, b, fine.comm)
 
@@ -88,13 +81,8 @@ class Parts:
         # η_u = −½ ρ(u₂)(z₂ + z), and η_z = ½ ρ*(u₂, z₂)(e − e_D).
         self.primal_weight = 0.5 * product(r2, z2 + z)
         self.adjoint_weight = 0.5 * product(s2, e - self.e_boundary)
-        self.corrected_goal = enriched.goal - product(r2, z2)
 
     @property
     def eta(self) -> float:
         """η = η_h + η_k + η_R, which the two parts of the weights are compared with."""
         return self.discretisation + self.iteration + self.remainder
-
-    @property
-    def total(self) -> float:
-        return self.eta + self.primal_weight + self.adjoint_weight

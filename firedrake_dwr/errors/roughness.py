@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 
 import numpy as np
 from firedrake.petsc import PETSc
 
-from firedrake_dwr.algebra.discretisation import Discretisation
-from firedrake_dwr.algebra.vectors import Vector, absolute_sum, load, norm
+from firedrake_dwr.algebra.vectors import Vector, absolute_sum, norm
 from firedrake_dwr.errors.cuts import Cuts
-from firedrake_dwr.errors.parts import Arguments
+from firedrake_dwr.errors.samples import Sample
 from firedrake_dwr.symbolic.rough_terms import Switch
 from firedrake_dwr.symbolic.terms import Terms
 
@@ -23,40 +23,44 @@ class Roughness:
     """Sizes of errors that the estimate does not hold: in each cell, and all told."""
 
     cells: Vector | float = 0.0
-    total: float = 0.0
+    total: np.ndarray | float = 0.0
+    #: The share of the total that a finer rule has shown.
+    of_quadrature: np.ndarray | float = 0.0
 
     def __add__(self, other: Roughness) -> Roughness:
-        return Roughness(self.cells + other.cells, self.total + other.total)
+        shown = self.of_quadrature + other.of_quadrature
+        return Roughness(self.cells + other.cells, self.total + other.total, shown)
+
+    def per_goal(self, weights: np.ndarray) -> Roughness:
+        """That of a weighted sum may belong to any one of its goals."""
+        return Roughness(self.cells, self.total / weights, self.of_quadrature / weights)
 
 
 @PETSc.Log.EventDecorator("DWRRoughness")
-def of_quadrature(fine: Discretisation, pair: Arguments) -> Roughness:
-    """What a finer rule would change in the weighted residual of the enriched `pair`."""
-    measure, finer = _Measure(fine, pair), fine.forms.rough_terms.finer_less_usual
-    if not finer:
-        return Roughness()
-    return measure.unsigned(_POLE_FACTOR * np.nan_to_num(measure.cells(finer), posinf=0, neginf=0))
-
-
-@PETSc.Log.EventDecorator("DWRRoughness")
-def of_jumps(fine: Discretisation, pair: Arguments) -> Roughness:
-    """What the enriched `pair` misses in the cells and facets that a comparison cuts."""
-    return sum(map(_Measure(fine, pair).jump, fine.forms.rough_terms.switches), Roughness())
+def roughness(samples: Iterable[Sample], doubts_quadrature: bool, is_sum: bool) -> Roughness:
+    """What the enriched `samples` miss, of one goal or of a sum of several."""
+    found = Roughness()
+    for sample in samples:
+        measure, terms = _Measure(sample, is_sum), sample.on.forms.rough_terms
+        if doubts_quadrature and terms.finer_less_usual:
+            errors = np.nan_to_num(sample.of(terms.finer_less_usual), posinf=0, neginf=0)
+            shown = measure.unsigned(_POLE_FACTOR * errors)
+            found += replace(shown, of_quadrature=shown.total)
+        found = sum(map(measure.jump, terms.switches), found)
+    return found
 
 
 class _Measure:
-    def __init__(self, fine: Discretisation, pair: Arguments) -> None:
-        self._fine, self._pair, self._comm = fine, pair, fine.comm
-
-    def cells(self, terms: Terms) -> Vector:
-        return self._fine.evaluate(terms, self._pair.u, self._pair.z, self._pair.factors)
+    def __init__(self, sample: Sample, is_sum: bool) -> None:
+        self._sample, self._is_sum, self._comm = sample, is_sum, sample.on.comm
 
     def unsigned(self, errors: Vector) -> Roughness:
         return Roughness(np.abs(errors), absolute_sum(errors, self._comm))
 
     def jump(self, switch: Switch) -> Roughness:
-        fine, result = self._fine, Roughness()
-        load(fine.u, self._pair.u)
+        """What it misses in the cells and facets that a comparison cuts."""
+        fine, result = self._sample.on, Roughness()
+        fine.hold(**self._sample.values)
         cuts = Cuts(fine.rewrite(switch.level_set), fine.mesh)
         if not self._comm.allreduce(int(cuts.are_cut.sum())):
             return result
@@ -77,7 +81,7 @@ class _Measure:
         found = []
         for side in (0, 1, -1):
             switch.side.assign(side)
-            found.append(self.cells(terms))
+            found.append(self._sample.of(terms))
         # A branch may be undefined beyond its own side.
         seen, true, false = (np.where(np.isfinite(each), each, found[0]) for each in found)
         return seen, true, false
@@ -87,7 +91,7 @@ class _Measure:
         errors = cuts.are_cut * (cuts.shares * true + (1 - cuts.shares) * false - seen)
         jumps = cuts.are_cut * np.abs(true - false)
         # The errors of several goals could cancel in their sum.
-        if len(self._pair.weights) > 1:
+        if self._is_sum:
             return self.unsigned(np.where(cuts.are_hidden, jumps / 2, errors))
         known, hidden = errors * ~cuts.are_hidden, jumps * cuts.are_hidden / 2
         # The norm guards against a sum that is small by luck.
@@ -101,7 +105,7 @@ class _Measure:
         are linearised, so they overshoot at a high contrast. But a cell cannot matter more than
         if it were filled with either material, which its uncut neighbours on both sides show.
         """
-        theta, volumes = cuts.shares, self.cells(self._fine.forms.rough_terms.volumes)
+        theta, volumes = cuts.shares, self._sample.of(self._sample.on.forms.rough_terms.volumes)
         parallel = theta * true + (1 - theta) * false - seen
         with np.errstate(divide="ignore", invalid="ignore"):
             series = seen * (theta * seen / true + (1 - theta) * seen / false - 1)

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import numpy as np
-from mpi4py import MPI
 
+from firedrake_dwr.algebra.level import LevelProblem
 from firedrake_dwr.algebra.vectors import Vector, absolute_sum, dot
 
 # The share of its derivative that quadrature may leave a goal along a null vector.
@@ -19,9 +19,14 @@ def check_finite(label: str, value: float, size: float) -> None:
         )
 
 
-def check_determined(label: str, derivative: Vector, null_vector: Vector, comm: MPI.Comm) -> None:
-    allowed = _NULL_SLACK * absolute_sum(derivative * null_vector, comm)
-    if abs(dot(derivative, null_vector, comm)) > allowed:
+def check_determined(label: str, derivative: Vector, level: LevelProblem) -> None:
+    # Over a fold, Gauss's theorem fails, and with it this check.
+    vectors = [] if level.adapted.geometry.is_folded else level.solver.context.null_vectors
+    if any(
+        abs(dot(derivative, each, level.comm))
+        > _NULL_SLACK * absolute_sum(derivative * each, level.comm)
+        for each in vectors
+    ):
         raise ValueError(
             f"{label} changes along the null space, so the problem does not determine it. "
             "Subtract a mean or a second value in the goal, or fix the constant with a Real "

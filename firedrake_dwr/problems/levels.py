@@ -8,69 +8,60 @@ import math
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from typing import Generic, Protocol, TypeVar
+from dataclasses import replace
+from typing import Generic, TypeVar
 
 import firedrake as fd
 import numpy as np
+from firedrake.exceptions import ConvergenceError
 from firedrake.petsc import PETSc
 from immutabledict import immutabledict
 from mpi4py import MPI
 
-from firedrake_dwr.algebra.level import FirstMesh, LevelProblem
+from firedrake_dwr.algebra.level import FirstMesh, LevelProblem, P
 from firedrake_dwr.algebra.stability import needs_penalty, unstable_modes
 from firedrake_dwr.algebra.vectors import Vector, load, values_of
 from firedrake_dwr.collective import failing_together
 from firedrake_dwr.control.error_bar import Verdict
-from firedrake_dwr.control.loop import Solved
 from firedrake_dwr.control.steps import Aim
-from firedrake_dwr.diagnostics import Stage, notice
-from firedrake_dwr.errors.indicators import Indicators
-from firedrake_dwr.errors.modelling import Estimated, ModellingErrors
+from firedrake_dwr.diagnostics import Stage, notice, solver_failure
+from firedrake_dwr.errors.modelling import ModellingErrors
 from firedrake_dwr.marking.planner import Planner
-from firedrake_dwr.meshes.adapted import AdaptedMesh, Plan, check_transferable
-from firedrake_dwr.meshes.geometry.boundaries import Snap
+from firedrake_dwr.meshes.adapted import Plan, check_transferable
+from firedrake_dwr.problems.estimate import Estimate
 from firedrake_dwr.problems.settings import Settings
-from firedrake_dwr.records.estimates import ErrorEstimate, History, Level
+from firedrake_dwr.records.estimates import History, Level
 from firedrake_dwr.symbolic.enrichment import enrich
 
 # A collection costs as much as a level of about this size, so smaller meshes wait for the next.
 _CELLS_WORTH_COLLECTING = 100_000
+# Once a finer rule changes the goal by less than this share of its tolerance, it is spared.
+_QUADRATURE_SHARE = 0.02
 
 
-@dataclass(frozen=True)
 class Finished:
-    """All that outlives a level's solvers and forms."""
+    """All of an `estimate` that outlives its level's solvers and forms."""
 
-    adapted: AdaptedMesh
-    #: The degrees that have been added to the user's.
-    added: int
-    indicators: Indicators
-    verdict: Verdict
-
-
-class Weighted(Solved, Estimated, Protocol):
-    #: The goals' signed weights in the indicators.
-    weights: np.ndarray
-
-    @property
-    def estimate(self) -> ErrorEstimate: ...
-
-    @property
-    def indicators(self) -> Indicators: ...
+    def __init__(self, estimate: Estimate, verdict: Verdict) -> None:
+        self.adapted, self.added = estimate.level.adapted, estimate.level.added
+        self.indicators, self.verdict = estimate.indicators, verdict
+        #: Whether a finer rule has yet to show that the enriched quadrature is good enough.
+        self.doubts_quadrature = estimate.is_blind or bool(
+            np.any(estimate.roughness.of_quadrature > _QUADRATURE_SHARE * verdict.tolerances)
+        )
 
 
 F = TypeVar("F", bound=Finished)
-S = TypeVar("S", bound=Weighted)
+E = TypeVar("E", bound=Estimate)
 
 
-class Levels(ABC, Generic[S, F]):
+class Levels(ABC, Generic[P, E, F]):
     """The levels of the problem in `settings`, of which only the `last` finished one is kept."""
 
-    def __init__(self, settings: Settings, snap: Snap | None) -> None:
+    def __init__(self, settings: Settings[P]) -> None:
         self.settings, self.problem = settings, settings.problem
         self._comm = self.problem.mesh.comm
-        self.first = FirstMesh(self.problem, snap, settings.solvers.needs_hierarchy)
+        self.first = FirstMesh(self.problem, settings.snap, settings.solvers.needs_hierarchy)
         self._uncollected_cells, self._has_run = 0, False
         for function in (self.problem.u, *self.problem.coefficients()):
             check_transferable(function)
@@ -79,6 +70,7 @@ class Levels(ABC, Generic[S, F]):
     def reset(self) -> None:
         self.last: F | None = None
         self.history = History()
+        self.settings.solvers.forget()
 
     def start(self, stage: Stage) -> Verdict | None:
         """Prepare for a run, whose steps `stage` hears of. Return a verdict that still holds."""
@@ -86,7 +78,7 @@ class Levels(ABC, Generic[S, F]):
             notice("The first mesh has moved, so adaptation starts from it again.", self._comm)
             self.reset()
         self._added = self.last.added if self.last else 0
-        self._most_added = self.settings.max_degree - self.problem.degree
+        self._most_added = self.settings.limits.max_degree - self.problem.degree
         #: Why the degree did not rise as far as it should have.
         self.degree_limit: str | None = None
         self._stage, self._index = stage, 0
@@ -94,7 +86,7 @@ class Levels(ABC, Generic[S, F]):
         return self.last.verdict if self.last else None
 
     @contextlib.contextmanager
-    def solved(self) -> Iterator[S]:
+    def solved(self) -> Iterator[E]:
         # The clean-up is collective, so a rank that fails alone must not get that far.
         with (
             PETSc.Log.Event("DWRLevel"),
@@ -102,24 +94,34 @@ class Levels(ABC, Generic[S, F]):
             failing_together(self._comm),
         ):
             self._started = time.perf_counter()
-            yield self._solved(cleanup)
+            before = self.last if self._index else None
+            doubts_quadrature = before is None or before.doubts_quadrature
+            try:
+                estimate = self._solved(cleanup, doubts_quadrature)
+            except ConvergenceError as error:
+                if before is None or self._added == before.added:
+                    raise
+                self._stay_below(self._added, f"Its solve failed: {solver_failure(error)}")
+                self._added = before.added
+                estimate = self._solved(cleanup, doubts_quadrature)
+            yield estimate
 
     @abstractmethod
-    def _solved(self, cleanup: contextlib.ExitStack) -> S: ...
+    def _solved(self, cleanup: contextlib.ExitStack, doubts_quadrature: bool) -> E: ...
 
     @abstractmethod
-    def keep(self, level: S, verdict: Verdict) -> None: ...
+    def _finished(self, estimate: E, verdict: Verdict) -> F: ...
 
     @abstractmethod
-    def plan(self, level: S, aim: Aim) -> float | str: ...
+    def plan(self, estimate: E, aim: Aim) -> float | str: ...
 
-    def conclude(self, level: S, is_last: bool) -> None:
+    def conclude(self, estimate: E, is_last: bool) -> None:
         """Add to the record what data and geometry cost the goals."""
         assert self.last is not None
         self._stage("estimating the errors of data and geometry")
-        self.modelling.update(level, self.last.verdict.tolerances, is_last)
+        self.modelling.update(estimate, self.last.verdict.tolerances, is_last)
         *earlier, record = self.history
-        numbers = self.modelling.added_to(record.estimate, level.weights)
+        numbers = self.modelling.added_to(record.estimate, estimate.weights)
         self.history = History([*earlier, replace(record, estimate=numbers)])
         self._index += 1
 
@@ -132,18 +134,18 @@ class Levels(ABC, Generic[S, F]):
         PETSc.garbage_cleanup(self._comm)
         self._uncollected_cells, self._has_run = 0, True
 
-    def _raise_degree(self, level: S, aim: Aim) -> int:
+    def _raise_degree(self, estimate: E, aim: Aim) -> int:
         """Plan the highest degree up to the aim's that will do, and return its unknowns, or 0."""
         highest = min(aim.degree - self.problem.degree, self._most_added)
-        for added in range(highest, level.level.added, -1):
-            if dofs := self._dofs_if_raised(level, added, aim.max_dofs):
+        for added in range(highest, estimate.level.added, -1):
+            if dofs := self._dofs_if_raised(estimate, added, aim.max_dofs):
                 self._added = added
                 return dofs
         return 0
 
-    def _dofs_if_raised(self, level: S, added: int, max_dofs: int) -> int:
+    def _dofs_if_raised(self, estimate: E, added: int, max_dofs: int) -> int:
         """The unknowns on this mesh with degrees `added`, or 0 if that will not do."""
-        present, problem = level.level, self.problem
+        present, problem = estimate.level, self.problem
         try:
             enrich(problem.space, [added + each for each in problem.enrichment])
         except ValueError:
@@ -153,9 +155,12 @@ class Levels(ABC, Generic[S, F]):
         if needs_penalty(problem.forms):
             self._stage("checking the penalty")
             higher = LevelProblem(problem, present.adapted, present.choices, added).fine
-            load(higher.u, values_of(present.adapted.interpolated(present.low.u, higher.u)))
+            at = dict(estimate.linearisation)
             # A wave or a wind has some at any degree; a weak penalty has them on every facet.
-            if unstable_modes(higher) > 2 * unstable_modes(present.low):
+            allowed = 2 * unstable_modes(present.low, at)
+            if "u" in at:
+                at["u"] = values_of(present.adapted.interpolated(present.low.u, higher.u))
+            if unstable_modes(higher, at) > allowed:
                 return self._stay_below(added, "The form's penalty is too weak for that degree.")
         return dofs
 
@@ -164,8 +169,8 @@ class Levels(ABC, Generic[S, F]):
         self.degree_limit = f"The degree stayed below {self.problem.degree + added}. {cause}"
         return 0
 
-    def _keep(self, level: S, finished: F, iterations: int) -> None:
-        verdict, given = finished.verdict, self.settings.tolerances.are_given
+    def keep(self, estimate: E, verdict: Verdict) -> None:
+        finished, given = self._finished(estimate, verdict), self.settings.tolerances.are_given
         goals = {
             name: replace(
                 goal,
@@ -173,52 +178,54 @@ class Levels(ABC, Generic[S, F]):
                 tolerance=float(verdict.tolerances[i]) if given else None,
                 converged=bool(given and verdict.met[i] and not verdict.evidence.failed),
             )
-            for i, (name, goal) in enumerate(level.estimate.goals.items())
+            for i, (name, goal) in enumerate(estimate.numbers.goals.items())
         }
         bar, allowed = (verdict.excess, 1.0) if goals else (verdict.bars[0], verdict.tolerances[0])
         record = Level(
             index=self._index,
-            newton_steps=iterations,
+            newton_steps=estimate.iterations,
             seconds=self._comm.allreduce(time.perf_counter() - self._started, MPI.MAX),
-            estimate=replace(level.estimate, goals=immutabledict(goals)),
+            estimate=replace(estimate.numbers, goals=immutabledict(goals)),
             error_bar=float(bar),
             tolerance=float(allowed) if given else None,
-            degree=level.level.degree,
-            **self._sizes(level),
+            degree=estimate.level.degree,
+            **self._sizes(estimate),
         )
         self.last, self.history = finished, History([*self.history[: self._index], record])
         if self._uncollected_cells > _CELLS_WORTH_COLLECTING:
             self.free_old_meshes()
 
-    def _sizes(self, level: S) -> dict[str, int]:
+    def _sizes(self, estimate: E) -> dict[str, int]:
         return {
-            "cells": level.indicators.cell_space.dim(),
-            "dofs": level.level.low.space.dim(),
-            "enriched_dofs": level.level.fine.space.dim(),
+            "cells": estimate.indicators.cell_space.dim(),
+            "dofs": estimate.level.low.space.dim(),
+            "enriched_dofs": estimate.level.fine.space.dim(),
         }
 
 
-class RefinedLevels(Levels[S, F]):
+class RefinedLevels(Levels[P, E, F]):
     """Levels of one mesh each, which `planner` refines into the next."""
 
-    def __init__(self, settings: Settings, snap: Snap | None, planner: Planner) -> None:
-        super().__init__(settings, snap)
+    def __init__(self, settings: Settings[P], planner: Planner) -> None:
+        super().__init__(settings)
         self._planner = planner
 
     def start(self, stage: Stage) -> Verdict | None:
         self._plan: Plan | None = None
         return super().start(stage)
 
-    def plan(self, level: S, aim: Aim) -> float:
-        self._plan, self._added = None, level.level.added
-        if dofs := self._raise_degree(level, aim):
+    def plan(self, estimate: E, aim: Aim) -> float:
+        self._plan, self._added = None, estimate.level.added
+        if dofs := self._raise_degree(estimate, aim):
             return dofs
         self._stage("marking cells")
-        plan = self._plan = self._planner.plan(level.level, level.indicators, self._suspects, aim)
+        plan = self._plan = self._planner.plan(
+            estimate.level, estimate.indicators, self._suspects, aim
+        )
         if plan is None:
             return math.inf
-        is_finer = plan.cells > level.indicators.cell_space.dim()
-        return is_finer * plan.dofs(level.level.low.space.ufl_element())
+        is_finer = plan.cells > estimate.indicators.cell_space.dim()
+        return is_finer * plan.dofs(estimate.level.low.space.ufl_element())
 
     def _inherited(self, f: fd.Function, level: LevelProblem, like: fd.Function) -> Vector:
         """A function of the level before, on this one and in the element of `like`."""
@@ -228,7 +235,7 @@ class RefinedLevels(Levels[S, F]):
             return values_of(f if is_same else adapted.interpolated(f, like))
         return values_of(adapted.from_parent(f, like))
 
-    def _next_level(self) -> LevelProblem:
+    def _next_level(self) -> LevelProblem[P]:
         """The problem on the planned mesh, or without a plan on the present one."""
         last, plan, self._plan = self.last, self._plan, None
         adapted = last.adapted if last else self.first.adapted

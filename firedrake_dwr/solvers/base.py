@@ -15,7 +15,6 @@ from firedrake_dwr.control.advice import doubts, shortfall
 from firedrake_dwr.control.checks import flag
 from firedrake_dwr.control.degrees import looks_much_faster_higher
 from firedrake_dwr.control.error_bar import Judge
-from firedrake_dwr.control.limits import Limits
 from firedrake_dwr.control.loop import adapt
 from firedrake_dwr.diagnostics import Stages, notice, warn
 from firedrake_dwr.output.progress import Progress
@@ -24,12 +23,12 @@ from firedrake_dwr.records.estimates import ErrorEstimate, History, Name
 
 
 class Adaptive(Generic[F]):
-    """Runs the loop on `levels`, within `limits`."""
+    """Runs the loop on `levels`."""
 
     def __init__(
-        self, levels: Levels[Any, F], limits: Limits, monitor: bool, callback: Callable | None
+        self, levels: Levels[Any, Any, F], monitor: bool, callback: Callable | None
     ) -> None:
-        self._levels, self._limits = levels, limits
+        self._levels, self._limits = levels, levels.settings.limits
         self._monitor, self._callback = flag(monitor, "monitor"), callback
         self._comm = levels.problem.mesh.comm
         self.converged = False

@@ -8,24 +8,24 @@ from numbers import Integral
 from typing import Any
 
 import firedrake as fd
+import numpy as np
 from pyadjoint import stop_annotating
 
 from firedrake_dwr.control.checks import PerGoal, count
-from firedrake_dwr.control.limits import Limits
-from firedrake_dwr.control.policy import Policy
 from firedrake_dwr.diagnostics import warn
+from firedrake_dwr.marking.planner import Planner
+from firedrake_dwr.marking.strategies import Marking
 from firedrake_dwr.meshes.geometry.boundaries import Snap
-from firedrake_dwr.problems.eigenvalue.posing import posed
 from firedrake_dwr.problems.eigenvalue.request import Request
 from firedrake_dwr.problems.eigenvalue.sequence import (
     UNKNOWNS_PER_MODE,
     EigenLevels,
     FinishedSpectrum,
 )
-from firedrake_dwr.problems.settings import Settings
 from firedrake_dwr.solvers.base import Adaptive
 from firedrake_dwr.solvers.keywords import Keywords
 from firedrake_dwr.symbolic.data import Meanings
+from firedrake_dwr.symbolic.eigenvalue import EigenProblem
 
 
 class AdaptiveEigensolver(Adaptive[FinishedSpectrum]):
@@ -61,6 +61,8 @@ class AdaptiveEigensolver(Adaptive[FinishedSpectrum]):
         max_degree: int | None = None,
         weights: str = "smart",
         confirm: bool = True,
+        enrichment: int | Sequence[int] = 1,
+        marking: str | Marking = "predictive",
         snap: Snap | None = None,
         data: Meanings | None = None,
         exact_goal: Sequence[complex] | None = None,
@@ -68,42 +70,29 @@ class AdaptiveEigensolver(Adaptive[FinishedSpectrum]):
         callback: Callable[[AdaptiveEigensolver], object] | None = None,
         ncv: int | None = None,
         mpd: int | None = None,
-        **solver_keywords: Any,
+        **solver_keywords: object,
     ) -> None:
+        read = Keywords(AdaptiveEigensolver, locals(), ("solver_parameters", "options_prefix"))
         if importlib.util.find_spec("slepc4py") is None:
             raise ImportError(
                 "AdaptiveEigensolver needs SLEPc. Run: conda install -c conda-forge slepc4py, or "
                 "pip install --no-build-isolation slepc slepc4py"
             )
-        read = Keywords(
-            AdaptiveEigensolver, solver_keywords, ("solver_parameters", "options_prefix")
-        )
         with stop_annotating():
-            templates = posed(problem, count(n_evals, "n_evals") or 1, data)
-            solvers = read.solvers(templates, None, None)
+            size = count(n_evals, "n_evals") or 1
+            posed = EigenProblem(problem, size, **read("enrichment", "data"))
+            settings = read.settings(posed, _listed(exact_goal, size))
             sizes = {f"eps_{k}": count(n, k) for k, n in (("ncv", ncv), ("mpd", mpd)) if n}
-            request = Request(n_evals, target, sizes | solvers.primal.parameters)
+            request = Request(n_evals, target, {**sizes, **settings.solvers.primal.parameters})
             for remark in request.remarks:
-                warn(remark, templates.mesh.comm, UserWarning)
-            limits = Limits(
-                templates.goals.names,
-                templates.space.dim(),
-                **read(tolerance=tolerance, relative_tolerance=relative_tolerance),
-                **read(max_dofs=max_dofs, max_levels=max_levels, max_degree=max_degree),
-            )
-            if (needed := UNKNOWNS_PER_MODE * request.carried) > limits.max_dofs:
+                warn(remark, posed.mesh.comm, UserWarning)
+            if (needed := UNKNOWNS_PER_MODE * request.carried) > settings.limits.max_dofs:
                 raise ValueError(
                     f"{n_evals} eigenvalues need at least {needed} unknowns, but max_dofs is "
-                    f"{limits.max_dofs}. Raise max_dofs, or lower n_evals."
+                    f"{settings.limits.max_dofs}. Raise max_dofs, or lower n_evals."
                 )
-            policy = Policy(**read(weights=weights, confirm=confirm))
-            settings = Settings(
-                templates, limits.tolerances, policy, solvers, max_degree=limits.max_degree
-            )
-            if exact_goal is not None:
-                settings.exact_goals = _listed(exact_goal, request.count)
-            levels = EigenLevels(settings, snap, request, limits.max_dofs)
-        super().__init__(levels, limits, **read(monitor=monitor, callback=callback))
+            levels = EigenLevels(settings, Planner(**read("marking")), request)
+        super().__init__(levels, **read("monitor", "callback"))
 
     def solve(self) -> int:
         """Adapt until the tolerance or a limit is met, and return the number of eigenvalues."""
@@ -131,8 +120,9 @@ class AdaptiveEigensolver(Adaptive[FinishedSpectrum]):
 
 
 def _listed(exact: Any, size: int) -> list[complex | None]:
-    values = [exact.get(i) for i in range(size)] if isinstance(exact, dict) else exact
-    values = list(values) if hasattr(values, "__len__") else [values]
+    is_by_index = isinstance(exact, dict | None)
+    given = [dict(exact or {}).get(i) for i in range(size)] if is_by_index else exact
+    values = np.atleast_1d(np.array(given, dtype=object))
     if len(values) != size:
         raise ValueError(f"exact_goal must list {size} eigenvalues, not {len(values)}.")
     return [None if value is None else complex(value) for value in values]

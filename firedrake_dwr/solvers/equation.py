@@ -9,6 +9,7 @@ import firedrake as fd
 import ufl
 from pyadjoint import stop_annotating
 
+from firedrake_dwr.control.checks import Parameters
 from firedrake_dwr.solvers.steady import AdaptiveSolver
 from firedrake_dwr.symbolic.goals import Goals
 
@@ -22,7 +23,7 @@ def solve(
     J: ufl.Form | None = None,
     Jp: ufl.Form | None = None,
     objective: ufl.Form | None = None,
-    form_compiler_parameters: dict[str, Any] | None = None,
+    form_compiler_parameters: Parameters | None = None,
     restrict: bool = False,
     full_output: bool = False,
     **keywords: Any,

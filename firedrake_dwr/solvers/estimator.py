@@ -4,30 +4,25 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from contextlib import ExitStack
-from typing import Any
 
 import firedrake as fd
 from firedrake.petsc import PETSc
 from pyadjoint import stop_annotating
 
 from firedrake_dwr.algebra.level import FirstMesh, LevelProblem
-from firedrake_dwr.algebra.settings import Parameters
 from firedrake_dwr.algebra.vectors import values_of
 from firedrake_dwr.collective import failing_together
-from firedrake_dwr.control.checks import PerGoal
-from firedrake_dwr.control.policy import Policy
-from firedrake_dwr.control.tolerances import Tolerances
+from firedrake_dwr.control.checks import Parameters, PerGoal
 from firedrake_dwr.diagnostics import Stages
 from firedrake_dwr.errors.modelling import ModellingErrors
 from firedrake_dwr.meshes.geometry.boundaries import Snap
-from firedrake_dwr.problems.settings import Settings
 from firedrake_dwr.problems.steady.sequence import FIRST_ADJOINT_TOLERANCE
-from firedrake_dwr.problems.steady.weights import LevelEstimate
+from firedrake_dwr.problems.steady.weights import SteadyEstimate
 from firedrake_dwr.records.estimates import ErrorEstimate
 from firedrake_dwr.solvers.keywords import Keywords
 from firedrake_dwr.symbolic.data import Meanings
 from firedrake_dwr.symbolic.goals import Goals
-from firedrake_dwr.symbolic.problem import GoalProblem
+from firedrake_dwr.symbolic.steady import SteadyProblem
 
 
 class ErrorEstimator:
@@ -62,23 +57,14 @@ class ErrorEstimator:
         adjoint_solver_parameters: Parameters | None = None,
         enriched_solver_parameters: Parameters | None = None,
         exact_goal: PerGoal = None,
-        **solver_keywords: Any,
+        **solver_keywords: object,
     ) -> None:
-        read = Keywords(ErrorEstimator, solver_keywords)
+        read = Keywords(ErrorEstimator, locals())
         with stop_annotating():
-            posed = GoalProblem(problem, goal, data=data, **read(enrichment=enrichment))
-            absolute, relative = read(
-                tolerance=tolerance, relative_tolerance=relative_tolerance
-            ).values()
-            self._settings = Settings(
-                posed,
-                Tolerances(absolute, relative, posed.goals.names, limited=False),
-                Policy(**read(weights=weights, c_u=c_u, c_z=c_z)),
-                read.solvers(posed, adjoint_solver_parameters, enriched_solver_parameters),
-                **read(recovery=recovery, exact_goal=exact_goal),
-            )
-            self._first = FirstMesh(posed, snap, self._settings.solvers.needs_hierarchy)
-        self._problem, self._warns = posed, bool(absolute or relative)
+            self._problem = SteadyProblem(problem, goal, **read("enrichment", "data"))
+            self._settings = read.settings(self._problem)
+            self._first = FirstMesh(self._problem, snap, self._settings.solvers.needs_hierarchy)
+        self._warns = any(read("tolerance", "relative_tolerance").values())
         self._estimated: list | None = None
 
     def estimate(self) -> ErrorEstimate:
@@ -92,7 +78,7 @@ class ErrorEstimator:
             self._first.update()
             modelling = ModellingErrors(self._problem, self._first.adapted)
             level = LevelProblem(self._problem, self._first.adapted, self._settings.solvers)
-            estimate = LevelEstimate(level, values_of(self._problem.u), self._settings, stage)
+            estimate = SteadyEstimate(level, values_of(self._problem.u), self._settings, stage)
             with ExitStack() as cleanup, failing_together(level.comm):
                 cleanup.callback(level.solver.release)
                 cleanup.callback(estimate.release)
@@ -106,7 +92,7 @@ class ErrorEstimator:
             self._estimated = self._problem.fingerprint()
         if self._warns:
             modelling.warn(tolerances, is_last=True)
-        return modelling.added_to(estimate.estimate, estimate.weights)
+        return modelling.added_to(estimate.numbers, estimate.weights)
 
     def indicators(self) -> fd.Function:
         """Each cell's signed share of the discretisation part and the remainder, in DG0."""

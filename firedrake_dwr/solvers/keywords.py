@@ -11,14 +11,17 @@ import firedrake as fd
 import petsctools
 from firedrake.petsc import PETSc
 
+from firedrake_dwr.algebra.level import P
 from firedrake_dwr.algebra.settings import (
     CALLBACKS,
     NULL_SPACES,
-    Parameters,
     SolverChoices,
     petsc_options,
 )
-from firedrake_dwr.symbolic.problem import GoalProblem
+from firedrake_dwr.control.checks import for_each_goal
+from firedrake_dwr.control.limits import Limits
+from firedrake_dwr.control.policy import Policy
+from firedrake_dwr.problems.settings import Settings
 
 #: The keywords of ``NonlinearVariationalSolver`` that apply.
 FIREDRAKE_KEYWORDS = (
@@ -46,14 +49,15 @@ _SCALARS = {
 
 
 class Keywords:
-    """Checks the keywords of `owner`, where `others` are those that its signature does not name.
+    """Checks the `arguments` of a call of `owner`, which may have the `allowed` ones of Firedrake.
 
-    Called with some of its own, it returns them with PETSc's options on top.
+    Call it with some names, for those of them that `owner` has, with PETSc's options on top.
     """
 
     def __init__(
-        self, owner: type, others: Mapping[str, Any], allowed: Sequence[str] = FIREDRAKE_KEYWORDS
+        self, owner: type, arguments: Mapping[str, Any], allowed: Sequence[str] = FIREDRAKE_KEYWORDS
     ) -> None:
+        others = arguments["solver_keywords"]
         for name, value in others.items():
             if name == "marking_callback" and value is not None:
                 raise TypeError(
@@ -64,34 +68,42 @@ class Keywords:
                 parameters = inspect.signature(owner).parameters.values()
                 own = [each.name for each in parameters if each.kind is each.KEYWORD_ONLY]
                 raise TypeError(_unknown("keyword", name, [*own, *allowed]))
-        self._options: dict[str, Any] = {}
-        self._others = self(**others)
+        self._given = {**arguments, **others}
+        for name, (kind, words) in _TYPES.items():
+            if not isinstance(value := self._given.get(name), kind | None):
+                raise TypeError(f"{name} must be {words}, not {value!r}.")
         if (prefix := others.get("options_prefix")) and not prefix.endswith("_"):
-            self._others["options_prefix"] = prefix = f"{prefix}_"
+            self._given["options_prefix"] = prefix = f"{prefix}_"
         flat = petsctools.flatten_parameters(others.get("solver_parameters") or {})
         given = {key[4:]: value for key, value in flat.items() if key.startswith("dwr_")}
         database = PETSc.Options(f"{prefix or ''}dwr_")
         given |= {name: database.getString(name) for name in petsc_options(database.prefix)}
         for name in sorted(given.keys() - _SCALARS.keys()):
             raise ValueError(_unknown("option", f"dwr_{name}", [f"dwr_{key}" for key in _SCALARS]))
-        self._options = {name: _parsed(name, value) for name, value in given.items()}
+        options = {name: _parsed(name, value) for name, value in given.items()}
+        self._given |= {name: value for name, value in options.items() if name in self._given}
 
-    def __call__(self, **own: Any) -> dict[str, Any]:
-        for name, value in own.items():
-            if name in _TYPES and value is not None and not isinstance(value, _TYPES[name][0]):
-                raise TypeError(f"{name} must be {_TYPES[name][1]}, not {value!r}.")
-        return {name: self._options.get(name, value) for name, value in own.items()}
+    def __call__(self, *names: str) -> dict[str, Any]:
+        return {name: self._given[name] for name in names if name in self._given}
 
-    def solvers(
-        self, problem: GoalProblem, adjoint: Parameters | None, enriched: Parameters | None
-    ) -> SolverChoices:
-        self(adjoint_solver_parameters=adjoint, enriched_solver_parameters=enriched)
-        return SolverChoices(
-            self._others,
-            adjoint,
-            enriched,
-            restrict=bool(problem.original.restrict) or problem.u is not problem.users_u,
-            is_linear=isinstance(problem.original, fd.LinearVariationalProblem),
+    def settings(self, problem: P, exact_goals: list[complex | None] | None = None) -> Settings[P]:
+        """What the keywords mean for `problem`."""
+        given, goals = self._given, problem.goals
+        if exact_goals is None:
+            if len(goals) > 1 and not isinstance(given["exact_goal"], Mapping | None):
+                raise TypeError(
+                    f"exact_goal must be a dictionary like goal, not {given['exact_goal']!r}."
+                )
+            exact_goals = [*for_each_goal(given["exact_goal"], "exact_goal", goals.names, False)]
+        tolerances = self("tolerance", "relative_tolerance")
+        limits = self("max_dofs", "max_levels", "max_degree", "max_steps")
+        return Settings(
+            problem,
+            Limits(goals.names, problem.space.dim(), **tolerances, **limits),
+            Policy(**self("weights", "c_u", "c_z", "confirm")),
+            SolverChoices(given, problem),
+            exact_goals,
+            **self("snap", "recovery"),
         )
 
 

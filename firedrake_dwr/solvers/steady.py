@@ -3,21 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import firedrake as fd
 import ufl
 from firedrake.petsc import PETSc
 from pyadjoint import annotate_tape, stop_annotating
 
-from firedrake_dwr.algebra.settings import Parameters
-from firedrake_dwr.control.checks import PerGoal
-from firedrake_dwr.control.limits import Limits
-from firedrake_dwr.control.policy import Policy
+from firedrake_dwr.control.checks import Parameters, PerGoal
 from firedrake_dwr.marking.planner import Planner
 from firedrake_dwr.marking.strategies import Marking
 from firedrake_dwr.meshes.geometry.boundaries import Snap
-from firedrake_dwr.problems.settings import Settings
 from firedrake_dwr.problems.steady.sensitivities import Parameter, Sensitivity, sensitivities
 from firedrake_dwr.problems.steady.sequence import FinishedLevel, SteadyLevels
 from firedrake_dwr.problems.steady.taping import SolveBlock, TransferBlock
@@ -26,7 +21,7 @@ from firedrake_dwr.solvers.base import Adaptive
 from firedrake_dwr.solvers.keywords import Keywords
 from firedrake_dwr.symbolic.data import Meanings
 from firedrake_dwr.symbolic.goals import Goals
-from firedrake_dwr.symbolic.problem import GoalProblem
+from firedrake_dwr.symbolic.steady import SteadyProblem
 from firedrake_dwr.symbolic.terms import Expr
 
 
@@ -119,27 +114,13 @@ class AdaptiveSolver(Adaptive[FinishedLevel]):
         exact_goal: PerGoal = None,
         monitor: bool = False,
         callback: Callable[[AdaptiveSolver], object] | None = None,
-        **solver_keywords: Any,
+        **solver_keywords: object,
     ) -> None:
-        read = Keywords(AdaptiveSolver, solver_keywords)
+        read = Keywords(AdaptiveSolver, locals())
         with stop_annotating():
-            posed = GoalProblem(problem, goal, data=data, **read(enrichment=enrichment))
-            limits = Limits(
-                posed.goals.names,
-                posed.space.dim(),
-                **read(tolerance=tolerance, relative_tolerance=relative_tolerance),
-                **read(max_dofs=max_dofs, max_levels=max_levels, max_degree=max_degree),
-            )
-            settings = Settings(
-                posed,
-                limits.tolerances,
-                Policy(**read(weights=weights, c_u=c_u, c_z=c_z, confirm=confirm)),
-                read.solvers(posed, adjoint_solver_parameters, enriched_solver_parameters),
-                **read(recovery=recovery, exact_goal=exact_goal),
-                max_degree=limits.max_degree,
-            )
-            levels = SteadyLevels(settings, snap, Planner(**read(marking=marking)))
-        super().__init__(levels, limits, **read(monitor=monitor, callback=callback))
+            posed = SteadyProblem(problem, goal, **read("enrichment", "data"))
+            levels = SteadyLevels(read.settings(posed), Planner(**read("marking")))
+        super().__init__(levels, **read("monitor", "callback"))
 
     def solve(self, bounds: None = None) -> fd.Function:
         """Adapt until the tolerance or a limit is met, and return the solution on the last mesh.

@@ -3,20 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any
 
 import firedrake as fd
 import numpy as np
 import ufl
 from pyadjoint import annotate_tape, stop_annotating
 
-from firedrake_dwr.algebra.settings import NULL_SPACES, Parameters
-from firedrake_dwr.control.checks import PerGoal, count, number
-from firedrake_dwr.control.limits import Limits
-from firedrake_dwr.control.policy import Policy
+from firedrake_dwr.algebra.settings import NULL_SPACES
+from firedrake_dwr.control.checks import Parameters, PerGoal, count, number
 from firedrake_dwr.diagnostics import warn
 from firedrake_dwr.meshes.geometry.boundaries import Snap
-from firedrake_dwr.problems.settings import Settings
 from firedrake_dwr.problems.transient.sequence import FinishedSweep, Stepping, TimeLevels
 from firedrake_dwr.problems.transient.store import DEFAULT_BUDGET
 from firedrake_dwr.solvers.base import Adaptive
@@ -87,53 +83,34 @@ class AdaptiveTimeSolver(Adaptive[FinishedSweep]):
         memory_budget: int | None = None,
         weights: str = "smart",
         confirm: bool = True,
+        enrichment: int | Sequence[int] = 1,
         snap: Snap | None = None,
         data: Meanings | None = None,
-        form_compiler_parameters: dict[str, Any] | None = None,
+        form_compiler_parameters: Parameters | None = None,
         adjoint_solver_parameters: Parameters | None = None,
         enriched_solver_parameters: Parameters | None = None,
         exact_goal: PerGoal = None,
         monitor: bool = False,
         callback: Callable[[AdaptiveTimeSolver], object] | None = None,
-        **solver_keywords: Any,
+        **solver_keywords: object,
     ) -> None:
         for name in solver_keywords.keys() & NULL_SPACES:
             solver_keywords[name] = _as_basis(solver_keywords[name], u)
-        read = Keywords(AdaptiveTimeSolver, solver_keywords, _FIREDRAKE_KEYWORDS)
+        read = Keywords(AdaptiveTimeSolver, locals(), _FIREDRAKE_KEYWORDS)
         with stop_annotating():
             posed = TimeProblem(
-                *(F, t, dt, u),
-                end=end,
-                goal=goal,
-                bcs=bcs,
-                initial=initial,
-                data=data,
-                form_compiler_parameters=form_compiler_parameters,
+                *(F, t, dt, u, end, goal, bcs, initial),
+                **read("data", "enrichment", "form_compiler_parameters"),
             )
-            limits = Limits(
-                posed.goals.names,
-                posed.space.dim(),
-                **read(tolerance=tolerance, relative_tolerance=relative_tolerance),
-                **read(max_dofs=max_dofs, max_steps=max_steps, max_levels=max_levels),
-                **read(max_degree=max_degree),
-            )
-            settings = Settings(
-                posed,
-                limits.tolerances,
-                Policy(**read(weights=weights, confirm=confirm)),
-                read.solvers(posed, adjoint_solver_parameters, enriched_solver_parameters),
-                **read(exact_goal=exact_goal),
-                max_degree=limits.max_degree,
-            )
-            degree, budget = read(time_degree=time_degree, memory_budget=memory_budget).values()
+            settings = read.settings(posed)
+            degree, budget = read("time_degree", "memory_budget").values()
             stepping = Stepping(
                 _checked_degree(degree),
                 _checked_times(breakpoints),
-                limits.max_steps,
                 0 if budget == 0 else count(budget, "memory_budget") or DEFAULT_BUDGET,
             )
-            levels = TimeLevels(settings, snap, stepping)
-        super().__init__(levels, limits, **read(monitor=monitor, callback=callback))
+            levels = TimeLevels(settings, stepping)
+        super().__init__(levels, **read("monitor", "callback"))
 
     def solve(self) -> fd.Function:
         """Adapt over the whole span, and return the solution at its end.
@@ -164,7 +141,7 @@ class AdaptiveTimeSolver(Adaptive[FinishedSweep]):
         return {"solution": self.get_solution()}
 
 
-def _as_basis(given: Any, u: fd.Function) -> Any:
+def _as_basis(given: object, u: fd.Function) -> object:
     """Irksome also takes a list of pairs of a field's index and its basis."""
     if not (isinstance(given, list | tuple) and isinstance(u, fd.Function)):
         return given

@@ -8,28 +8,23 @@ import ufl
 from firedrake.utils import complex_mode
 from ufl.core.base_form_operator import BaseFormOperator
 
-from firedrake_dwr.symbolic.enrichment import is_real
+from firedrake_dwr._backend.objects import has_assigned_nodes
+from firedrake_dwr.symbolic.enrichment import Space, is_real
 from firedrake_dwr.symbolic.terms import Terms
 
 _REGIONS = {"cell": "cells", "exterior": "boundary facets", "interior": "interior facets"}
 
 
-def check_problem(problem: object) -> None:
-    """Refuse what cannot be rewritten on another space or mesh."""
-    if complex_mode:
-        raise ValueError("Complex builds of Firedrake are not supported. Use a real build.")
-    if not isinstance(problem, fd.NonlinearVariationalProblem):
-        raise TypeError(
-            "problem must be a NonlinearVariationalProblem or a LinearVariationalProblem, "
-            f"not a {type(problem).__name__}."
-        )
-    for bc in problem.bcs:
+def checked_conditions(bcs: object) -> list[fd.DirichletBC]:
+    """As a list, from one condition, several or None."""
+    listed = list(bcs) if isinstance(bcs, list | tuple) else [] if bcs is None else [bcs]
+    for bc in listed:
         if not isinstance(bc, fd.DirichletBC):
             raise ValueError(
                 f"{type(bc).__name__} is not supported. Use DirichletBC, or impose the condition "
                 "weakly in the form."
             )
-    _check_space(problem)
+    return listed
 
 
 def has_own_nodes(bc: fd.DirichletBC) -> bool:
@@ -37,7 +32,7 @@ def has_own_nodes(bc: fd.DirichletBC) -> bool:
     if type(bc).nodes is not fd.DirichletBC.nodes:
         return True
     V = bc.function_space()
-    if not V.comm.allreduce("nodes" in vars(bc)):
+    if not V.comm.allreduce(has_assigned_nodes(bc)):
         return False
     try:
         check_boundary_labels(bc)
@@ -47,13 +42,14 @@ def has_own_nodes(bc: fd.DirichletBC) -> bool:
     return bool(V.comm.allreduce(not np.array_equal(np.unique(labelled), np.unique(bc.nodes))))
 
 
-def _check_space(problem: fd.NonlinearVariationalProblem) -> None:
-    V = problem.u.function_space()
+def check_spaces(V: Space, test_space: Space) -> None:
+    """Refuse what cannot be rewritten on another space or mesh."""
+    if complex_mode:
+        raise ValueError("Complex builds of Firedrake are not supported. Use a real build.")
     if len({field.mesh() for field in V}) > 1:
         raise ValueError("Several meshes in one problem are not supported. Use labels on one mesh.")
     if all(is_real(field) for field in V):
         raise ValueError("The solution lies in Real alone, so it has no discretisation error.")
-    test_space = problem.F.arguments()[0].function_space()
     if test_space.ufl_element() != V.ufl_element():
         raise ValueError(
             "The test space differs from the solution's space, which is not supported. Write a "

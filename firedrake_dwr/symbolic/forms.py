@@ -6,14 +6,16 @@ make up the goals, and the cₖ come from the chain rule.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from functools import cached_property
-from typing import Any
+from collections.abc import Mapping, Sequence
+from functools import cache, cached_property
+from typing import Self
 
 import firedrake as fd
 import ufl
 from firedrake.formmanipulation import split_form
+from immutabledict import immutabledict
 
+from firedrake_dwr.control.checks import Parameters
 from firedrake_dwr.symbolic.enrichment import Space
 from firedrake_dwr.symbolic.quadrature import with_fixed_quadrature
 from firedrake_dwr.symbolic.reactions import Lift
@@ -24,56 +26,55 @@ from firedrake_dwr.symbolic.terms import Expr, Terms
 
 
 class Forms:
-    """The residual `F` and the goals' `atoms` in the unknown `u`, and what follows from them.
+    """The `equations`, the first of which is the residual, and the goals' `atoms`.
 
-    `J`, `Jp` and `objective` are the user's, and serve only the solvers.
+    They hold named slots, to which each evaluation gives values: the `functions`, which begin with
+    u and z, the `constants`, and the cₖ as "factors". `given` has the user's J, Jp and objective.
     """
 
     def __init__(
         self,
-        u: fd.Function,
-        F: Terms,
-        atoms: Sequence[Terms],
-        J: ufl.Form | None = None,
-        Jp: ufl.Form | None = None,
-        objective: ufl.Form | None = None,
+        functions: Mapping[str, fd.Function],
+        equations: Sequence[Terms],
+        atoms: Sequence[Terms] = (),
+        constants: Mapping[str, fd.Constant] = immutabledict(),
+        given: Mapping[str, ufl.Form] = immutabledict(),
     ) -> None:
-        self.space = u.function_space()
+        self.functions, self.equations, self.atoms = functions, tuple(equations), tuple(atoms)
+        self.u, self.z, self.residual = functions["u"], functions["z"], equations[0]
+        self.space = self.u.function_space()
         self.mesh = self.space.mesh().unique()
-        self.u = u
-        self.z, self.e, self.e_star = (fd.Function(self.space) for _ in range(3))
-        (self.test,) = F.form.arguments()
+        (self.test,) = self.residual.form.arguments()
         self.trial = fd.TrialFunction(self.space)
-        self.residual = F
-        self.atoms = tuple(atoms)
+        self.given = given
         #: The atoms that are the residual at a boundary, by their index.
-        self.lifts: dict[int, Lift] = {}
-        self.J, self.Jp, self.objective = J, Jp, objective
-        #: The cₖ. An eigenproblem adds the constants of its residual.
+        self.lifts = {k: atom for k, atom in enumerate(atoms) if isinstance(atom, Lift)}
         self.factors = tuple(fd.Constant(1.0) for _ in atoms)
-        self.sign = fd.Constant(1.0)
+        self.constants = {**constants, "sign": fd.Constant(1.0)}
+        self.slots_in = cache(self._slots_in)
 
-    def enriched(self, space: Space, geometry_degree: int, parameters: dict[str, Any]) -> Forms:
+    def enriched(self, space: Space, geometry_degree: int, parameters: Parameters) -> Self:
         """The same problem in the enriched `space`."""
-        u = fd.Function(space)
-        mapping = {
-            self.u: u,
-            self.test: fd.TestFunction(space),
-            self.trial: fd.TrialFunction(space),
-        }
+        functions = {name: fd.Function(space) for name in self.functions}
+        mapping = {self.functions[name]: f for name, f in functions.items()}
+        mapping |= {self.test: fd.TestFunction(space), self.trial: fd.TrialFunction(space)}
 
-        def moved(form: ufl.Form | None, settings: dict[str, Any] = parameters) -> Any:
-            if form is None:
-                return None
-            form = defined_below_zero(Terms(form).replace(mapping), u).form
-            return with_fixed_quadrature(form, self.space, space, geometry_degree, settings)
+        def moved(terms: Terms, settings: Parameters = parameters) -> Terms:
+            terms = terms.replace(mapping)
+            form = defined_below_zero(Terms(terms.form), functions["u"]).form
+            form = with_fixed_quadrature(form, self.space, space, geometry_degree, settings)
+            return Terms(form, terms.points)
 
-        atoms = [Terms(moved(atom.form, {}), atom.replace(mapping).points) for atom in self.atoms]
-        F, J, Jp, objective = map(moved, (self.residual.form, self.J, self.Jp, self.objective))
-        forms = Forms(u, Terms(F, self.residual.replace(mapping).points), atoms, J, Jp, objective)
-        forms.lifts = self.lifts
-        forms.factors += self.factors[len(atoms) :]
-        return forms
+        atoms = [atom if isinstance(atom, Lift) else moved(atom, {}) for atom in self.atoms]
+        given = {name: moved(Terms(form)).form for name, form in self.given.items()}
+        return type(self)(functions, [*map(moved, self.equations)], atoms, self.constants, given)
+
+    def _slots_in(self, terms: Terms) -> list[str]:
+        held = {node for node in terms.nodes() if not node.ufl_operands}
+        named = [
+            name for name, x in (*self.functions.items(), *self.constants.items()) if x in held
+        ]
+        return named + ["factors"] * (not held.isdisjoint(self.factors))
 
     @cached_property
     def jacobian(self) -> Terms:
@@ -83,7 +84,7 @@ class Forms:
     @cached_property
     def action(self) -> Terms:
         """F′(u)(e; test)."""
-        return self.jacobian.replace({self.trial: self.e})
+        return self.jacobian.replace({self.trial: self.functions["e"]})
 
     @cached_property
     def transposed_action(self) -> Terms:
@@ -101,9 +102,11 @@ class Forms:
     @cached_property
     def goal_derivative(self) -> Terms:
         """J′(u)(test)."""
-        return self.goal.derivative(self.u, self.test) + jump_derivative(
-            self.goal, self.u, self.test
-        )
+        return self.slope(self.goal)
+
+    def slope(self, goal: Terms) -> Terms:
+        """A goal's derivative by u, with the motion of its jumps."""
+        return goal.derivative(self.u, self.test) + jump_derivative(goal, self.u, self.test)
 
     @cached_property
     def is_linear(self) -> bool:
@@ -128,10 +131,11 @@ class Forms:
 
     @cached_property
     def lagrangian(self) -> Terms:
-        return self.goal + self.residual.replace({self.test: self.z}).times(-1)
+        return self.goal + self._weighted_equations().replace({self.test: self.z}).times(-1)
 
-    def _lagrangian_derivative(self, e: Expr, e_star: Expr) -> Terms:
-        """L′(u, z)(e, e*) = ρ(u)(e*) + ρ*(u, z)(e)."""
+    def _lagrangian_derivative(self, weight: Expr | int) -> Terms:
+        """L′(u, z)(e ψ, e* ψ) = ρ(u)(e* ψ) + ρ*(u, z)(e ψ)."""
+        e, e_star = self.functions["e"] * weight, self.functions["e_star"] * weight
         residuals = self.residual.replace({self.test: e_star})
         residuals += self.transposed_action.replace({self.test: e})
         return self.goal_derivative.replace({self.test: e}) + residuals.times(-1)
@@ -139,23 +143,31 @@ class Forms:
     @cached_property
     def discretisation_density(self) -> Terms:
         """½ ρ(u)(e* ψ) + ½ ρ*(u, z)(e ψ)."""
-        return self._lagrangian_derivative(self.e * self.hat, self.e_star * self.hat).times(0.5)
+        return self._lagrangian_derivative(self.hat).times(0.5)
 
     @cached_property
     def remainder_density(self) -> Terms:
         """ψ (± L(u, z) − ½ L′(u, z)(e, e*)), one end of the trapezoidal rule's error."""
-        slope = self._lagrangian_derivative(self.e, self.e_star)
-        return (self.lagrangian.times(self.sign) + slope.times(-0.5)).times(self.hat)
+        signed = self.lagrangian.times(self.constants["sign"])
+        return (signed + self._lagrangian_derivative(1).times(-0.5)).times(self.hat)
 
     @cached_property
     def cell_lagrangian(self) -> tuple[Terms, ...]:
         """The terms of L(u, z) cell by cell, kept apart so that each keeps its quadrature."""
         cell = fd.TestFunction(fd.FunctionSpace(self.mesh, "DG", 0))
-        residual = self.residual.replace({self.test: self.z}).times(-1)
+        residual = self._weighted_equations().replace({self.test: self.z}).times(-1)
         goals = map(Terms.times, self.atoms, self.factors)
         return tuple(terms.times(cell) for terms in (residual, *goals))
+
+    def _weighted_equations(self) -> Terms:
+        return self.residual
 
     @cached_property
     def rough_terms(self) -> RoughTerms:
         residual, *goals = self.cell_lagrangian
         return RoughTerms(residual, sum(goals, Terms()), self.u, self.z)
+
+
+def functions_of(u: fd.Function, others: Sequence[str] = ("e", "e_star")) -> dict[str, fd.Function]:
+    """The slots for the unknown `u`. By default the others are the errors in u and in z."""
+    return {"u": u, **{name: fd.Function(u.function_space()) for name in ("z", *others)}}

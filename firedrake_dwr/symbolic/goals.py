@@ -135,34 +135,45 @@ class PointValue(Goal):
 Goals: TypeAlias = ufl.Form | Goal | Mapping[str, ufl.Form | Goal]
 
 
-class GoalSet:
+class GoalList:
+    """The goals of any kind of problem: their `names`, if several, and each one's atoms."""
+
+    def __init__(
+        self,
+        names: tuple[str | int, ...],
+        labels: list[str],
+        atoms_of: list[list[Terms]],
+        constants: Sequence[fd.Constant] = (),
+    ) -> None:
+        self.names, self.labels, self.atoms_of, self.constants = names, labels, atoms_of, constants
+        self.atoms = list(dict.fromkeys(atom for atoms in atoms_of for atom in atoms))
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+
+class GoalSet(GoalList):
     """The user's goal or goals, as functions of a list of integrals and point values."""
 
     def __init__(self, goal: Goals) -> None:
-        self.names: tuple[str | int, ...] = ()
-        if isinstance(goal, Mapping):
-            if not goal:
-                raise ValueError("goal is an empty dictionary. Give at least one goal.")
-            if not all(isinstance(name, str) for name in goal):
-                raise TypeError(f"goal's keys must be strings, not {list(goal)!r}.")
-            self.names = tuple(goal)
-        self.labels = [f"goal[{name!r}]" for name in self.names] or ["goal"]
+        names = tuple(goal) if isinstance(goal, Mapping) else ()
+        if isinstance(goal, Mapping) and not names:
+            raise ValueError("goal is an empty dictionary. Give at least one goal.")
+        if not all(isinstance(name, str) for name in names):
+            raise TypeError(f"goal's keys must be strings, not {list(names)!r}.")
+        labels = [f"goal[{name!r}]" for name in names] or ["goal"]
         goals = list(goal.values()) if isinstance(goal, Mapping) else [goal]
-        self._trees = [_tree_of_goal(*pair) for pair in zip(goals, self.labels, strict=True)]
-        self.atoms_of = [_atoms(tree) for tree in self._trees]
-        for label, atoms in zip(self.labels, self.atoms_of, strict=True):
+        self._trees = [_tree_of_goal(*pair) for pair in zip(goals, labels, strict=True)]
+        leaves = [leaf for tree in self._trees for leaf in _leaves(tree)]
+        constants = [leaf for leaf in leaves if isinstance(leaf, fd.Constant)]
+        super().__init__(names, labels, [_atoms(tree) for tree in self._trees], constants)
+        for label, atoms in zip(labels, self.atoms_of, strict=True):
             if any(map(_argument_numbers, atoms)):
                 raise ValueError(
                     f"{label} holds a test or trial function. Write it in terms of the solution "
                     "Function."
                 )
-        self.atoms = list(dict.fromkeys(atom for atoms in self.atoms_of for atom in atoms))
-        leaves = [leaf for tree in self._trees for leaf in _leaves(tree)]
-        self.constants = [leaf for leaf in leaves if isinstance(leaf, fd.Constant)]
         self.is_affine = all(_is_affine(tree) for tree in self._trees)
-
-    def __len__(self) -> int:
-        return len(self.labels)
 
     def with_constant(self, old: object, new: fd.Constant | float) -> GoalSet:
         """Put `new` in the place of an operand, and return these goals."""
@@ -196,15 +207,6 @@ class GoalSet:
         with np.errstate(all="ignore"):
             values, gradients = zip(*map(visit, self._trees), strict=True)
         return np.array(values), np.array(gradients)
-
-
-class Spectrum(GoalSet):
-    """So many eigenvalues, named by their indices. They are no functions of atoms."""
-
-    def __init__(self, count: int) -> None:
-        self.names = tuple(range(count))
-        self.labels = [f"eigenvalue {index}" for index in self.names]
-        self.atoms, self.atoms_of, self.constants, self.is_affine = [], [], [], True
 
 
 def as_load(load: Goal | ufl.Form) -> Terms | None:

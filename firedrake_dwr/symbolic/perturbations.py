@@ -1,34 +1,45 @@
-"""How the Lagrangian and the Dirichlet values change with the data, or with the domain."""
+"""How the Lagrangian and the boundary values change with the data, or with the domain."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import cache, partial
 from typing import NamedTuple
 
 import firedrake as fd
+import numpy as np
 import ufl
 from ufl.algorithms import expand_derivatives
 
 from firedrake_dwr.symbolic.forms import Forms
-from firedrake_dwr.symbolic.problem import Condition
 from firedrake_dwr.symbolic.quadrature import with_degrees
 from firedrake_dwr.symbolic.switches import only
 from firedrake_dwr.symbolic.terms import Expr, Terms
 
 
 class Perturbation(NamedTuple):
-    """The change of L(u, z) cell by cell, and the conditions' new values if they differ."""
+    """The change of L(u, z) cell by cell, and the `shift` of any boundary value, if it has one."""
 
     lagrangian: Terms
-    values: list[Expr] | None
+    shift: Callable[[Expr], Terms]
+    #: A guess at the true data may overshoot, into values at which a root is undefined.
+    may_overshoot: bool = True
+
+
+def of_constant(forms: Forms, m: fd.Constant, direction: np.ndarray) -> Perturbation:
+    """The derivative by `m` in that `direction`."""
+    t = fd.Function(fd.FunctionSpace(forms.mesh, "R", 0))
+    moved = {m: m + t * fd.Constant(direction.reshape(m.ufl_shape))}
+
+    def slope(terms: Terms) -> Terms:
+        return terms.replace(moved).derivative(t, ufl.as_ufl(1.0)).replace({t: ufl.zero()})
+
+    lagrangian = sum(forms.cell_lagrangian, Terms())
+    return Perturbation(slope(lagrangian), cache(lambda value: slope(Terms.of(value))), False)
 
 
 def of_data(
-    forms: Forms,
-    conditions: Sequence[Condition],
-    f: fd.Function,
-    inside: fd.Function | None,
-    on_boundary: fd.Function | None,
+    forms: Forms, f: fd.Function, inside: fd.Function | None, on_boundary: fd.Function | None
 ) -> Perturbation:
     """`f` grows by one function `inside` the forms, and by another `on_boundary` values.
 
@@ -38,31 +49,35 @@ def of_data(
     if inside is not None:
         before = only(_finely_integrated(forms), lambda node: node is f)
         change = before.replace({f: f + inside}) + before.times(-1)
-    return Perturbation(
-        change, _changed(conditions, {} if on_boundary is None else {f: f + on_boundary})
-    )
+    moved = {} if on_boundary is None else {f: f + on_boundary}
+    return Perturbation(change, cache(partial(_difference, moved)))
 
 
-def of_domain(
-    forms: Forms, conditions: Sequence[Condition], data: Sequence[fd.Function], gap: fd.Function
-) -> Perturbation:
+def of_domain(forms: Forms, data: Sequence[fd.Function], gap: fd.Function) -> Perturbation:
     """The mesh moves by `gap` and takes u and z along, while points and smooth `data` stay."""
     mesh, lagrangian = forms.mesh, _finely_integrated(forms)
     X = ufl.SpatialCoordinate(mesh)
-    change = Terms(fd.derivative(lagrangian.form, X, gap))
+    change = shape_derivative(lagrangian, X, gap, (forms.u, forms.z))
     # A flat face that bulges stretches by the square of its slope, which is of the same order.
     is_surface = mesh.geometric_dimension > mesh.topological_dimension
     halves = lagrangian.times(0.5).form.integrals()
     if faces := [each for each in halves if is_surface or each.integral_type() != "cell"]:
         change += Terms(fd.derivative(fd.derivative(ufl.Form(faces), X, gap), X, gap))
     slopes = {f: ufl.dot(ufl.grad(f), gap) for f in data if f.ufl_element() in ufl.H1}
-    integrals, points = Terms(lagrangian.form), Terms(points=lagrangian.points)
     for f, slope in slopes.items():
-        change += integrals.derivative(f, slope)
-    for f in (forms.u, forms.z):
-        change += points.derivative(f, -ufl.dot(ufl.grad(f), gap))
+        change += Terms(lagrangian.form).derivative(f, slope)
     moved = {X: X + gap, **{f: f + slope for f, slope in slopes.items()}}
-    return Perturbation(change, _changed(conditions, moved))
+    return Perturbation(change, cache(partial(_difference, moved)))
+
+
+def shape_derivative(
+    terms: Terms, X: Expr, direction: Expr, carried: Iterable[fd.Function]
+) -> Terms:
+    """The points stay where they are, so the functions that the mesh has `carried` pass by them."""
+    change = Terms(fd.derivative(terms.form, X, direction)) if terms.form.integrals() else Terms()
+    for f in carried:
+        change += Terms(points=terms.points).derivative(f, -ufl.dot(ufl.grad(f), direction))
+    return change
 
 
 def _finely_integrated(forms: Forms) -> Terms:
@@ -70,7 +85,7 @@ def _finely_integrated(forms: Forms) -> Terms:
     return with_degrees(sum(forms.cell_lagrangian, Terms()), lambda degree: degree + 2)
 
 
-def _changed(conditions: Sequence[Condition], mapping: Mapping[Expr, Expr]) -> list[Expr] | None:
-    if not any(node in mapping for each in conditions for node in Terms.of(each.value).nodes()):
-        return None
-    return [ufl.replace(expand_derivatives(each.value), mapping) for each in conditions]
+def _difference(moved: Mapping[Expr, Expr], value: Expr) -> Terms:
+    if not any(node in moved for node in Terms.of(value).nodes()):
+        return Terms()
+    return Terms.of(ufl.replace(expand_derivatives(value), moved) - value)

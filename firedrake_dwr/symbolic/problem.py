@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import zlib
-from functools import cached_property
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import firedrake as fd
@@ -13,24 +13,27 @@ from mpi4py import MPI
 from ufl.algorithms import expand_derivatives
 from ufl.differentiation import BaseFormDerivative
 
-from firedrake_dwr._backend.objects import boundary_value, subspace_indices
+from firedrake_dwr._backend.objects import boundary_value, cell_sizes_if_made, subspace_indices
+from firedrake_dwr.control.checks import Parameters
 from firedrake_dwr.diagnostics import variable_names
 from firedrake_dwr.symbolic.checks import (
     check_boundary_labels,
-    check_problem,
+    check_spaces,
     check_terms,
+    checked_conditions,
     has_own_nodes,
 )
 from firedrake_dwr.symbolic.data import Data, Meanings
 from firedrake_dwr.symbolic.enrichment import (
     Degrees,
+    Space,
     enrich,
     increments,
     is_mixed,
     is_real,
 )
 from firedrake_dwr.symbolic.forms import Forms
-from firedrake_dwr.symbolic.goals import Goals, GoalSet, Integrated
+from firedrake_dwr.symbolic.goals import GoalList, Integrated
 from firedrake_dwr.symbolic.loads import density, load_measure, summands
 from firedrake_dwr.symbolic.quadrature import highest_degree
 from firedrake_dwr.symbolic.reactions import Lift
@@ -60,60 +63,54 @@ def checksum(data: fd.Function | fd.Constant) -> list[int]:
 
 
 class GoalProblem:
-    """What the user wrote, as templates from which every level takes its forms."""
+    """What the user wrote, as templates from which every level takes its forms.
+
+    Each kind of problem normalises its own `F` and goals, and hands the result to `_adopt`.
+    """
+
+    forms: Forms
+    #: Whether Firedrake's solver is to leave the Dirichlet nodes out, and to take it as linear.
+    restricts = is_declared_linear = False
 
     def __init__(
         self,
-        problem: fd.NonlinearVariationalProblem,
-        goal: Goals | GoalSet,
-        enrichment: Degrees = 1,
-        data: Meanings | None = None,
+        F: ufl.BaseForm,
+        u: fd.Function,
+        bcs: object,
+        goals: GoalList,
+        data: Meanings | None,
+        enrichment: Degrees,
+        compiler_parameters: Parameters | None = None,
     ) -> None:
-        check_problem(problem)
-        self.original = problem
-        self.users_u = self.u = problem.u
-        if any(field.boundary_set for field in self.u.function_space()):
+        self.bcs, self.goals, V = checked_conditions(bcs), goals, u.function_space()
+        check_spaces(V, F.arguments()[0].function_space())
+        self.users_u = self.u = u
+        if any(field.boundary_set for field in V):
             # Each level restricts its own space.
-            V = self.u.function_space()
-            self.u = fd.Function(space_on(V, V.mesh().unique()), name=problem.u.name())
-        self._pinning = [bc for bc in problem.bcs if has_own_nodes(bc)]
+            self.u, self.restricts = (
+                fd.Function(space_on(V, V.mesh().unique()), name=u.name()),
+                True,
+            )
+        self._pinning = [bc for bc in self.bcs if has_own_nodes(bc)]
         self.space = self.u.function_space()
         self.mesh = self.space.mesh().unique()
-        self.goals = goal if isinstance(goal, GoalSet) else GoalSet(goal)
-        self.compiler_parameters = dict(problem.form_compiler_parameters or {})
+        self.compiler_parameters = dict(compiler_parameters or {})
         self.enrichment = self._increments(enrichment)
         self.enriched_space = enrich(self.space, self.enrichment)
         self.degree = highest_degree(self.space)
-        self.data = Data(data, self.users_u)
+        self.data = Data(data, u)
         #: For each assembled load whose meaning is not known, the function that stands in for it.
         self.densities: dict[fd.Cofunction, fd.Function] = {}
-        self._mapping = self._canonical_terminals()
-
-        F, J, Jp, objective = (
-            None if form is None else self._normalised(self._integrals(form, label), label)
-            for name, form in zip(
-                ("F", "J", "Jp", "objective"),
-                (problem.F, problem.J, problem.Jp, problem.E),
-                strict=True,
-            )
-            for label in [f"The problem's {name}"]
-        )
-        assert F is not None and J is not None
-        others = (None if terms is None else terms.form for terms in (J, Jp, objective))
-        self.forms = Forms(self.u, F, self._normalised_atoms(), *others)
-        self.forms.lifts = self._checked_lifts()
-        if isinstance(problem, fd.LinearVariationalProblem):
-            self._check_linear_problem(J.form)
-        if self._has_true_jacobian():
-            self.forms.J = None
+        # Undo restrictions, and tie u.sub(i) to the unknown.
+        self._mapping = self.parts_of(self.u) | {F.arguments()[0]: fd.TestFunction(self.space)}
         self._raised_forms: dict[tuple, Forms] = {}
+
+    def _adopt(self, forms: Forms) -> None:
+        self.forms = forms
+        everything = (*forms.equations, *forms.atoms, *map(Terms, forms.given.values()))
+        self._terminals = _terminals_of(everything) - {*forms.functions.values()}
         self._variables = variable_names([*self.all_data(), *self.densities])
         self.data.check_all_met()
-
-    def store(self, values: fd.Function) -> None:
-        """Give the user's ``u`` the solution on the first mesh."""
-        for u in dict.fromkeys((self.u, self.users_u)):
-            u.assign(values)
 
     def read_values(self) -> None:
         """Take in the present values of the user's ``u``, and of the assembled loads."""
@@ -135,7 +132,7 @@ class GoalProblem:
     def conditions(self) -> list[Condition]:
         """The Dirichlet conditions, with the values that they have now."""
         conditions = self._restrictions()
-        for bc in self.original.bcs:
+        for bc in self.bcs:
             if bc not in self._pinning:
                 check_boundary_labels(bc)
             value = self.data.original(boundary_value(bc))
@@ -151,25 +148,17 @@ class GoalProblem:
 
     def coefficients(self) -> list[fd.Function]:
         """The functions that the forms take as data, in the order of their creation."""
-        found = [node for node in self._terminals if isinstance(node, fd.Function)]
-        return sorted((f for f in found if f is not self.u), key=lambda f: f.count())
+        return _functions_among(self._terminals)
 
     def all_data(self) -> list[fd.Function]:
-        """The data of the residual, the goals and the conditions, in the order of its creation."""
-        values = [Terms.of(condition.value) for condition in self.conditions()]
-        found = {n for t in (self.forms.residual, *self.forms.atoms) for n in t.nodes()} - {self.u}
-        found.update(*(terms.nodes() for terms in values))
-        found -= {self.mesh.coordinates, vars(self.mesh).get("cell_sizes")}
-        return sorted((f for f in found if isinstance(f, fd.Function)), key=lambda f: f.count())
+        """The data of the equations, the goals and the conditions, in the order of its creation."""
+        return _functions_among(self._data_of(*self.forms.equations, *self.forms.atoms))
 
-    def inputs(self) -> list[fd.Function | fd.Cofunction | fd.Constant]:
-        """All that the solution depends on, but for the mesh."""
-        values = [Terms.of(condition.value) for condition in self.conditions()]
-        found = (set(self.forms.residual.nodes()) - {self.u}).union(*(t.nodes() for t in values))
-        found -= {self.mesh.coordinates, vars(self.mesh).get("cell_sizes")}
-        found -= {*self.data.samplers, *self.densities.values()}
-        data = [node for node in found if isinstance(node, fd.Function | fd.Constant)]
-        return [*sorted(data, key=lambda f: (type(f).__name__, f.count())), *self.densities]
+    def _data_of(self, *terms: Terms) -> set[Expr]:
+        """Their terminals and the conditions', but for the unknowns and the mesh's own."""
+        found = _terminals_of(terms) - {*self.forms.functions.values()}
+        found |= _terminals_of([Terms.of(condition.value) for condition in self.conditions()])
+        return found - {self.mesh.coordinates, cell_sizes_if_made(self.mesh)}
 
     def undeclared_data(self) -> list[fd.Function]:
         """The functions that may stand for more than they hold."""
@@ -183,44 +172,22 @@ class GoalProblem:
         known_as = f" (your {variable})" if variable not in (None, name) else ""
         return f"{name!r}{known_as}", variable or (name if name.isidentifier() else "f")
 
+    def named_function(self, V: Space) -> fd.Function:
+        """A new function with the names of the user's ``u`` and of its fields."""
+        function = fd.Function(V, name=self.users_u.name())
+        for part, original in zip(function.subfunctions, self.users_u.subfunctions, strict=True):
+            part.rename(original.name(), original.label())
+        return function
+
     def points(self) -> list[Point]:
         return [x for terms in (self.forms.residual, *self.forms.atoms) for _, x in terms.points]
 
-    def constants(self) -> list[fd.Constant]:
-        return [node for node in self._terminals if isinstance(node, fd.Constant)]
-
     def cell_sizes(self) -> list[Expr]:
         """The measures of a cell's size that the forms use."""
-        nodal = vars(self.mesh).get("cell_sizes")
+        nodal = cell_sizes_if_made(self.mesh)
         return sorted(
             (n for n in self._terminals if isinstance(n, _CELL_SIZES) or n is nodal), key=str
         )
-
-    @cached_property
-    def _terminals(self) -> set[Expr]:
-        forms = self.forms
-        optional = [Terms(form) for form in (forms.J, forms.Jp, forms.objective) if form]
-        everything = (forms.residual, *forms.atoms, *optional)
-        return {node for terms in everything for node in terms.nodes() if not node.ufl_operands}
-
-    def fingerprint(self, with_u: bool = True) -> list[object]:
-        """Checksums of this rank's share of the solution and of all data, to notice a change."""
-        values = [Terms.of(condition.value) for condition in self.conditions()]
-        values += [Terms.of(lift.direction) for lift in self.forms.lifts.values()]
-        nodes = self._terminals.union(*(terms.nodes() for terms in values))
-        data = [
-            node
-            for node in nodes - {self.u, self.users_u}
-            if isinstance(node, fd.Function | fd.Constant)
-        ]
-        ordered = [
-            self.mesh.coordinates,
-            *[self.users_u] * with_u,
-            *self.goals.constants,
-            *self.densities,
-            *sorted(data, key=repr),
-        ]
-        return [*map(checksum, ordered), *(repr(terms.points) for terms in values)]
 
     def _increments(self, enrichment: Degrees) -> tuple[int, ...]:
         degrees = increments(self.space, enrichment, "enrichment")
@@ -242,7 +209,7 @@ class GoalProblem:
         conditions = []
         for index, field in enumerate(self.users_u.function_space()):
             indices = (index,) if is_mixed(self.space) else ()
-            bcs = (bc for bc in self.original.bcs if subspace_indices(bc) == indices)
+            bcs = (bc for bc in self.bcs if subspace_indices(bc) == indices)
             for side in sorted(
                 set(field.boundary_set).difference(*(bc.sub_domain for bc in bcs)), key=str
             ):
@@ -253,14 +220,6 @@ class GoalProblem:
                     Condition(indices, ufl.zero(part.ufl_shape) if is_zero else part, (side,))
                 )
         return conditions
-
-    def _canonical_terminals(self) -> dict[Expr, Expr]:
-        """Undo ``restrict=True``, and tie ``u.sub(i)`` to the unknown."""
-        mapping = self.parts_of(self.u)
-        mapping[self.original.u_restrict] = self.u
-        for argument in self.original.J.arguments():
-            mapping[argument] = fd.Argument(self.space, argument.number())
-        return mapping
 
     def _integrals(self, form: ufl.BaseForm, label: str) -> Terms:
         """`form`, with each assembled load replaced by its meaning or by its density."""
@@ -296,30 +255,18 @@ class GoalProblem:
                     f"{label} does not depend on the solution u. Write it in terms of the "
                     "Function that the problem solves for."
                 )
-        return [normalised[atom] for atom in self.goals.atoms]
-
-    def _checked_lifts(self) -> dict[int, Lift]:
-        lifts = {k: atom for k, atom in enumerate(self.goals.atoms) if isinstance(atom, Lift)}
-        fixed = (
-            [(c.indices, c.sub_domain) for c in self.conditions() if not c.pins] if lifts else []
-        )
-        return {k: lift.checked(self.u, fixed, self.data.meaning_of) for k, lift in lifts.items()}
-
-    def _has_true_jacobian(self) -> bool:
-        if isinstance(self.original, fd.LinearVariationalProblem):
-            return True
-        derived = fd.derivative(self.original.F, self.original.u_restrict)
-        return type(derived) is type(self.original.J) and bool(self.original.J.equals(derived))
-
-    def _check_linear_problem(self, a: ufl.Form) -> None:
-        # F = a(u, v) − L(v) holds u in as many integrals as a has, unless a or L hides more.
-        holding = [
-            integral
-            for integral in self.forms.residual.form.integrals()
-            if Terms(ufl.Form([integral])).holds(self.u)
+        fixed = [(c.indices, c.sub_domain) for c in self.conditions() if not c.pins]
+        return [
+            atom.checked(self.u, fixed, self.data.meaning_of)
+            if isinstance(atom, Lift)
+            else normalised[atom]
+            for atom in self.goals.atoms
         ]
-        if Terms(a).holds(self.u) or len(holding) > len(a.integrals()):
-            raise ValueError(
-                "The forms of a LinearVariationalProblem hold its solution u as data. Copy the "
-                "old values into another Function, or state a NonlinearVariationalProblem."
-            )
+
+
+def _terminals_of(terms: Sequence[Terms]) -> set[Expr]:
+    return {node for each in terms for node in each.nodes() if not node.ufl_operands}
+
+
+def _functions_among(nodes: set[Expr]) -> list[fd.Function]:
+    return sorted((f for f in nodes if isinstance(f, fd.Function)), key=lambda f: f.count())

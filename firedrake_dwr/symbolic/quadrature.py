@@ -7,14 +7,14 @@ the same points, and the error identity and its localisation hold to round-off.
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable
 
 import firedrake as fd
 import numpy as np
 import ufl
 from ufl.algorithms import estimate_total_polynomial_degree
 
+from firedrake_dwr.control.checks import Parameters
 from firedrake_dwr.symbolic.enrichment import Space
 from firedrake_dwr.symbolic.terms import Terms
 
@@ -24,7 +24,7 @@ def highest_degree(V: Space) -> int:
 
 
 def with_fixed_quadrature(
-    form: ufl.Form, V: Space, enriched: Space, geometry_degree: int, parameters: Mapping[str, Any]
+    form: ufl.Form, V: Space, enriched: Space, geometry_degree: int, parameters: Parameters
 ) -> ufl.Form:
     """Fix the degree of each integral of `form`, which has moved from `V` to `enriched`."""
     degree = highest_degree(enriched)

@@ -10,7 +10,7 @@ import firedrake as fd
 import ufl
 from ufl.corealg.map_dag import map_expr_dag
 
-from firedrake_dwr._backend.objects import subspace_parts
+from firedrake_dwr._backend.objects import cell_sizes_if_made, subspace_parts
 from firedrake_dwr.symbolic.enrichment import Space, is_mixed
 from firedrake_dwr.symbolic.terms import Expr, Terms
 
@@ -103,7 +103,7 @@ class Rewriter:
     def _function(self, function: fd.Function) -> fd.Function:
         if function is self.source.coordinates:
             return self.target.coordinates
-        if function is vars(self.source).get("cell_sizes"):
+        if function is cell_sizes_if_made(self.source):
             return self.target.cell_sizes
         V = function.function_space()
         self._check_mesh(V.mesh().unique())

@@ -37,7 +37,7 @@ def test_a_known_compiler_is_named_once_and_the_cure_cures(monkeypatch):
 def test_a_wrong_kernel_is_found_and_only_a_pass_is_remembered(monkeypatch, tmp_path):
     assemble = fd.assemble
     soundness._assembles_rightly(fd.COMM_WORLD)
-    monkeypatch.setattr(soundness, "configuration", {"cache_dir": tmp_path})
+    monkeypatch.setattr(soundness, "kernel_cache", lambda: tmp_path)
     pretend(monkeypatch, "clang", "30")
     monkeypatch.setattr(fd, "assemble", lambda form: assemble(form).zero())
     for _ in range(2):

@@ -22,7 +22,7 @@ from firedrake_dwr import (
     TimeIntegral,
     VTKWriter,
 )
-from firedrake_dwr.algebra import discretisation
+from firedrake_dwr._backend import assembly
 from firedrake_dwr.output import progress
 from firedrake_dwr.pyplot import plot_steps
 
@@ -139,13 +139,13 @@ def test_steps_beyond_the_budget_leave_memory_and_change_nothing():
 
 
 def test_no_form_is_built_for_each_step(monkeypatch):
-    counts, original = [], discretisation.get_assembler
+    counts, original = [], assembly.get_assembler
 
     def counted(*arguments, **keywords):
         counts[-1] += 1
         return original(*arguments, **keywords)
 
-    monkeypatch.setattr(discretisation, "get_assembler", counted)
+    monkeypatch.setattr(assembly, "get_assembler", counted)
     for steps in (10, 40):
         counts.append(0)
         solved(evolutions.burgers(steps=steps), tolerance=None, max_levels=1)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from firedrake_dwr.algebra.transient.rule import Step
+from firedrake_dwr.algebra.transient.rule import Moment, Step
 from firedrake_dwr.algebra.transient.scheme import Scheme, Stages
 from firedrake_dwr.algebra.vectors import Vector, dot
 from firedrake_dwr.symbolic.transient.goals import Part
@@ -49,7 +49,8 @@ class StepGoals:
         for index, part in enumerate(parts):
             for point, weight in self._points(part, is_last):
                 atoms = [atom(point, k) for k in part.atoms]
-                self._set_clock(point)
+                # The time may be a factor of the goal.
+                scheme.operators.discretisation.hold(now=self.moment(point)["now"])
                 value, gradient = part.evaluate(atoms)
                 self.values[index] += weight * value
                 for k, slope in zip(part.atoms, gradient, strict=True):
@@ -78,6 +79,10 @@ class StepGoals:
             result[k] += factor * (where == point and k not in self._lifts)
         return result
 
+    def moment(self, point: int) -> Moment:
+        at = self._scheme.at(self._step, self._scheme.rule.points[point])
+        return {**at, "now": self._step.end} if point == END else at
+
     def _factors(self, gradient: np.ndarray) -> Iterator[tuple[int, int, float]]:
         for slope in self._slopes:
             if gradient[slope.part]:
@@ -91,21 +96,15 @@ class StepGoals:
         is_late = part.end is not None and middle > part.end
         return [] if is_early or is_late else list(enumerate(self._weights))
 
-    def _set_clock(self, point: int) -> None:
-        time = self._step.end if point == END else self._step.time(self._scheme.rule.points[point])
-        self._scheme.operators.clock.now.assign(time)
-
     def _atom(self, point: int, k: int) -> float:
         if k in self._lifts:
             # Over its weight, a stage's residual is the force at that time, jump included.
             forces = self._rows[point] / self._weights @ self._residual()
             return dot(forces, self._lifts[k], self._scheme.comm)
-        self._set_clock(point)
-        return self._scheme.operators.atom(k, self._rows[point] @ self._U)
+        return self._scheme.operators.atom(self.moment(point), k, self._rows[point] @ self._U)
 
     def _atom_derivative(self, point: int, k: int) -> Vector:
         if (point, k) not in self._derivatives:
-            self._set_clock(point)
-            u = self._rows[point] @ self._U
-            self._derivatives[point, k] = self._scheme.operators.atom_derivative(k, u)
+            at, u = self.moment(point), self._rows[point] @ self._U
+            self._derivatives[point, k] = self._scheme.operators.atom_derivative(at, k, u)
         return self._derivatives[point, k]

@@ -10,6 +10,7 @@ from firedrake.petsc import PETSc
 
 from firedrake_dwr.algebra.nodal import FieldMaps, SparseMap
 from firedrake_dwr.algebra.transient.operators import Operators
+from firedrake_dwr.algebra.transient.rule import Moment
 from firedrake_dwr.algebra.transient.scheme import Start
 from firedrake_dwr.algebra.vectors import Vector, through
 from firedrake_dwr.meshes.common.cells import Descent, cell_nodes
@@ -35,16 +36,16 @@ class Handover:
     def __init__(self, old: Prolongation, new: Prolongation, common: Operators) -> None:
         self._old, self._new, self._common = old, new, common
 
-    def forwards(self, u: Vector) -> Start:
+    def forwards(self, at: Moment, u: Vector) -> Start:
         """A value near `u` in the new space, and the rest of the jump, which makes it exact."""
         before = self._old(u)
         value = self._new.nearest(before)
-        return Start(value, self._new.transposed(self._common.jump(self._new(value), before)))
+        return Start(value, self._new.transposed(self._common.jump(at, self._new(value), before)))
 
-    def backwards(self, u: Vector, z: Vector) -> Vector:
+    def backwards(self, at: Moment, u: Vector, z: Vector) -> Vector:
         """The derivative by `u` of the whole jump, tested with −`z`."""
         before = self._old(u)
-        derivative = self._common.transposed_jump(before, before, self._new(z), by_before=True)
+        derivative = self._common.transposed_jump(at, before, before, self._new(z), by_before=True)
         return -self._old.transposed(derivative)
 
 

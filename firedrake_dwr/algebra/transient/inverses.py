@@ -16,7 +16,7 @@ from mpi4py import MPI
 from firedrake_dwr.algebra.automatic import AutomaticSolver
 from firedrake_dwr.algebra.krylov import minimise_residual
 from firedrake_dwr.algebra.transient.operators import Operators
-from firedrake_dwr.algebra.transient.rule import Step
+from firedrake_dwr.algebra.transient.rule import Moment, Step
 from firedrake_dwr.algebra.transient.scheme import Scheme, Stages
 from firedrake_dwr.algebra.vectors import Vector, norm, through
 from firedrake_dwr.diagnostics import solver_failure
@@ -51,8 +51,8 @@ class Coupled:
         """The Jacobian at `U`, with each stage's own matrices."""
         operators, rule, rates = scheme.operators, scheme.rule, scheme.rates(step, U)
         products = []
-        for i in scheme.times(step, rule.points):
-            stiffness, mass = _free_rows(operators, U[i], rates[i])
+        for i, at in enumerate(scheme.moments(step)):
+            stiffness, mass = _free_rows(operators, at, U[i], rates[i])
             row = np.diag(np.arange(rule.size) == i)
             products += [(step.length * rule.weights * row, stiffness), (row @ rule.coupling, mass)]
         return cls(operators, products)
@@ -191,9 +191,8 @@ class Decoupled:
 
     def __init__(self, scheme: Scheme, step: Step, U: Stages) -> None:
         operators, rule = scheme.operators, scheme.rule
-        for _ in scheme.times(step, np.array([0.5])):
-            mean = rule.weights @ U, rule.weights @ scheme.rates(step, U)
-            stiffness, mass = _free_rows(operators, *mean)
+        mean = rule.weights @ U, rule.weights @ scheme.rates(step, U)
+        stiffness, mass = _free_rows(operators, scheme.at(step, 0.5), *mean)
         values, vectors = np.linalg.eig(rule.coupling / rule.weights[:, None])
         blocks, self._after = scipy.linalg.cdf2rdf(values, vectors)
         self._before = np.linalg.inv(self._after) / rule.weights
@@ -254,10 +253,10 @@ def _factorised(matrix: Sparse, operators: Operators) -> scipy.sparse.linalg.Sup
         return None
 
 
-def _free_rows(operators: Operators, u: np.ndarray, rate: np.ndarray) -> list[Sparse]:
+def _free_rows(operators: Operators, at: Moment, u: Vector, rate: Vector) -> list[Sparse]:
     """This rank's rows of K and M, without the rows and columns of Dirichlet nodes."""
     found = []
-    for matrix in operators.matrices(u, rate):
+    for matrix in operators.matrices(at, u, rate):
         copy, free = matrix.copy(), matrix.createVecLeft()
         free.array_w[:] = operators.free
         copy.diagonalScale(free, free)

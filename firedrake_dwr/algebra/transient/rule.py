@@ -3,13 +3,18 @@
 from __future__ import annotations
 
 import functools
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.polynomial import legendre
 
 # Data may jump where two steps meet, so each evaluates it this share of its length inside.
 _INSIDE = 1e-11
+
+
+#: The values of the clock's slots. A jump's "earlier" side has its own time.
+Moment: TypeAlias = Mapping[str, float]
 
 
 class Step(NamedTuple):

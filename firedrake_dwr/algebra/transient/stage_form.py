@@ -38,12 +38,11 @@ class StageForm:
     def hold(self, step: Step, U: Stages, start: Start) -> None:
         scheme, rule = self._scheme, self._scheme.rule
         rest = np.outer(rule.left, scheme.operators.zeros + start.rest)
-        for i in scheme.times(step, rule.points):
-            self._times[i].assign(scheme.operators.clock.now)
-            rest[i] += (
-                step.length * rule.weights[i] * self._discretisation.value_of(self._point_loads)
-            )
-        scheme.at_jump(step)
+        for i, at in enumerate(scheme.moments(step)):
+            self._times[i].assign(at["now"])
+            loads = self._discretisation.vector(self._point_loads, **at)
+            rest[i] += step.length * rule.weights[i] * loads
+        self._discretisation.hold(**scheme.at(step, 0))
         for function in (self.U, self._boundary_values):
             load(function, U.ravel())
         load(self.rest, rest.ravel())
@@ -90,7 +89,9 @@ class StageForm:
             self._scheme.rule,
             self._discretisation.rewrite,
         )
-        u, rate, before, test = map(rewrite, (*forms.unknowns, forms.test))
+        u, rate, before, test = map(
+            rewrite, (forms.u, *map(forms.functions.get, ("rate", "before")), forms.test)
+        )
         stages, tests = self._stages(self.U), self._stages(fd.TestFunction(self.space))
         length = forms.clock.step
 

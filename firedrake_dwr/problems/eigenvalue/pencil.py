@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import scipy.linalg
@@ -20,8 +20,8 @@ from firedrake_dwr.control.error_bar import ROUND_OFF
 from firedrake_dwr.problems.eigenvalue.request import CLEARANCE, Request
 from firedrake_dwr.problems.eigenvalue.slepc import Breakdown, NotInverted, Search
 
-#: The factors α and λ for which the residual is a, and m.
-STIFFNESS, MASS = np.array([1.0, 0.0]), np.array([0.0, -1.0])
+#: The values for which the residual α a − λ m is a, and m.
+STIFFNESS, MASS = {"alpha": 1.0, "eigenvalue": 0.0}, {"alpha": 0.0, "eigenvalue": -1.0}
 # At these distances from the shift, in units of a low eigenvalue, one is on it or at infinity.
 _ON_SHIFT, _INFINITE = 1e-11, 1e6
 # Left and right eigenvalues that differ by more than this share are not the same.
@@ -60,7 +60,9 @@ class Pencil:
         self._free = np.flatnonzero(discretisation.free)
         self.iterations = 0
         # Without their rows, Dirichlet nodes give no spurious eigenvalues.
-        self.A, self.M = (self._on_free(discretisation.matrix(each)) for each in (STIFFNESS, MASS))
+        jacobian = partial(discretisation.matrix, discretisation.forms.jacobian)
+        self.A, self.M = (self._on_free(jacobian(**each)) for each in (STIFFNESS, MASS))
+        discretisation.free_matrices()
         self._x, self._y = self.A.createVecs()
         if not np.isfinite(self.A.norm() + self.M.norm()):
             raise FloatingPointError("The forms are not finite. Look for a division by zero.")

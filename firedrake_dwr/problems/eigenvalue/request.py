@@ -8,8 +8,8 @@ from numbers import Complex
 
 import numpy as np
 
-from firedrake_dwr.algebra.settings import Parameters, SolverSettings
-from firedrake_dwr.control.checks import count
+from firedrake_dwr.algebra.settings import SolverSettings
+from firedrake_dwr.control.checks import Parameters, count
 
 # Of several, SLEPc takes the last.
 _ORDERS = (

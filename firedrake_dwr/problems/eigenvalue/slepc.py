@@ -14,8 +14,8 @@ from firedrake.petsc import PETSc
 
 from firedrake_dwr.algebra.automatic import AutomaticSolver
 from firedrake_dwr.algebra.inverses import kept_after_error
-from firedrake_dwr.algebra.settings import Parameters
 from firedrake_dwr.algebra.vectors import Vector, largest, through
+from firedrake_dwr.control.checks import Parameters
 from firedrake_dwr.diagnostics import solver_failure
 from firedrake_dwr.symbolic.enrichment import Space
 

@@ -12,16 +12,19 @@ from firedrake_dwr.algebra.level import LevelProblem
 from firedrake_dwr.algebra.state import State
 from firedrake_dwr.algebra.vectors import values_of
 from firedrake_dwr.errors.derivatives import Derivatives
+from firedrake_dwr.errors.parts import Pair
 from firedrake_dwr.problems.steady.sequence import FIRST_ADJOINT_TOLERANCE, FinishedLevel
-from firedrake_dwr.symbolic.problem import GoalProblem
 from firedrake_dwr.symbolic.rewriting import parts_as_expressions
+from firedrake_dwr.symbolic.steady import SteadyProblem
 from firedrake_dwr.symbolic.terms import Terms
 
 Parameter: TypeAlias = fd.Constant | fd.Function | fd.Cofunction | ufl.SpatialCoordinate
 Sensitivity: TypeAlias = float | np.ndarray | fd.Cofunction | fd.Function
 
 
-def sensitivities(level: LevelProblem, last: FinishedLevel, m: Parameter) -> list[Sensitivity]:
+def sensitivities(
+    level: LevelProblem[SteadyProblem], last: FinishedLevel, m: Parameter
+) -> list[Sensitivity]:
     """dJ/dm for each goal, where `level` is `last` again."""
     problem, goals = level.problem, level.problem.goals
     is_shape = m is problem.mesh.coordinates or isinstance(m, ufl.SpatialCoordinate)
@@ -35,17 +38,16 @@ def sensitivities(level: LevelProblem, last: FinishedLevel, m: Parameter) -> lis
         )
         level.solver.release()
     for unit, z in zip(np.eye(len(goals)), last.adjoints or [values_of(last.adjoint)], strict=True):
-        residual = state.adjoint_residual(unit, z)
-        derivatives = Derivatives(level, state, z, residual, state.factors(unit))
+        sample = Pair(state, z, unit).whole_sample()._replace(residual=state.residual)
+        derivatives = Derivatives(level, sample)
         slope = derivatives.by_shape() if is_shape else derivatives.by(m)
         if isinstance(m, fd.Constant) and not m.ufl_shape:
-            atoms = level.low.atom_values(state.u, lambda: state.residual)
-            slope = float(slope + unit @ goals.evaluate(atoms, [m])[1][:, 0])
+            slope = float(slope + unit @ goals.evaluate(state.atom_values, [m])[1][:, 0])
         found.append(slope)
     return found
 
 
-def _check_held(problem: GoalProblem, m: Parameter) -> None:
+def _check_held(problem: SteadyProblem, m: Parameter) -> None:
     if not isinstance(m, Parameter):
         raise TypeError(
             "m must be a Constant, a Function, a Cofunction or the mesh's SpatialCoordinate, not "

@@ -4,10 +4,8 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
 
 import firedrake as fd
-import numpy as np
 import ufl
 from firedrake.exceptions import ConvergenceError
 from firedrake.petsc import PETSc
@@ -15,41 +13,40 @@ from mpi4py import MPI
 
 from firedrake_dwr.algebra.level import LevelProblem, carrier
 from firedrake_dwr.algebra.state import State
-from firedrake_dwr.algebra.vectors import Vector, largest, values_of
+from firedrake_dwr.algebra.vectors import Vector, largest, load, values_of
 from firedrake_dwr.control.error_bar import Verdict
-from firedrake_dwr.diagnostics import Stage, solver_failure, warn
+from firedrake_dwr.diagnostics import Stage, warn
 from firedrake_dwr.problems.levels import Finished, RefinedLevels
-from firedrake_dwr.problems.steady.weights import LevelEstimate
+from firedrake_dwr.problems.steady.weights import SteadyEstimate
 from firedrake_dwr.symbolic.problem import checksum
 from firedrake_dwr.symbolic.rewriting import Rewriter, parts_as_expressions
+from firedrake_dwr.symbolic.steady import SteadyProblem
 from firedrake_dwr.symbolic.terms import Expr
 
 # Newton stops at this share of the expected error, and resumes if it left more than the second.
 _ITERATION_SHARE, _TOLERATED_ITERATION_SHARE = 0.01, 0.05
 # The adjoint only weighs residuals. But a first level may be exact, and must then show it.
 _ADJOINT_TOLERANCE, FIRST_ADJOINT_TOLERANCE = 1e-6, 1e-10
-# Once a finer rule changes the goal by less than this share of its tolerance, it is spared.
-_QUADRATURE_SHARE = 0.02
 # A load that is further off balance than this is not so through quadrature.
 _IMBALANCE = 0.01
 
 
-@dataclass(frozen=True)
 class FinishedLevel(Finished):
-    solution: fd.Function
-    #: Newton's guess for the next level, if the problem is nonlinear.
-    enriched_solution: fd.Function | None
-    adjoint: fd.Function
-    weights: np.ndarray
-    #: Whether a finer rule has yet to show that the enriched quadrature is good enough.
-    doubts_quadrature: bool
-    #: Checksums of the data that it was solved with.
-    fingerprint: list[object]
-    #: Each of several goals' own adjoint, once it has been asked for.
-    adjoints: list[Vector] = field(default_factory=list)
+    """`fingerprint` has checksums of the data that it was solved with."""
+
+    def __init__(self, estimate: SteadyEstimate, verdict: Verdict, fingerprint: list) -> None:
+        super().__init__(estimate, verdict)
+        level, parts, problem = estimate.level, estimate.parts, estimate.problem
+        self.solution = load(problem.named_function(level.low.space), estimate.low.u)
+        #: Newton's guess for the next level, if the problem is nonlinear.
+        self.enriched = None if problem.forms.is_linear else level.fine.function(parts.enriched.u)
+        self.adjoint = level.low.function(parts.low.z, "adjoint")
+        self.weights, self.fingerprint = estimate.weights, fingerprint
+        #: Each of several goals' own adjoint, once it has been asked for.
+        self.adjoints: list[Vector] = []
 
 
-class SteadyLevels(RefinedLevels[LevelEstimate, FinishedLevel]):
+class SteadyLevels(RefinedLevels[SteadyProblem, SteadyEstimate, FinishedLevel]):
     """A steady problem, as the loop takes it."""
 
     # What the user's u held when we last wrote to it, and when we last read it.
@@ -69,59 +66,33 @@ class SteadyLevels(RefinedLevels[LevelEstimate, FinishedLevel]):
                 self._check_for_time_steps()
         return None if self._has_new_guess else inherited
 
-    def _solved(self, cleanup: contextlib.ExitStack) -> LevelEstimate:
-        try:
-            estimate = self._recovered(cleanup)
-        except ConvergenceError as error:
-            if self.last is None or self._added == self.last.added:
-                raise
-            self._stay_below(self._added, f"Its solve failed: {solver_failure(error)}")
-            self._added = self.last.added
-            estimate = self._recovered(cleanup)
+    def _solved(self, cleanup: contextlib.ExitStack, doubts_quadrature: bool) -> SteadyEstimate:
+        estimate = self._recovered(cleanup, doubts_quadrature)
         estimate.improve_weights()
         if estimate.failed and self.settings.skips_recovery(estimate.level):
             estimate.recover(_ADJOINT_TOLERANCE)
         return estimate
 
-    def keep(self, estimate: LevelEstimate, verdict: Verdict) -> None:
-        level, problem, parts = estimate.level, self.problem, estimate.parts
-        solution = level.low.function(estimate.low.u, problem.u.name())
-        for part, original in zip(solution.subfunctions, problem.users_u.subfunctions, strict=True):
-            part.rename(original.name(), original.label())
-        negligible = _QUADRATURE_SHARE * (verdict.evidence.weights * verdict.tolerances).min()
-        finished = FinishedLevel(
-            level.adapted,
-            level.added,
-            estimate.indicators,
-            verdict,
-            solution,
-            None if problem.forms.is_linear else level.fine.function(parts.enriched.u),
-            level.low.function(parts.low.z, "adjoint"),
-            estimate.weights,
-            estimate.is_blind or estimate.quadrature_error.total > negligible,
-            self._fingerprint,
-        )
-        self._keep(estimate, finished, level.solver.newton_steps)
-        if level.is_users:
-            problem.store(solution)
-            self._written, self.has_written_u = checksum(problem.users_u), True
+    def _finished(self, estimate: SteadyEstimate, verdict: Verdict) -> FinishedLevel:
+        finished = FinishedLevel(estimate, verdict, self._fingerprint)
+        if estimate.level.is_users:
+            self.problem.store(finished.solution)
+            self._written, self.has_written_u = checksum(self.problem.users_u), True
+        return finished
 
-    def conclude(self, level: LevelEstimate, is_last: bool) -> None:
-        is_sound = not level.level.adapted.geometry.is_folded
-        if (
-            is_last
-            and is_sound
-            and level.level.solver.context.imbalance(level.low.residual) > _IMBALANCE
-        ):
+    def conclude(self, estimate: SteadyEstimate, is_last: bool) -> None:
+        level = estimate.level
+        is_due = is_last and not level.adapted.geometry.is_folded
+        if is_due and level.solver.context.imbalance(estimate.low.residual) > _IMBALANCE:
             warn(
                 "The equations have no solution, as their load does not balance along the null "
                 "space. Balance it, or pass transpose_nullspace to drop that part of it, or use a "
                 "multiplier in a Real space.",
                 self._comm,
             )
-        super().conclude(level, is_last)
+        super().conclude(estimate, is_last)
 
-    def last_again(self) -> LevelProblem:
+    def last_again(self) -> LevelProblem[SteadyProblem]:
         """The last level's problem, which must not have changed."""
         assert self.last is not None
         if self._comm.allreduce(self.problem.fingerprint(False) != self.last.fingerprint, MPI.LOR):
@@ -152,10 +123,9 @@ class SteadyLevels(RefinedLevels[LevelEstimate, FinishedLevel]):
         rewrite.functions.update({u: solution, **dict(parts)})
         return rewrite(problem.data.meaning_of(x))
 
-    def _recovered(self, cleanup: contextlib.ExitStack) -> LevelEstimate:
+    def _recovered(self, cleanup: contextlib.ExitStack, doubts_quadrature: bool) -> SteadyEstimate:
         """The next level, solved, and estimated with recovered weights."""
         is_later, level = self._index > 0, self._next_level()
-        doubts_quadrature = not (self.last and is_later) or self.last.doubts_quadrature
         cleanup.callback(level.solver.release)
         # Other levels have the kernels of the one before.
         if self._comm.size == 1 and not (self.last and self.last.added == level.added):
@@ -166,7 +136,7 @@ class SteadyLevels(RefinedLevels[LevelEstimate, FinishedLevel]):
         while True:
             self._stage("solving the primal problem")
             u = self._solve_from_any(level, guesses, _ITERATION_SHARE * target)
-            estimate = LevelEstimate(level, u, self.settings, self._stage, doubts_quadrature)
+            estimate = SteadyEstimate(level, u, self.settings, self._stage, doubts_quadrature)
             cleanup.callback(estimate.release)
             estimate.recover(_ADJOINT_TOLERANCE if is_later else FIRST_ADJOINT_TOLERANCE)
             parts = estimate.parts
@@ -206,7 +176,7 @@ class SteadyLevels(RefinedLevels[LevelEstimate, FinishedLevel]):
         else:
             # u₂ is closer than u. It also has a slope in a cell whose vertices are all fixed,
             # where u would leave a degenerate Jacobian singular. But it can overshoot.
-            for guess in (last.enriched_solution, last.solution):
+            for guess in (last.enriched, last.solution):
                 if guess is not None:
                     yield self._inherited(guess, level, level.low.u)
 

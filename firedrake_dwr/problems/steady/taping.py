@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import TypeAlias
 
 import firedrake as fd
 import numpy as np
@@ -16,13 +16,14 @@ from pyadjoint import Block, get_working_tape
 from pyadjoint.block_variable import BlockVariable
 
 from firedrake_dwr.algebra.level import LevelProblem
-from firedrake_dwr.algebra.state import State
 from firedrake_dwr.algebra.vectors import Vector, load, values_of
 from firedrake_dwr.errors.derivatives import Derivatives
+from firedrake_dwr.errors.samples import Sample
 from firedrake_dwr.meshes.adapted import AdaptedMesh
 from firedrake_dwr.problems.steady.sequence import FIRST_ADJOINT_TOLERANCE, SteadyLevels
 
 Relevant = Sequence[tuple[int, BlockVariable]]
+Slope: TypeAlias = np.ndarray | fd.Function | fd.Cofunction
 
 
 class SolveBlock(Block):
@@ -64,7 +65,7 @@ class SolveBlock(Block):
 
     def prepare_evaluate_adj(self, inputs: list, adj_inputs: list, relevant: Relevant) -> dict:
         self._refuse_shape(relevant)
-        gradients: dict[int, Any] = {}
+        gradients: dict[int, Slope] = {}
         for idx, (output, seed) in enumerate(zip(self.get_outputs(), adj_inputs, strict=True)):
             if seed is None:
                 continue
@@ -79,7 +80,7 @@ class SolveBlock(Block):
 
     def evaluate_adj_component(
         self, inputs: list, adj_inputs: list, variable: BlockVariable, idx: int, prepared: dict
-    ) -> Any:
+    ) -> Slope | None:
         return prepared.get(idx)
 
     def prepare_recompute_component(self, inputs: list, relevant: Relevant) -> None:
@@ -148,12 +149,12 @@ class TransferBlock(Block):
 
 def _derivatives(level: LevelProblem, u: Vector, seed: Vector) -> Derivatives:
     """Those of a functional whose derivative by the solution `u` is `seed`."""
-    goals, z = level.problem.goals, level.solver.solve_adjoint(u, seed, FIRST_ADJOINT_TOLERANCE)
-    residual = seed - level.low.transposed_action(u, z)
-    return Derivatives(level, State(level.low, goals, u), z, residual, np.zeros(len(goals.atoms)))
+    z = level.solver.solve_adjoint(u, seed, FIRST_ADJOINT_TOLERANCE)
+    values = {"u": u, "z": z, "factors": np.zeros(len(level.low.forms.atoms))}
+    return Derivatives(level, Sample(level.low, values, seed - level.low.transposed_action(u, z)))
 
 
-def _sum(before: Any, slope: Any) -> Any:
+def _sum(before: Slope | None, slope: Slope) -> Slope:
     if isinstance(slope, np.ndarray):
         return slope.ravel() + (0 if before is None else before)
     return slope if before is None else load(slope, values_of(before) + values_of(slope))

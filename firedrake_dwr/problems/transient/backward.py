@@ -11,7 +11,6 @@ import contextlib
 from collections.abc import Generator, Iterator
 from dataclasses import dataclass
 
-import firedrake as fd
 import numpy as np
 
 from firedrake_dwr.algebra.nodal import Interpolation
@@ -19,12 +18,12 @@ from firedrake_dwr.algebra.transient.configured import other_solver
 from firedrake_dwr.algebra.transient.goals import StepGoals
 from firedrake_dwr.algebra.transient.rule import Step, rule_of
 from firedrake_dwr.algebra.transient.scheme import Scheme, Stages, Start
-from firedrake_dwr.algebra.vectors import Vector, dot, load, values_of
+from firedrake_dwr.algebra.vectors import Vector, dot
 from firedrake_dwr.collective import failing_together
 from firedrake_dwr.diagnostics import Stage
 from firedrake_dwr.problems.transient.forward import Forward
 from firedrake_dwr.problems.transient.windows import IN_SPACE, IN_TIME, LOW, Kind, Window
-from firedrake_dwr.weights.recovery import Recovery
+from firedrake_dwr.weights.surplus import Surplus
 
 
 @dataclass(frozen=True)
@@ -64,6 +63,8 @@ class Weighed:
     time: float
     space: float
     iteration: float
+    #: What the space's quadrature and geometry alone add, with the adjoint of the user's space.
+    consistency: float
     #: The size of what both degrees in time may miss alike.
     missed: float
     #: The error in space, node by node of the enriched space.
@@ -99,10 +100,7 @@ class _Weights:
         self.scheme, self._embedding = window.scheme(IN_SPACE), level.embedding
         self._last: tuple[int, Stages, Stages] | None = None
         if recovers:
-            self.scheme.operators.clock.now.assign(window.steps[len(window.steps) // 2].start)
-            form = level.low.rewrite(level.low.forms.residual.form)
-            self._recovery = Recovery(level.low.space, level.fine.space, form=form)
-            self._low, self._fine = (fd.Function(each.space) for each in (level.low, level.fine))
+            self._surplus = Surplus(level)
         else:
             self._interpolation = Interpolation(level.fine.space, level.low.space)
 
@@ -110,12 +108,7 @@ class _Weights:
         return np.array([self._embedding(row) for row in stages])
 
     def surplus(self, stages: Stages) -> Stages:
-        found = []
-        for row in stages:
-            load(self._low, row)
-            self._recovery.add_surplus(self._low, self._fine.zero())
-            found.append(values_of(self._fine))
-        return np.array(found)
+        return np.array([self._surplus(row) for row in stages])
 
     def interpolated(self, stages: Stages) -> Stages:
         return self.embedded(np.array([self._interpolation(row) for row in stages]))
@@ -191,6 +184,7 @@ class _WindowSweep:
                 time=gained - unrefined,
                 space=in_space.lagrangian(gradient, Z2) - unrefined,
                 iteration=iteration,
+                consistency=in_space.lagrangian(gradient, Z1) - unrefined,
                 missed=sum(
                     factor * abs(other.lagrangian(gradient, moved @ Z_in_time) - gained)
                     for other, moved, factor in variants
@@ -218,7 +212,9 @@ class _WindowSweep:
     def _evaluated(self, scheme: Scheme, index: int, U: Stages, start: Start) -> Point:
         forward, step = self._forward, self._window.steps[index - self._first]
         residual, is_last = scheme.residual(step, U, start), index == len(forward.stages) - 1
-        goals = StepGoals(forward.parts, scheme, step, is_last, U, lambda: residual)
+        goals = StepGoals(
+            self._window.level.problem.goals.parts, scheme, step, is_last, U, lambda: residual
+        )
         return Point(scheme, step, U, start, residual, goals)
 
     def _variants(self, point: Point, index: int) -> list[tuple[Point, np.ndarray, float]]:

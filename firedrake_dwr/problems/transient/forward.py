@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from firedrake.exceptions import ConvergenceError
 
+from firedrake_dwr.algebra.discretisation import Value
 from firedrake_dwr.algebra.transient.configured import other_solver, primal_solver
 from firedrake_dwr.algebra.transient.goals import StepGoals
 from firedrake_dwr.algebra.transient.rule import Rule, Step
@@ -20,7 +21,6 @@ from firedrake_dwr.collective import failing_together
 from firedrake_dwr.diagnostics import Stage
 from firedrake_dwr.problems.transient.store import Store
 from firedrake_dwr.problems.transient.windows import LOW, Kind, Window
-from firedrake_dwr.symbolic.transient.goals import Part, TimeGoals
 
 # A step on which Newton's method fails is halved, down to this share of the step it began as.
 _SHORTEST = 2.0**-14
@@ -42,10 +42,11 @@ class Taken(NamedTuple):
 
 @dataclass(frozen=True)
 class Forward:
-    """A finished sweep forwards: each step's `stages`, and the `values` that it adds to `parts`."""
+    """A finished sweep forwards: each step's `stages`, and the `values` it adds to the parts."""
 
     windows: Sequence[Window]
-    parts: list[Part]
+    #: The relative one that its steps were solved to.
+    tolerance: float
     stages: Store
     values: np.ndarray
     #: The goals, and their derivatives by the parts.
@@ -55,19 +56,19 @@ class Forward:
     #: Each step's `Scheme.squares`, from its window's start.
     squares: np.ndarray
 
+    def last_state(self, window: Window) -> dict[str, Value]:
+        """The slots of the Jacobian on the last step of `window`."""
+        index = sum(len(each.steps) for each in self.windows[: self.windows.index(window) + 1]) - 1
+        return {"u": self.stages[index][0], **window.scheme(LOW).moments(window.steps[-1])[0]}
+
 
 def stored_sweep(
-    windows: Sequence[Window],
-    goals: TimeGoals,
-    tolerance: float,
-    store: Store,
-    max_steps: int,
-    stage: Stage,
+    windows: Sequence[Window], tolerance: float, store: Store, max_steps: int, stage: Stage
 ) -> Forward:
     """Solve the user's scheme into `store`. The `windows` get the steps that were taken."""
     steps: dict[Window, list[Step]] = {window: [] for window in windows}
     values, norms, iterations = [], [], 0
-    with contextlib.closing(sweep_forwards(windows, goals.parts, LOW, tolerance, stage)) as sweep:
+    with contextlib.closing(sweep_forwards(windows, LOW, tolerance, stage)) as sweep:
         for taken in sweep:
             steps[taken.window].append(taken.step)
             values.append(taken.values)
@@ -85,13 +86,13 @@ def stored_sweep(
     for window in windows:
         window.steps = steps[window]
     squares = np.abs(np.nan_to_num(windows[0].level.comm.allreduce(np.array(norms))))
-    totals, gradients = goals.of_parts(np.sum(values, axis=0))
+    totals, gradients = windows[0].level.problem.goals.of_parts(np.sum(values, axis=0))
     return Forward(
-        windows, goals.parts, store, np.array(values), totals, gradients, iterations, squares
+        windows, tolerance, store, np.array(values), totals, gradients, iterations, squares
     )
 
 
-def without_impulses(forward: Forward, fixed: np.ndarray, tolerance: float) -> np.ndarray:
+def without_impulses(forward: Forward, fixed: np.ndarray) -> np.ndarray:
     """The sweep's `squares`, less the jumps that no step is short enough to avoid.
 
     A constraint makes the solution jump where its data does: at the start, and at `fixed` times.
@@ -108,7 +109,9 @@ def without_impulses(forward: Forward, fixed: np.ndarray, tolerance: float) -> n
                 instant = Step(step.start, step.start + _INSTANT * step.length)
                 with contextlib.suppress(ConvergenceError):
                     guess = _guess(scheme.rule, instant, start, None)
-                    after = scheme.rule.right @ solver.solve(instant, start, guess, tolerance)
+                    after = scheme.rule.right @ solver.solve(
+                        instant, start, guess, forward.tolerance
+                    )
                     jump = scheme.squares(step, forward.stages[at], Start(after), after)[0]
                     squares[at, 0] = min(squares[at, 0], abs(scheme.comm.allreduce(jump)))
         index += len(window.steps)
@@ -116,13 +119,14 @@ def without_impulses(forward: Forward, fixed: np.ndarray, tolerance: float) -> n
 
 
 def sweep_forwards(
-    windows: Sequence[Window], parts: list[Part], kind: Kind, tolerance: float, stage: Stage
+    windows: Sequence[Window], kind: Kind, tolerance: float, stage: Stage
 ) -> Generator[Taken]:
     """Solve each step of that `kind` to a relative `tolerance`, in halves where it must be."""
     span, u = Step(windows[0].steps[0].start, windows[-1].steps[-1].end), None
     doing = "stepping forwards" if kind == LOW else "stepping forwards in the enriched spaces"
     for window in windows:
         scheme, choices = window.scheme(kind), window.level.choices
+        parts = window.level.problem.goals.parts
         solver = (
             primal_solver(scheme, choices.primal)
             if kind == LOW

@@ -13,30 +13,24 @@ from firedrake.petsc import PETSc
 from firedrake_dwr.algebra.level import LevelProblem
 from firedrake_dwr.algebra.transient.configured import fit_to_stages
 from firedrake_dwr.algebra.transient.rule import Step, rule_of
-from firedrake_dwr.algebra.vectors import Vector, load
+from firedrake_dwr.algebra.vectors import load
 from firedrake_dwr.control.error_bar import Verdict
 from firedrake_dwr.control.steps import Aim
 from firedrake_dwr.diagnostics import Stage
 from firedrake_dwr.meshes.adapted import AdaptedMesh
-from firedrake_dwr.meshes.geometry.boundaries import Snap
 from firedrake_dwr.problems.levels import Finished, Levels
 from firedrake_dwr.problems.settings import Settings
 from firedrake_dwr.problems.transient.estimate import TimeEstimate
 from firedrake_dwr.problems.transient.forward import stored_sweep
 from firedrake_dwr.problems.transient.planning import Planned, Planning
 from firedrake_dwr.problems.transient.store import Store
-from firedrake_dwr.problems.transient.tally import Doubts
 from firedrake_dwr.problems.transient.timeline import Timeline
 from firedrake_dwr.problems.transient.windows import Window
-from firedrake_dwr.symbolic.enrichment import Space
-from firedrake_dwr.symbolic.transient.forms import TimeForms
 from firedrake_dwr.symbolic.transient.problem import TimeProblem
 
 # Each step's relative tolerance: on a first level, and the bounds for later ones. They leave the
 # goals about that share of their error.
 _FIRST_TOLERANCE, _TIGHTEST, _LOOSEST, _ITERATION_SHARE = 1e-8, 1e-12, 1e-6, 1e-3
-# Once a finer rule changes the goal by less than this share of its tolerance, it is spared.
-_QUADRATURE_SHARE = 0.02
 # Rough terms matter once they make up this share of an error bar.
 _ROUGH_SHARE = 0.2
 
@@ -47,28 +41,30 @@ class Stepping:
 
     time_degree: int
     breakpoints: Sequence[float]
-    max_steps: int
     memory_budget: int
 
 
-@dataclass(frozen=True)
 class FinishedSweep(Finished):
-    #: Each window's mesh and steps, and its space.
-    windows: list[Planned]
-    spaces: list[Space]
-    initial: Vector
-    stages: Store
-    #: Those for the next level.
-    doubts: Doubts
+    def __init__(self, estimate: TimeEstimate, verdict: Verdict) -> None:
+        super().__init__(estimate, verdict)
+        windows, forms = estimate.forward.windows, estimate.problem.forms
+        self.adapted = windows[-1].level.adapted
+        #: Each window's mesh and steps, and its space.
+        self.windows = [Planned(window.level.adapted, None, window.steps) for window in windows]
+        self.spaces = [window.level.low.space for window in windows]
+        self.initial, self.stages = windows[0].initial, estimate.forward.stages
+        # Where a few steps stand for all, the mesh would be refined at their places alone.
+        matters = (estimate.tally.rough > _ROUGH_SHARE * verdict.bars).any()
+        #: Whether the next level must look for rough terms on every step.
+        self.is_rough = bool(matters and forms.rough_terms_move)
 
 
-class TimeLevels(Levels[TimeEstimate, FinishedSweep]):
+class TimeLevels(Levels[TimeProblem, TimeEstimate, FinishedSweep]):
     """A problem in time, as the loop takes it."""
 
-    problem: TimeProblem
-
-    def __init__(self, settings: Settings, snap: Snap | None, stepping: Stepping) -> None:
-        super().__init__(settings, snap)
+    def __init__(self, settings: Settings[TimeProblem], stepping: Stepping) -> None:
+        super().__init__(settings)
+        self._max_steps = settings.limits.max_steps
         self._stepping = stepping
         fit_to_stages(settings.solvers, stepping.time_degree, self._comm)
         self._timeline, self._first_steps = self._read_times()
@@ -85,27 +81,15 @@ class TimeLevels(Levels[TimeEstimate, FinishedSweep]):
         )
         return inherited
 
-    def keep(self, estimate: TimeEstimate, verdict: Verdict) -> None:
-        windows = estimate.forward.windows
-        finished = FinishedSweep(
-            windows[-1].level.adapted,
-            estimate.level.added,
-            estimate.indicators,
-            verdict,
-            [Planned(window.level.adapted, None, window.steps) for window in windows],
-            [window.level.low.space for window in windows],
-            windows[0].initial,
-            estimate.forward.stages,
-            self._doubts(estimate, verdict),
-        )
-        self._keep(estimate, finished, estimate.forward.iterations)
+    def _finished(self, estimate: TimeEstimate, verdict: Verdict) -> FinishedSweep:
+        return FinishedSweep(estimate, verdict)
 
     @PETSc.Log.EventDecorator("DWRMark")
-    def plan(self, level: TimeEstimate, aim: Aim) -> float | str:
+    def plan(self, estimate: TimeEstimate, aim: Aim) -> float | str:
         self._stage("choosing the steps and the meshes")
-        self._added = level.level.added
-        planning = Planning(level, self._timeline, aim, self._stepping.max_steps)
-        if planning.needs_space and (dofs := self._raise_degree(level, aim)):
+        self._added = estimate.level.added
+        planning = Planning(estimate, self._timeline, aim, self._max_steps)
+        if planning.needs_space and (dofs := self._raise_degree(estimate, aim)):
             self._planned = planning.on_same_meshes()
             return dofs
         self._planned, size = planning.on_new_meshes(self._for_degree(self.first.adapted))
@@ -118,47 +102,33 @@ class TimeLevels(Levels[TimeEstimate, FinishedSweep]):
     def solution(self, last: FinishedSweep, index: int) -> fd.Function:
         """A new Function with the solution at that one of the `times`."""
         ends = np.cumsum([len(window.steps) for window in last.windows])
-        right, u = rule_of(self._stepping.time_degree).right, self.problem.users_u
-        solution = fd.Function(last.spaces[np.searchsorted(ends, index)], name=u.name())
-        for part, original in zip(solution.subfunctions, u.subfunctions, strict=True):
-            part.rename(original.name(), original.label())
+        right = rule_of(self._stepping.time_degree).right
+        solution = self.problem.named_function(last.spaces[np.searchsorted(ends, index)])
         return load(solution, right @ last.stages[index - 1] if index else last.initial)
 
     def _read_times(self) -> tuple[Timeline, list[Step]]:
         stepping = self._stepping
         self.problem.read_times()
         timeline = Timeline(self.problem, stepping.breakpoints, stepping.time_degree)
-        steps = timeline.first_steps() if timeline.first_count() <= stepping.max_steps else []
-        if not 0 < len(steps) <= stepping.max_steps:
+        steps = timeline.first_steps() if timeline.first_count() <= self._max_steps else []
+        if not 0 < len(steps) <= self._max_steps:
             raise ValueError(
-                f"max_steps is {stepping.max_steps}, but the first level already has "
+                f"max_steps is {self._max_steps}, but the first level already has "
                 f"{len(steps) or timeline.first_count()} steps. Raise it, or lengthen dt."
             )
         return timeline, steps
 
-    def _solved(self, cleanup: contextlib.ExitStack) -> TimeEstimate:
-        stepping, windows, tolerance = self._stepping, list(self._windows()), self._tolerance()
-        store = Store(stepping.memory_budget)
+    def _solved(self, cleanup: contextlib.ExitStack, doubts_quadrature: bool) -> TimeEstimate:
+        windows, store = list(self._windows()), Store(self._stepping.memory_budget)
         with PETSc.Log.Event("DWRPrimal"):
-            forward = stored_sweep(
-                windows, self.problem.goals, tolerance, store, stepping.max_steps, self._stage
-            )
-        doubts = self.last.doubts if self.last and self._index else Doubts()
+            forward = stored_sweep(windows, self._tolerance(), store, self._max_steps, self._stage)
+        is_rough = bool(self.last and self._index and self.last.is_rough)
         estimate = TimeEstimate(
-            forward, self.settings, tolerance, self._timeline.fixed, doubts, self._stage
+            forward, self.settings, self._stage, doubts_quadrature, is_rough, self._timeline.fixed
         )
         if self.settings.policy.weights == "solve":
             estimate.improve_weights({"primal", "adjoint"})
         return estimate
-
-    def _doubts(self, estimate: TimeEstimate, verdict: Verdict) -> Doubts:
-        tally, forms = estimate.tally, estimate.level.fine.forms
-        assert isinstance(forms, TimeForms)
-        doubts_rule = (tally.of_quadrature > _QUADRATURE_SHARE * verdict.tolerances).any()
-        # Where a few steps stand for all, the mesh would be refined at their places alone.
-        matters = (tally.rough > _ROUGH_SHARE * verdict.bars).any()
-        every_step = matters and forms.rough_terms_move
-        return Doubts(bool(estimate.is_blind or doubts_rule), bool(every_step))
 
     def _windows(self) -> Iterator[Window]:
         first, window = self._for_degree(self.first.adapted), None
@@ -180,8 +150,8 @@ class TimeLevels(Levels[TimeEstimate, FinishedSweep]):
         relative = (allowed / (verdict.evidence.magnitudes + 1e-300)).min()
         return float(np.clip(_ITERATION_SHARE * relative / steps**0.5, _TIGHTEST, _LOOSEST))
 
-    def _sizes(self, level: TimeEstimate) -> dict[str, int]:
-        windows = level.forward.windows
+    def _sizes(self, estimate: TimeEstimate) -> dict[str, int]:
+        windows = estimate.forward.windows
         sizes = [
             (
                 1,

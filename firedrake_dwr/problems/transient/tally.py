@@ -6,7 +6,6 @@ import bisect
 import contextlib
 import itertools
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import firedrake as fd
 import numpy as np
@@ -16,6 +15,7 @@ from firedrake_dwr.algebra.nodal import ToVertices
 from firedrake_dwr.algebra.vectors import Vector, field_starts
 from firedrake_dwr.diagnostics import Stage
 from firedrake_dwr.errors.indicators import Indicators
+from firedrake_dwr.errors.roughness import roughness
 from firedrake_dwr.problems.checks import check_determined
 from firedrake_dwr.problems.transient import samples
 from firedrake_dwr.problems.transient.backward import Weighed, sweep_backwards
@@ -24,13 +24,6 @@ from firedrake_dwr.problems.transient.windows import Window
 
 # A window's errors in space are kept apart for so many slabs of steps. It can be cut between them.
 _SLABS = 8
-
-
-class Doubts(NamedTuple):
-    """Whether to try a finer rule in space, and to look for rough terms on every step."""
-
-    quadrature: bool = True
-    every_step: bool = False
 
 
 class Slabs:
@@ -67,6 +60,9 @@ class Slabs:
 class Tally:
     """Sweeps backwards over `forward`. Arrays have a last axis for the goals.
 
+    If it `doubts_quadrature` it tries a finer rule in space, and it may look for rough terms on
+    `every_step`.
+
     Attributes
     ----------
     time, space
@@ -75,19 +71,30 @@ class Tally:
         Sizes of what both degrees in time miss alike on each step.
     rough, of_quadrature
         The same for both spaces, all told, and the share of that which a finer rule shows.
+    consistency
+        What the enriched quadrature and geometry alone add to the goals.
     magnitudes
         The most that the goals could change, were the solution at any one time off by its size.
     at_start
         The first step, for each goal.
     """
 
-    def __init__(self, forward: Forward, recovers: bool, doubts: Doubts, stage: Stage) -> None:
+    def __init__(
+        self,
+        forward: Forward,
+        recovers: bool,
+        doubts_quadrature: bool,
+        every_step: bool,
+        stage: Stage,
+    ) -> None:
         windows, (goals, steps) = forward.windows, (len(forward.goals), len(forward.stages))
-        level, self._doubts = windows[0].level, doubts
+        level = windows[0].level
+        self._doubts_quadrature, self._every_step = doubts_quadrature, every_step
         firsts = itertools.accumulate((len(window.steps) for window in windows), initial=0)
         self.slabs = [Slabs(w, first, goals) for w, first in zip(windows, firsts, strict=False)]
         self.time, self.space, self.missed_in_time = np.zeros((3, steps, goals))
-        self.iteration, self.rough, self.of_quadrature, self._forces = np.zeros((4, goals))
+        self.iteration, self.consistency, self._forces = np.zeros((3, goals))
+        self.rough, self.of_quadrature = np.zeros((2, goals))
         self._sums, self._peaks = np.zeros((2, steps, goals, len(level.low.space)))
         self.at_start: list[Weighed] = []
         of_window = dict(zip(windows, self.slabs, strict=True))
@@ -108,6 +115,7 @@ class Tally:
         self.time[index, goal], self.space[index, goal] = weighed.time, weighed.space
         self.missed_in_time[index, goal] = weighed.missed
         self.iteration[goal] += weighed.iteration
+        self.consistency[goal] += weighed.consistency
         slab = bisect.bisect_right(slabs.bounds, index - slabs.first) - 1
         slabs.vertices[slab, goal] += slabs.to_vertices(weighed.local)
         self._add_roughness(weighed, slabs, slab)
@@ -118,27 +126,25 @@ class Tally:
             self._forces[goal] += np.abs(
                 point.goals.lifted(weighed.gradient) * point.residual
             ).sum()
-        for vector in point.scheme.operators.context.null_vectors:
+        if level.solver.context.null_vectors:
             derivative = point.goals.derivative(weighed.gradient).sum(axis=0)
-            check_determined(level.problem.goals.labels[goal], derivative, vector, level.comm)
+            check_determined(level.problem.goals.labels[goal], derivative, level)
         if index == 0:
             self.at_start.append(weighed)
 
     def _add_roughness(self, weighed: Weighed, slabs: Slabs, slab: int) -> None:
         steps, (start, end) = weighed.window.steps, slabs.bounds[slab : slab + 2]
         chosen = samples.at_ends(weighed) if weighed.index in (0, len(self.time) - 1) else iter(())
-        if self._doubts.every_step:
+        if self._every_step:
             chosen = itertools.chain(chosen, samples.inside(weighed))
         elif weighed.index - slabs.first == (middle := (start + end) // 2):
             # This step stands for its slab.
             scale = (steps[end - 1].end - steps[start].start) / steps[middle].length
             chosen = itertools.chain(chosen, samples.inside(weighed, scale))
-        rough, of_data = samples.roughness(
-            weighed.window.level.fine, chosen, self._doubts.quadrature
-        )
+        rough = roughness(chosen, self._doubts_quadrature, is_sum=False)
         slabs.rough[slab, weighed.goal] += rough.cells
         self.rough[weighed.goal] += rough.total
-        self.of_quadrature[weighed.goal] += of_data
+        self.of_quadrature[weighed.goal] += rough.of_quadrature
 
 
 def _fields(stages: np.ndarray, slabs: Slabs) -> Sequence[np.ndarray]:

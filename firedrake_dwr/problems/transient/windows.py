@@ -39,7 +39,7 @@ class Window:
 
     def __init__(
         self,
-        level: LevelProblem,
+        level: LevelProblem[TimeProblem],
         steps: Sequence[Step],
         degree: int,
         before: Window | None,
@@ -55,23 +55,21 @@ class Window:
     def start(self, kind: Kind, u: Vector | None) -> Start:
         """From the value `u` at the end of the window before, or else from the initial one."""
         scheme = self.scheme(kind)
-        scheme.at_jump(self.steps[0])
+        at = scheme.at(self.steps[0], 0)
         if u is not None:
-            return self._handover(kind.in_space).forwards(u)
+            return self._handover(kind.in_space).forwards(at, u)
         value = self.level.embedding(self.initial) if kind.in_space else self.initial
-        return Start(value, scheme.operators.first_jump(value))
+        return Start(value, scheme.operators.first_jump(at, value))
 
     def passed_back(self, kind: Kind, u: Vector, z: Vector) -> Vector:
         """The derivative by `u` of the jump from the window before, tested with −`z`."""
-        self.scheme(kind).at_jump(self.steps[0])
-        return self._handover(kind.in_space).backwards(u, z)
+        return self._handover(kind.in_space).backwards(self.scheme(kind).at(self.steps[0], 0), u, z)
 
     @cached_property
     def initial(self) -> Vector:
         """The initial expression in the user's space. The scheme does not depend on how."""
         problem, low = self.level.problem, self.level.low
-        assert isinstance(problem, TimeProblem)
-        problem.clock.now.assign(problem.start)
+        low.hold(now=problem.start, step=self.steps[0].length)
         expression, function = low.rewrite(problem.initial), fd.Function(low.space)
         if not isinstance(expression, ufl.classes.Zero):
             try:

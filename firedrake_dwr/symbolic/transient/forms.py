@@ -5,24 +5,20 @@ They are forms in space alone, so the same few kernels serve every degree and ev
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import firedrake as fd
 from ufl.domain import extract_domains
 
-from firedrake_dwr.symbolic.enrichment import Space
 from firedrake_dwr.symbolic.forms import Forms
-from firedrake_dwr.symbolic.quadrature import with_fixed_quadrature
-from firedrake_dwr.symbolic.roots import defined_below_zero
-from firedrake_dwr.symbolic.switches import ORDERINGS, jump_derivative
+from firedrake_dwr.symbolic.switches import ORDERINGS
 from firedrake_dwr.symbolic.terms import Terms
 from firedrake_dwr.symbolic.transient.derivatives import at_zero
 
 
 class Clock(NamedTuple):
-    """What stands in for the user's ``t`` and ``dt``. A jump's `earlier` side has its own time."""
+    """What stands in for the user's ``t`` and ``dt``."""
 
     now: fd.Constant
     earlier: fd.Constant
@@ -32,55 +28,34 @@ class Clock(NamedTuple):
         return any(map(terms.holds, self))
 
 
-class Unknowns(NamedTuple):
-    """The solution, its derivative in time, and its value before a jump."""
-
-    u: fd.Function
-    rate: fd.Function
-    before: fd.Function
-
-
 class TimeForms(Forms):
     """The residual F(u, rate; v), its `jump` m(u) − m(before), and the `first_jump`.
 
-    That is the jump from the initial expression, to which it adds `before`.
+    That is the jump from the initial expression, to which it adds "before". The constants are the
+    clock's, and "in_step" and "at_start", which choose the terms of the Lagrangian.
     """
 
-    def __init__(
-        self,
-        unknowns: Unknowns,
-        clock: Clock,
-        terms: Sequence[Terms],
-        atoms: Sequence[Terms],
-    ) -> None:
-        residual, self.jump, self.first_jump = terms
-        super().__init__(unknowns.u, residual, atoms)
-        self.unknowns, self.clock = unknowns, clock
-        # A discretisation has room for four functions, and these two are free.
-        self.e, self.e_star = unknowns.rate, unknowns.before
-        # Two more factors choose the Lagrangian's terms: those of a step, and of the start.
-        self.factors += (fd.Constant(1.0), fd.Constant(0.0))
+    @property
+    def jump(self) -> Terms:
+        return self.equations[1]
 
-    def enriched(self, space: Space, geometry_degree: int, parameters: dict[str, Any]) -> Forms:
-        unknowns = Unknowns(*(fd.Function(space) for _ in self.unknowns))
-        mapping = dict(zip(self.unknowns, unknowns, strict=True))
-        mapping[self.test] = fd.TestFunction(space)
+    @property
+    def first_jump(self) -> Terms:
+        return self.equations[2]
 
-        def moved(terms: Terms, settings: dict[str, Any]) -> Terms:
-            terms = terms.replace(mapping)
-            form = defined_below_zero(Terms(terms.form), unknowns.u).form
-            form = with_fixed_quadrature(form, self.space, space, geometry_degree, settings)
-            return Terms(form, terms.points)
-
-        own = [moved(each, parameters) for each in (self.residual, self.jump, self.first_jump)]
-        forms = TimeForms(unknowns, self.clock, own, [moved(atom, {}) for atom in self.atoms])
-        forms.lifts = self.lifts
-        return forms
+    @cached_property
+    def clock(self) -> Clock:
+        return Clock(*(self.constants[name] for name in Clock._fields))
 
     @cached_property
     def mass(self) -> Terms:
         """The residual's derivative by the rate."""
-        return self.residual.derivative(self.unknowns.rate, self.trial)
+        return self.residual.derivative(self.functions["rate"], self.trial)
+
+    @cached_property
+    def stiffness(self) -> Terms:
+        """Its derivative by u, which an ordinary differential equation may lack."""
+        return self.jacobian or self.mass.times(fd.Constant(0))
 
     @cached_property
     def has_constant_mass(self) -> bool:
@@ -95,23 +70,21 @@ class TimeForms(Forms):
     @cached_property
     def load(self) -> Terms:
         """F(0, 0; v)."""
-        return at_zero(self.residual, self.u, self.unknowns.rate)
+        return at_zero(self.residual, self.u, self.functions["rate"])
 
     @cached_property
     def transposed_mass(self) -> Terms:
-        return self._transposed(self.residual, self.unknowns.rate)
+        return self._transposed(self.residual, self.functions["rate"])
 
     @cached_property
     def transposed_jumps(self) -> tuple[Terms, Terms]:
         """The derivatives of jump(z) by its later and its earlier side."""
-        return self._transposed(self.jump, self.u), self._transposed(self.jump, self.e_star)
+        before = self.functions["before"]
+        return self._transposed(self.jump, self.u), self._transposed(self.jump, before)
 
     @cached_property
     def atom_derivatives(self) -> list[Terms]:
-        return [
-            atom.derivative(self.u, self.test) + jump_derivative(atom, self.u, self.test)
-            for atom in self.atoms
-        ]
+        return [self.slope(atom) for atom in self.atoms]
 
     @cached_property
     def fixed_atoms(self) -> list[bool]:
@@ -120,16 +93,6 @@ class TimeForms(Forms):
             atom.is_affine_in(self.u, derivative) and not self.clock.is_in(atom)
             for atom, derivative in zip(self.atoms, self.atom_derivatives, strict=True)
         ]
-
-    @cached_property
-    def cell_lagrangian(self) -> tuple[Terms, ...]:
-        cell = fd.TestFunction(fd.FunctionSpace(self.mesh, "DG", 0))
-        in_step, at_start = self.factors[-2:]
-        residual = self.residual.times(in_step) + self.first_jump.times(at_start)
-        goals = map(Terms.times, self.atoms, self.factors)
-        return tuple(
-            terms.times(cell) for terms in (residual.replace({self.test: self.z}).times(-1), *goals)
-        )
 
     @cached_property
     def holds_step(self) -> bool:
@@ -151,6 +114,10 @@ class TimeForms(Forms):
         edges = [Terms.of(switch.level_set) for switch in self.rough_terms.switches]
         in_data = self.clock.is_in(self.rough_terms.finer_less_usual)
         return in_data or any(self.clock.is_in(each) or each.holds(self.u) for each in edges)
+
+    def _weighted_equations(self) -> Terms:
+        in_step, at_start = self.constants["in_step"], self.constants["at_start"]
+        return self.residual.times(in_step) + self.first_jump.times(at_start)
 
     def _transposed(self, terms: Terms, function: fd.Function) -> Terms:
         return terms.replace({self.test: self.z}).derivative(function, self.test)

@@ -9,7 +9,7 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from firedrake_dwr.symbolic.goals import Goal, Goals, GoalSet, Integrated
+from firedrake_dwr.symbolic.goals import Goal, GoalList, Goals, GoalSet, Integrated
 from firedrake_dwr.symbolic.terms import Expr
 
 
@@ -67,7 +67,7 @@ class Part:
         return values[0], gradients[0]
 
 
-class TimeGoals(GoalSet):
+class TimeGoals(GoalList):
     """The user's goals as functions of `parts`, each a function of the `atoms` of one time.
 
     Where the user's `t` is a factor, it is `now` under an integral and `end` outside.
@@ -75,15 +75,14 @@ class TimeGoals(GoalSet):
 
     def __init__(self, goal: Goals, t: Expr, now: fd.Constant, end: float) -> None:
         outer = self._outer = GoalSet(goal).with_constant(t, end)
-        self.names, self.labels, self.constants = outer.names, outer.labels, outer.constants
         integrands = {
             atom: GoalSet(atom.goal).with_constant(t, now)
             for atom in outer.atoms
             if isinstance(atom, Integrated)
         }
         held = {a: integrands[a].atoms if a in integrands else [a] for a in outer.atoms}
-        self.atoms_of = [[each for a in atoms for each in held[a]] for atoms in outer.atoms_of]
-        self.atoms = list(dict.fromkeys(atom for atoms in self.atoms_of for atom in atoms))
+        atoms_of = [[each for a in atoms for each in held[a]] for atoms in outer.atoms_of]
+        super().__init__(outer.names, outer.labels, atoms_of, outer.constants)
         self.parts = [
             Part(indices, integrands[atom], atom.start, atom.end)
             if isinstance(atom, Integrated)

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from typing import Any, TypeAlias, cast
+from collections.abc import Callable, Mapping, Sequence
+from typing import TypeAlias, cast
 
 import firedrake as fd
 import numpy as np
@@ -11,10 +11,12 @@ import ufl
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.map_integrands import map_integrands
 
+from firedrake_dwr.control.checks import Parameters
 from firedrake_dwr.diagnostics import variable_names
 from firedrake_dwr.symbolic.checks import check_terms
 from firedrake_dwr.symbolic.data import Meanings
-from firedrake_dwr.symbolic.enrichment import is_mixed, is_real
+from firedrake_dwr.symbolic.enrichment import Degrees, is_mixed, is_real
+from firedrake_dwr.symbolic.forms import functions_of
 from firedrake_dwr.symbolic.goals import Goals
 from firedrake_dwr.symbolic.problem import Condition, GoalProblem
 from firedrake_dwr.symbolic.rewriting import parts_as_expressions, space_on
@@ -26,10 +28,10 @@ from firedrake_dwr.symbolic.transient.derivatives import (
     substituted,
     with_time_derivatives,
 )
-from firedrake_dwr.symbolic.transient.forms import Clock, TimeForms, Unknowns
+from firedrake_dwr.symbolic.transient.forms import Clock, TimeForms
 from firedrake_dwr.symbolic.transient.goals import TimeGoals, as_time
 
-Initial: TypeAlias = Expr | float | Sequence[Any] | None
+Initial: TypeAlias = Expr | float | Sequence[object] | None
 
 
 class TimeProblem(GoalProblem):
@@ -44,13 +46,13 @@ class TimeProblem(GoalProblem):
         t: Expr,
         dt: Expr | float,
         u: fd.Function,
-        *,
         end: float,
         goal: Goals,
         bcs: fd.DirichletBC | Sequence[fd.DirichletBC] | None,
         initial: Initial,
         data: Meanings | None,
-        form_compiler_parameters: dict[str, Any] | None,
+        enrichment: Degrees,
+        form_compiler_parameters: Parameters | None,
     ) -> None:
         if not isinstance(u, fd.Function):
             raise TypeError(f"u must be a Function, not a {type(u).__name__}.")
@@ -81,18 +83,12 @@ class TimeProblem(GoalProblem):
         if isinstance(data, Mapping) and holds(given, lambda node: node is self._first_values):
             data = {self._first_values if key is u else key: value for key, value in data.items()}
 
-        # A steady problem with the same data takes all the checks.
-        steady = _mapped(F, lambda term: with_time_derivatives(term, lambda g: g))
-        steady += ufl.inner(given, F.arguments()[0]) * ufl.dx(V.mesh().unique())
-        problem = fd.NonlinearVariationalProblem(
-            steady, u, bcs, form_compiler_parameters=form_compiler_parameters
-        )
-        super().__init__(problem, TimeGoals(goal, self._t, self.clock.now, self.end), data=data)
-        self._data = super().all_data()
-        self._variables[self._first_values] = variable_names([u]).get(u, "u")
-        _ = self._terminals
+        goals = TimeGoals(goal, self._t, self.clock.now, self.end)
+        super().__init__(F, u, bcs, goals, data, enrichment, form_compiler_parameters)
+        self._mapping |= self._own_clock
         self.initial = self._canonical(given)
-        self.forms = self._forms_in_time(self._integrals(F, "F"))
+        self._adopt(self._forms_in_time(self._integrals(F, "F")))
+        self._variables[self._first_values] = variable_names([u]).get(u, "u")
 
     def read_times(self) -> None:
         """Take in the present values of ``t`` and ``dt``."""
@@ -104,10 +100,8 @@ class TimeProblem(GoalProblem):
             )
         if self.first_step <= 0:
             raise ValueError(f"dt is the first level's step, and must be positive, not {self._dt}.")
-        for constant, value in zip(
-            self.clock, (self.start, self.start, self.first_step), strict=True
-        ):
-            constant.assign(value)
+        # The search for switches and pulses reads a step in the data as the first level's.
+        self.clock.step.assign(self.first_step)
 
     def read_values(self) -> None:
         super().read_values()
@@ -119,9 +113,6 @@ class TimeProblem(GoalProblem):
             for each in super().conditions()
             for value in [self._without_rates(each.value, self.users_u, "A DirichletBC's value")]
         ]
-
-    def all_data(self) -> list[fd.Function]:
-        return self._data if isinstance(self.forms, TimeForms) else super().all_data()
 
     def names_of(self, f: fd.Function) -> tuple[str, str]:
         name, variable = super().names_of(f)
@@ -138,9 +129,6 @@ class TimeProblem(GoalProblem):
         value = with_time_derivatives(value, of_data)
         has_diff = holds(value, lambda node: isinstance(node, ufl.classes.VariableDerivative))
         return expand_derivatives(value) if has_diff else value
-
-    def _canonical_terminals(self) -> dict[Expr, Expr]:
-        return super()._canonical_terminals() | self._own_clock
 
     def _normalised(self, terms: Terms, label: str) -> Terms:
         def of_data(g: Expr) -> Expr:
@@ -159,7 +147,8 @@ class TimeProblem(GoalProblem):
 
     def _forms_in_time(self, F: Terms) -> TimeForms:
         u, clock = self.u, self.clock
-        after, rate, before = (fd.Function(self.space) for _ in range(3))
+        after, functions = fd.Function(self.space), functions_of(u, ("rate", "before"))
+        rate, before = functions["rate"], functions["before"]
         marker = fd.Constant(1.0)
 
         def derivative(g: Expr) -> Expr:
@@ -187,9 +176,9 @@ class TimeProblem(GoalProblem):
         jump = jump.map(lambda term, _: by_constant(term, marker))
         jump = jump.replace({u: (after + before) / 2}).replace({after: u})
         first_jump = self._normalised(jump.replace({before: before + self.initial}), "initial")
-        terms = residual, jump, first_jump
-        forms = TimeForms(Unknowns(u, rate, before), clock, terms, self.forms.atoms)
-        forms.lifts = self.forms.lifts
+        constants = {**clock._asdict(), "in_step": fd.Constant(1.0), "at_start": fd.Constant(0.0)}
+        equations = residual, jump, first_jump
+        forms = TimeForms(functions, equations, self._normalised_atoms(), constants)
         if any(Terms.of(lift.direction).holds(self._t) for lift in forms.lifts.values()):
             raise ValueError(
                 "Reaction's direction cannot hold t. Take a Reaction for each fixed direction, "
@@ -214,7 +203,7 @@ def _checked_time(t: object) -> Expr:
     return t
 
 
-def _mapped(F: ufl.BaseForm, change: Any) -> ufl.BaseForm:
+def _mapped(F: ufl.BaseForm, change: Callable[[Expr], Expr]) -> ufl.BaseForm:
     """`F` with each integrand changed, and its assembled loads as they are."""
     return map_integrands(lambda term: change(term) if isinstance(term, Expr) else term, F)
 
@@ -233,7 +222,7 @@ def _in_unknown(F: object, u: fd.Function) -> ufl.BaseForm:
     return residual
 
 
-def _as_initial(given: Any, u: fd.Function) -> Expr:
+def _as_initial(given: object, u: fd.Function) -> Expr:
     """One expression in the shape of `u`. In a list of fields, None keeps what `u` holds."""
     V = u.function_space()
     try:
@@ -252,7 +241,7 @@ def _as_initial(given: Any, u: fd.Function) -> Expr:
         ) from None
 
 
-def _shaped(given: Any, shape: tuple[int, ...]) -> Expr:
+def _shaped(given: object, shape: tuple[int, ...]) -> Expr:
     given = given.tolist() if isinstance(given, np.ndarray) else given
     if not isinstance(given, list | tuple | Expr | int | float | np.number):
         raise TypeError(f"It is a {type(given).__name__}.")
