@@ -10,10 +10,10 @@ import firedrake as fd
 from firedrake_dwr._backend.objects import boundary_value, subspace_indices
 from firedrake_dwr._backend.solvers import basis_contents
 from firedrake_dwr.algebra.discretisation import Discretisation
-from firedrake_dwr.algebra.settings import NULL_SPACES
 from firedrake_dwr.algebra.vectors import Vector, absolute_sum, dot, norm, values_of
 from firedrake_dwr.symbolic.rewriting import Rewriter, part_at
 
+NULL_SPACES = ("nullspace", "transpose_nullspace", "near_nullspace")
 Basis: TypeAlias = fd.VectorSpaceBasis | fd.MixedVectorSpaceBasis | None
 
 

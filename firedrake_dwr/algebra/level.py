@@ -18,8 +18,8 @@ from firedrake_dwr.algebra.discretisation import Discretisation
 from firedrake_dwr.algebra.nodal import Embedding
 from firedrake_dwr.algebra.pins import pinning
 from firedrake_dwr.algebra.points import Points, check_inside
-from firedrake_dwr.algebra.settings import SolverChoices, SolverSettings
-from firedrake_dwr.algebra.solvers import DiscreteSolver
+from firedrake_dwr.algebra.solving.options import SolverChoices, SolverSettings
+from firedrake_dwr.algebra.solving.steady import DiscreteSolver
 from firedrake_dwr.algebra.soundness import check_installation
 from firedrake_dwr.algebra.vectors import load, values_of
 from firedrake_dwr.meshes.adapted import AdaptedMesh

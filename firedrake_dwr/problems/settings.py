@@ -9,7 +9,7 @@ from typing import Generic
 
 from firedrake_dwr.algebra.level import LevelProblem, P
 from firedrake_dwr.algebra.nodal import reference_embeddings
-from firedrake_dwr.algebra.settings import SolverChoices
+from firedrake_dwr.algebra.solving.options import SolverChoices
 from firedrake_dwr.control.limits import Limits
 from firedrake_dwr.control.policy import Policy
 from firedrake_dwr.control.tolerances import Tolerances

@@ -16,8 +16,8 @@ from firedrake_dwr.control.checks import Parameters, PerGoal
 from firedrake_dwr.diagnostics import Stages
 from firedrake_dwr.errors.modelling import ModellingErrors
 from firedrake_dwr.meshes.geometry.boundaries import Snap
+from firedrake_dwr.problems.steady.estimate import SteadyEstimate
 from firedrake_dwr.problems.steady.sequence import FIRST_ADJOINT_TOLERANCE
-from firedrake_dwr.problems.steady.weights import SteadyEstimate
 from firedrake_dwr.records.estimates import ErrorEstimate
 from firedrake_dwr.solvers.keywords import Keywords
 from firedrake_dwr.symbolic.data import Meanings

@@ -11,8 +11,9 @@ import firedrake as fd
 import petsctools
 from firedrake.petsc import PETSc
 
+from firedrake_dwr.algebra.context import NULL_SPACES
 from firedrake_dwr.algebra.level import P
-from firedrake_dwr.algebra.settings import (
+from firedrake_dwr.algebra.solving.options import (
     CALLBACKS,
     NULL_SPACES,
     SolverChoices,

@@ -9,7 +9,7 @@ import numpy as np
 import ufl
 from pyadjoint import annotate_tape, stop_annotating
 
-from firedrake_dwr.algebra.settings import NULL_SPACES
+from firedrake_dwr.algebra.context import NULL_SPACES
 from firedrake_dwr.control.checks import Parameters, PerGoal, count, number
 from firedrake_dwr.diagnostics import warn
 from firedrake_dwr.meshes.geometry.boundaries import Snap

@@ -11,7 +11,7 @@ from firedrake.exceptions import ConvergenceError
 from firedrake.petsc import PETSc
 
 from firedrake_dwr.algebra.level import LevelProblem
-from firedrake_dwr.algebra.solvers import DiscreteSolver
+from firedrake_dwr.algebra.solving.steady import DiscreteSolver
 from firedrake_dwr.algebra.state import State
 from firedrake_dwr.algebra.vectors import Vector, norm
 from firedrake_dwr.collective import failing_together

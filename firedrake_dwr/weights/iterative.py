@@ -12,10 +12,10 @@ import numpy as np
 from firedrake.exceptions import ConvergenceError
 from mpi4py import MPI
 
-from firedrake_dwr.algebra.incomplete import IncompleteFactors
-from firedrake_dwr.algebra.inverses import Inverse
-from firedrake_dwr.algebra.krylov import minimise_residual
 from firedrake_dwr.algebra.level import LevelProblem
+from firedrake_dwr.algebra.solving.configured import Inverse
+from firedrake_dwr.algebra.solving.incomplete import IncompleteFactors
+from firedrake_dwr.algebra.solving.iterations import minimise_residual
 from firedrake_dwr.algebra.state import State
 from firedrake_dwr.algebra.vectors import LinearMap, Vector, dot, norm
 from firedrake_dwr.symbolic.enrichment import is_real

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from firedrake import dx, grad, inner
 
-from firedrake_dwr.algebra.automatic import AutomaticSolver
+from firedrake_dwr.algebra.solving.automatic import AutomaticSolver
 
 
 @pytest.mark.parametrize(

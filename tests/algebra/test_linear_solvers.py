@@ -11,8 +11,8 @@ from firedrake import div, dx, grad, inner, pi, sin
 from problems import Case
 
 from firedrake_dwr import AccuracyWarning, AdaptiveSolver, PointValue
-from firedrake_dwr.algebra.incomplete import IncompleteFactors
-from firedrake_dwr.algebra.krylov import minimise_residual
+from firedrake_dwr.algebra.solving.incomplete import IncompleteFactors
+from firedrake_dwr.algebra.solving.iterations import minimise_residual
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::firedrake_dwr.AccuracyWarning")]
 

@@ -11,8 +11,7 @@ import numpy as np
 import ufl
 
 from firedrake_dwr._backend.solvers import basis_contents
-from firedrake_dwr.algebra.context import Basis
-from firedrake_dwr.algebra.settings import NULL_SPACES
+from firedrake_dwr.algebra.context import NULL_SPACES, Basis
 from firedrake_dwr.algebra.transient.rule import Step
 from firedrake_dwr.algebra.transient.scheme import Scheme, Stages, Start
 from firedrake_dwr.algebra.vectors import load, values_of

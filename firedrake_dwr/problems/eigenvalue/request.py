@@ -8,7 +8,7 @@ from numbers import Complex
 
 import numpy as np
 
-from firedrake_dwr.algebra.settings import SolverSettings
+from firedrake_dwr.algebra.solving.options import SolverSettings
 from firedrake_dwr.control.checks import Parameters, count
 
 # Of several, SLEPc takes the last.

@@ -12,8 +12,8 @@ import petsctools
 from firedrake.exceptions import ConvergenceError
 from firedrake.petsc import PETSc
 
-from firedrake_dwr.algebra.automatic import AutomaticSolver
-from firedrake_dwr.algebra.inverses import kept_after_error
+from firedrake_dwr.algebra.solving.automatic import AutomaticSolver
+from firedrake_dwr.algebra.solving.configured import kept_after_error
 from firedrake_dwr.algebra.vectors import Vector, largest, through
 from firedrake_dwr.control.checks import Parameters
 from firedrake_dwr.diagnostics import solver_failure

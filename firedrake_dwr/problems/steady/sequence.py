@@ -17,7 +17,7 @@ from firedrake_dwr.algebra.vectors import Vector, largest, load, values_of
 from firedrake_dwr.control.error_bar import Verdict
 from firedrake_dwr.diagnostics import Stage, warn
 from firedrake_dwr.problems.levels import Finished, RefinedLevels
-from firedrake_dwr.problems.steady.weights import SteadyEstimate
+from firedrake_dwr.problems.steady.estimate import SteadyEstimate
 from firedrake_dwr.symbolic.problem import checksum
 from firedrake_dwr.symbolic.rewriting import Rewriter, parts_as_expressions
 from firedrake_dwr.symbolic.steady import SteadyProblem

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from firedrake_dwr.algebra.nodal import Interpolation
-from firedrake_dwr.algebra.transient.configured import other_solver
+from firedrake_dwr.algebra.solving.configured_steps import other_solver
 from firedrake_dwr.algebra.transient.goals import StepGoals
 from firedrake_dwr.algebra.transient.rule import Step, rule_of
 from firedrake_dwr.algebra.transient.scheme import Scheme, Stages, Start

@@ -12,7 +12,7 @@ import numpy as np
 from firedrake.exceptions import ConvergenceError
 
 from firedrake_dwr.algebra.discretisation import Value
-from firedrake_dwr.algebra.transient.configured import other_solver, primal_solver
+from firedrake_dwr.algebra.solving.configured_steps import other_solver, primal_solver
 from firedrake_dwr.algebra.transient.goals import StepGoals
 from firedrake_dwr.algebra.transient.rule import Rule, Step
 from firedrake_dwr.algebra.transient.scheme import Stages, Start

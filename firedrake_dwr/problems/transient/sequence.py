@@ -11,7 +11,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from firedrake_dwr.algebra.level import LevelProblem
-from firedrake_dwr.algebra.transient.configured import fit_to_stages
+from firedrake_dwr.algebra.solving.configured_steps import fit_to_stages
 from firedrake_dwr.algebra.transient.rule import Step, rule_of
 from firedrake_dwr.algebra.vectors import load
 from firedrake_dwr.control.error_bar import Verdict

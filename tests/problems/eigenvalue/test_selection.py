@@ -12,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from firedrake_dwr import AccuracyWarning, AdaptiveEigensolver
-from firedrake_dwr.algebra.automatic import AutomaticSolver
+from firedrake_dwr.algebra.solving.automatic import AutomaticSolver
 from firedrake_dwr.problems.eigenvalue.request import Request
 
 pytestmark = pytest.mark.filterwarnings("error::firedrake_dwr.AccuracyWarning")

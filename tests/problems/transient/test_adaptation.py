@@ -8,7 +8,7 @@ from firedrake import conditional, cos, div, dx, exp, grad, inner, pi, sin
 from irksome import Dt
 
 from firedrake_dwr import AccuracyWarning, AdaptiveTimeSolver, PointValue, Reaction, TimeIntegral
-from firedrake_dwr.algebra.transient import inverses
+from firedrake_dwr.algebra.solving import stages
 from firedrake_dwr.marking import windows
 
 pytestmark = pytest.mark.filterwarnings("error::firedrake_dwr.AccuracyWarning")
@@ -349,25 +349,25 @@ def test_iterating_on_a_solids_stages_gives_what_factorising_does(monkeypatch):
         estimate = solved(solid(10), max_levels=1, weights="solve").estimate
         return estimate.goal, estimate.space, estimate.time, estimate.total
 
-    factorised, found, solve = numbers(), [], inverses.IteratedPair.solve
+    factorised, found, solve = numbers(), [], stages.IteratedPair.solve
 
     def watched(pair, b, transposed):
         found.append((transposed, x := solve(pair, b, transposed)))
         return x
 
-    monkeypatch.setattr(inverses, "_SMALL_SOLID", 0)
-    monkeypatch.setattr(inverses.IteratedPair, "solve", watched)
+    monkeypatch.setattr(stages, "_SMALL_SOLID", 0)
+    monkeypatch.setattr(stages.IteratedPair, "solve", watched)
     assert numbers() == pytest.approx(factorised, rel=1e-6)
     assert {(transposed, x is None) for transposed, x in found} == {(False, False), (True, False)}
 
 
 def test_a_waves_short_step_on_small_cells_is_factorised_without_pivoting(monkeypatch):
     """Pivoting would undo the ordering, and multiply the fill."""
-    factors, factorised = [], inverses._factorised
+    factors, factorised = [], stages._factorised
     monkeypatch.setattr(
-        inverses, "_factorised", lambda *given: factors.append(factorised(*given)) or factors[-1]
+        stages, "_factorised", lambda *given: factors.append(factorised(*given)) or factors[-1]
     )
-    monkeypatch.setattr(inverses, "Coupled", lambda *_: pytest.fail("A residual was large."))
+    monkeypatch.setattr(stages, "Coupled", lambda *_: pytest.fail("A residual was large."))
     solved(evolutions.string(400), max_levels=1)
     assert factors and all((each.perm_r == each.perm_c).all() for each in factors)
 

@@ -12,11 +12,11 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from firedrake_dwr._backend.solvers import set_constant_jacobian, untaped_problem
-from firedrake_dwr.algebra.automatic import AutomaticSolver
 from firedrake_dwr.algebra.context import SolverContext
 from firedrake_dwr.algebra.discretisation import Discretisation
-from firedrake_dwr.algebra.failures import newton_failure
-from firedrake_dwr.algebra.inverses import (
+from firedrake_dwr.algebra.matrices import matrix_type
+from firedrake_dwr.algebra.solving.automatic import AutomaticSolver
+from firedrake_dwr.algebra.solving.configured import (
     ConfiguredInverse,
     Fallbacks,
     Inverse,
@@ -24,9 +24,9 @@ from firedrake_dwr.algebra.inverses import (
     automatic_inverse,
     kept_after_error,
 )
-from firedrake_dwr.algebra.krylov import minimise_residual
-from firedrake_dwr.algebra.matrices import matrix_type
-from firedrake_dwr.algebra.settings import SolverSettings
+from firedrake_dwr.algebra.solving.failures import newton_failure
+from firedrake_dwr.algebra.solving.iterations import minimise_residual
+from firedrake_dwr.algebra.solving.options import SolverSettings
 from firedrake_dwr.algebra.vectors import Vector, dot, largest, load, norm, values_of
 from firedrake_dwr.collective import collectively
 

@@ -13,8 +13,8 @@ import scipy.sparse.linalg
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from firedrake_dwr.algebra.automatic import AutomaticSolver
-from firedrake_dwr.algebra.krylov import minimise_residual
+from firedrake_dwr.algebra.solving.automatic import AutomaticSolver
+from firedrake_dwr.algebra.solving.iterations import minimise_residual
 from firedrake_dwr.algebra.transient.operators import Operators
 from firedrake_dwr.algebra.transient.rule import Moment, Step
 from firedrake_dwr.algebra.transient.scheme import Scheme, Stages

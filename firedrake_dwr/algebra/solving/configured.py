@@ -16,10 +16,10 @@ from firedrake.exceptions import ConvergenceError
 from firedrake.petsc import PETSc
 
 from firedrake_dwr._backend.solvers import solving_context
-from firedrake_dwr.algebra.automatic import AutomaticSolver
 from firedrake_dwr.algebra.context import SolverContext
 from firedrake_dwr.algebra.discretisation import Discretisation
-from firedrake_dwr.algebra.settings import SolverSettings
+from firedrake_dwr.algebra.solving.automatic import AutomaticSolver
+from firedrake_dwr.algebra.solving.options import SolverSettings
 from firedrake_dwr.algebra.vectors import Vector, load, norm, through, values_of
 from firedrake_dwr.collective import failing_together
 from firedrake_dwr.diagnostics import solver_failure

@@ -8,9 +8,9 @@ import numpy as np
 from firedrake.exceptions import ConvergenceError
 from firedrake.petsc import PETSc
 
-from firedrake_dwr.algebra.automatic import AutomaticSolver
 from firedrake_dwr.algebra.context import SolverContext
 from firedrake_dwr.algebra.discretisation import Discretisation
+from firedrake_dwr.algebra.solving.automatic import AutomaticSolver
 from firedrake_dwr.algebra.vectors import Vector, absolute_sum, largest, norm, values_of
 
 _UNBALANCED = (

@@ -10,13 +10,13 @@ from firedrake.exceptions import ConvergenceError
 from mpi4py import MPI
 
 from firedrake_dwr._backend.solvers import set_constant_jacobian
-from firedrake_dwr.algebra.automatic import AutomaticSolver
-from firedrake_dwr.algebra.inverses import kept_after_error
 from firedrake_dwr.algebra.matrices import matrix_type
-from firedrake_dwr.algebra.settings import SolverChoices, SolverSettings
+from firedrake_dwr.algebra.solving.automatic import AutomaticSolver
+from firedrake_dwr.algebra.solving.configured import kept_after_error
+from firedrake_dwr.algebra.solving.options import SolverChoices, SolverSettings
+from firedrake_dwr.algebra.solving.steps import StepSolver
 from firedrake_dwr.algebra.transient.rule import Step
 from firedrake_dwr.algebra.transient.scheme import Scheme, Stages, Start
-from firedrake_dwr.algebra.transient.solver import StepSolver
 from firedrake_dwr.algebra.transient.stage_form import StageForm
 from firedrake_dwr.algebra.vectors import load, values_of
 from firedrake_dwr.collective import failing_together

@@ -11,7 +11,7 @@ import numpy as np
 from firedrake.exceptions import ConvergenceError
 from mpi4py import MPI
 
-from firedrake_dwr.algebra.transient.inverses import Coupled, Decoupled, StepInverse
+from firedrake_dwr.algebra.solving.stages import Coupled, Decoupled, StepInverse
 from firedrake_dwr.algebra.transient.rule import Step
 from firedrake_dwr.algebra.transient.scheme import Scheme, Stages, Start
 from firedrake_dwr.algebra.vectors import Vector, fields_of, largest

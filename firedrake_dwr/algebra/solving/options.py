@@ -10,11 +10,11 @@ import firedrake as fd
 import petsctools
 from firedrake.petsc import PETSc
 
+from firedrake_dwr.algebra.context import NULL_SPACES
 from firedrake_dwr.control.checks import Parameters
 from firedrake_dwr.diagnostics import notice
 from firedrake_dwr.symbolic.problem import GoalProblem
 
-NULL_SPACES = ("nullspace", "transpose_nullspace", "near_nullspace")
 CALLBACKS = tuple(f"{a}_{b}_callback" for b in ("jacobian", "function") for a in ("pre", "post"))
 _OURS = ("dwr_", "adjoint_", "enriched_")
 _CHOOSES_SOLVER = ("pc_", "ksp_type", "mat_type", "pmat_type", "npc_", "fas_", "snes_mf", "snes_fd")

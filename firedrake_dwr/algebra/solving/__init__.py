@@ -1,0 +1,1 @@
+"""The one layer of solvers, for steady problems, eigenvalues and time."""
