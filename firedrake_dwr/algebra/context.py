@@ -2,19 +2,38 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any, TypeAlias
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TypeAlias
 
 import firedrake as fd
+import ufl
 
 from firedrake_dwr._backend.objects import boundary_value, subspace_indices
 from firedrake_dwr._backend.solvers import basis_contents
 from firedrake_dwr.algebra.discretisation import Discretisation
 from firedrake_dwr.algebra.vectors import Vector, absolute_sum, dot, norm, values_of
+from firedrake_dwr.control.checks import Parameters
 from firedrake_dwr.symbolic.rewriting import Rewriter, part_at
 
 NULL_SPACES = ("nullspace", "transpose_nullspace", "near_nullspace")
 Basis: TypeAlias = fd.VectorSpaceBasis | fd.MixedVectorSpaceBasis | None
+
+
+@dataclass(frozen=True)
+class System:
+    """Equations as Firedrake's solvers take them. `given` has the user's J, Jp and objective."""
+
+    u: fd.Function
+    F: ufl.BaseForm
+    jacobian: ufl.Form
+    bcs: Sequence[fd.DirichletBC]
+    given: Mapping[str, ufl.Form]
+    compiler_parameters: Parameters
+    #: As `SolverContext.keywords`.
+    keywords: Callable[..., Parameters]
+    is_singular: bool
 
 
 class SolverContext:
@@ -26,14 +45,14 @@ class SolverContext:
 
     def __init__(
         self,
-        keywords: dict[str, Any],
+        keywords: Parameters,
         discretisation: Discretisation,
         rewrite: Rewriter,
         carry: Callable[[fd.Function, int | None], fd.Function],
         is_users_space: bool = False,
     ) -> None:
         self._is_users_space = is_users_space
-        self._discretisation = discretisation
+        self.discretisation = discretisation
         self._rewrite = rewrite
         self._carry = carry
         self._appctx = keywords.get("appctx") or {}
@@ -42,8 +61,26 @@ class SolverContext:
         self.null_vectors = self._vectors(right)
         self._left_null_vectors = self.null_vectors if left is None else self._vectors(left)
 
-    def keywords(self, parameters: dict[str, Any], transposed: bool = False) -> dict[str, Any]:
-        """Keywords for a Firedrake solver of the problem, or of its adjoint."""
+    @cached_property
+    def system(self) -> System:
+        """The steady equations."""
+        on = self.discretisation
+        F, point_loads = on.rewrite(on.forms.residual.form), on.point_loads()
+        return System(
+            on.u,
+            F if point_loads is None else F + point_loads,
+            on.jacobian,
+            on.bcs,
+            {name: on.rewrite(form) for name, form in on.forms.given.items()},
+            on.compiler_parameters,
+            self.keywords,
+            bool(self.null_vectors),
+        )
+
+    def keywords(
+        self, parameters: Parameters, transposed: bool = False, **entries: fd.Function
+    ) -> Parameters:
+        """Those for a Firedrake solver of the problem or of its adjoint, with more `entries`."""
         keywords = dict(self._bases)
         if transposed:
             right, left = keywords["nullspace"], keywords["transpose_nullspace"]
@@ -51,13 +88,17 @@ class SolverContext:
         # Firedrake writes these two into the dictionary, for the solver that it last served.
         stale = ("state", "form_compiler_parameters")
         appctx = {key: self._entry(v) for key, v in self._appctx.items() if key not in stale}
-        return {**keywords, "appctx": appctx, "solver_parameters": self._entry(parameters)}
+        return {
+            **keywords,
+            "appctx": appctx | entries,
+            "solver_parameters": self._entry(dict(parameters)),
+        }
 
     def imbalance(self, residual: Vector) -> float:
         """The share of the load that a solution's `residual` shows to lie outside the range."""
         if self._bases["transpose_nullspace"] is not None or not self.null_vectors:
             return 0.0
-        discretisation = self._discretisation
+        discretisation = self.discretisation
         load = discretisation.residual(discretisation.constrained(0 * residual))
         return max(
             abs(dot(residual, vector, discretisation.comm)) / size if size > 0 else 0.0
@@ -67,7 +108,7 @@ class SolverContext:
 
     def solvable(self, rhs: Vector, transposed: bool) -> Vector:
         """The part of `rhs` that lies in the range of the Jacobian, or of its transpose."""
-        rhs = self._discretisation.free * rhs
+        rhs = self.discretisation.free * rhs
         return self._without(rhs, self.null_vectors if transposed else self._left_null_vectors)
 
     def unique(self, solution: Vector, transposed: bool) -> Vector:
@@ -76,11 +117,11 @@ class SolverContext:
 
     def _without(self, vector: Vector, orthonormal: list[Vector]) -> Vector:
         for other in orthonormal:
-            vector = vector - dot(vector, other, self._discretisation.comm) * other
+            vector = vector - dot(vector, other, self.discretisation.comm) * other
         return vector
 
     def _basis(self, basis: Basis, field: int | None) -> Basis:
-        V = self._discretisation.space
+        V = self.discretisation.space
         if isinstance(basis, fd.MixedVectorSpaceBasis):
             bases = [self._basis(each, index) for index, each in enumerate(basis)]
             return fd.MixedVectorSpaceBasis(V, bases)
@@ -102,15 +143,15 @@ class SolverContext:
                 continue
             vectors, constant = basis_contents(each)
             for value in [*vectors, *[1.0] * constant]:
-                whole = fd.Function(self._discretisation.space)
+                whole = fd.Function(self.discretisation.space)
                 (whole if each is basis else whole.subfunctions[index]).assign(value)
                 vector = self._without(values_of(whole), found)
                 found.append(vector / norm(vector, whole.comm))
         return found
 
-    def _entry(self, value: Any) -> Any:
+    def _entry(self, value: object) -> object:
         rewrite = self._rewrite
-        if type(value) in (list, tuple):
+        if type(value) is list or type(value) is tuple:
             return type(value)(map(self._entry, value))
         if type(value) is dict:
             return {key: self._entry(entry) for key, entry in value.items()}

@@ -18,7 +18,7 @@ from firedrake_dwr.algebra.discretisation import Discretisation
 from firedrake_dwr.algebra.nodal import Embedding
 from firedrake_dwr.algebra.pins import pinning
 from firedrake_dwr.algebra.points import Points, check_inside
-from firedrake_dwr.algebra.solving.options import SolverChoices, SolverSettings
+from firedrake_dwr.algebra.solving.options import SolverChoices
 from firedrake_dwr.algebra.solving.steady import DiscreteSolver
 from firedrake_dwr.algebra.soundness import check_installation
 from firedrake_dwr.algebra.vectors import load, values_of
@@ -102,7 +102,7 @@ class LevelProblem(Generic[P]):
         self.low = self._discretised((added,) * len(problem.space), self.mesh, self.carry)
         self.order = goal_order(self.low.space)
         context = self._context(self.low, self._null_vector, self.is_users)
-        self.solver = DiscreteSolver(self.low, context, choices.primal, choices.adjoint)
+        self.solver = DiscreteSolver(context, choices.primal, choices)
 
     @cached_property
     @PETSc.Log.EventDecorator("DWREnrich")
@@ -128,10 +128,6 @@ class LevelProblem(Generic[P]):
     def fine_context(self) -> SolverContext:
         return self._context(self.fine, self._fine_null_vector, False)
 
-    def fine_solver(self, settings: SolverSettings) -> DiscreteSolver:
-        adjoint = settings.derived("adjoint", None)
-        return DiscreteSolver(self.fine, self.fine_context, settings, adjoint)
-
     @PETSc.Log.EventDecorator("DWRCompile")
     def compile_kernels(self, will_solve_enriched: bool) -> None:
         """Build together those that a solve and an estimate need, if the cache lacks them."""
@@ -141,7 +137,7 @@ class LevelProblem(Generic[P]):
             templates = forms.discretisation_density, forms.residual, forms.transposed_action
             batch.add_assemblers(fine.assemblers(*templates))
             if batch.started and fine.space.dim() <= _CHEAP_MATRIX:
-                if will_solve_enriched and not self.choices.enriched.names_solver:
+                if will_solve_enriched and not self.choices["enriched"].names_solver:
                     batch.add(fine.jacobian_assembler().loops())
                 if not self.choices.primal.names_solver:
                     batch.add(low.jacobian_assembler().loops())

@@ -7,6 +7,7 @@ import scipy.sparse
 from firedrake.petsc import PETSc
 
 from firedrake_dwr._backend.solvers import dense_row
+from firedrake_dwr.algebra.vectors import dot, norm, through
 from firedrake_dwr.symbolic.enrichment import Space, is_real
 
 
@@ -17,7 +18,7 @@ def matrix_type(V: Space) -> dict[str, str]:
     return {"mat_type": "aij"}
 
 
-def equilibrate(matrix: PETSc.Mat) -> PETSc.Vec:
+def equilibrate(matrix: PETSc.Mat) -> np.ndarray:
     """Replace A by D A D, in which the user's units do not steer the pivoting. Return D.
 
     A row with a diagonal entry gets a 1 there. A constraint's entries then sum to 1 in size.
@@ -31,8 +32,7 @@ def equilibrate(matrix: PETSc.Mat) -> PETSc.Vec:
     sums = np.bincount(rows, np.abs(values), len(diagonal))
     scale.array_w[:] = second = 1 / np.where((diagonal == 0) & (sums > 0), sums, 1.0)
     matrix.diagonalScale(scale, scale)
-    scale.array_w[:] = first * second
-    return scale
+    return first * second
 
 
 def has_zero_on_diagonal(matrix: PETSc.Mat) -> bool:
@@ -44,18 +44,15 @@ def has_zero_on_diagonal(matrix: PETSc.Mat) -> bool:
 def looks_symmetric_positive(matrix: PETSc.Mat) -> bool:
     """Whether the diagonal is positive, and the matrix looks symmetric."""
     diagonal = matrix.getDiagonal()
-    return diagonal.min()[1] > 0 and looks_symmetric(matrix, diagonal)
+    return diagonal.min()[1] > 0 and looks_symmetric(matrix, diagonal.array_r**-0.5)
 
 
-def looks_symmetric(matrix: PETSc.Mat, row_sizes: PETSc.Vec) -> bool:
-    """Whether the matrix treats a random vector as its transpose does."""
-    x, difference = matrix.createVecs()
-    x.array_w[:] = np.random.default_rng(matrix.comm.rank).random(x.getLocalSize())
-    matrix.mult(x, difference)
-    difference.scale(-1.0)
-    matrix.multTransposeAdd(x, difference, difference)
-    difference.pointwiseDivide(difference, row_sizes)
-    return bool(difference.norm(PETSc.NormType.INFINITY) < 1e-12)
+def looks_symmetric(matrix: PETSc.Mat, scale: np.ndarray | float = 1.0) -> bool:
+    """Whether y·Ax = x·Ay for random vectors of that `scale`. It needs no transposed product."""
+    comm, vectors = matrix.comm.tompi4py(), matrix.createVecs()
+    x, y = scale * np.random.default_rng(comm.rank).normal(size=(2, vectors[0].getLocalSize()))
+    Ax, Ay = (through(matrix.mult, each, *vectors) for each in (x, y))
+    return abs(dot(y, Ax, comm) - dot(x, Ay, comm)) <= 1e-12 * norm(scale * Ax, comm)
 
 
 def monolithic(nest: PETSc.Mat) -> PETSc.Mat:

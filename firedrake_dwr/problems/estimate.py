@@ -161,7 +161,7 @@ class Estimate(ABC, Generic[P]):
                 f"The enriched {name} solve failed on the mesh with {self.level.low.space.dim()} "
                 f"unknowns, so nothing confirms its estimate. {error}"
                 + " It used your enriched_solver_parameters."
-                * self.level.choices.enriched.is_explicit,
+                * self.level.choices["enriched"].is_explicit,
                 self.level.comm,
             )
 

@@ -10,6 +10,7 @@ from firedrake.petsc import PETSc
 from pyadjoint import stop_annotating
 
 from firedrake_dwr.algebra.level import FirstMesh, LevelProblem
+from firedrake_dwr.algebra.solving.options import FIRST_ADJOINT_TOLERANCE
 from firedrake_dwr.algebra.vectors import values_of
 from firedrake_dwr.collective import failing_together
 from firedrake_dwr.control.checks import Parameters, PerGoal
@@ -17,7 +18,6 @@ from firedrake_dwr.diagnostics import Stages
 from firedrake_dwr.errors.modelling import ModellingErrors
 from firedrake_dwr.meshes.geometry.boundaries import Snap
 from firedrake_dwr.problems.steady.estimate import SteadyEstimate
-from firedrake_dwr.problems.steady.sequence import FIRST_ADJOINT_TOLERANCE
 from firedrake_dwr.records.estimates import ErrorEstimate
 from firedrake_dwr.solvers.keywords import Keywords
 from firedrake_dwr.symbolic.data import Meanings

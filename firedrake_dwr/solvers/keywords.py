@@ -15,7 +15,6 @@ from firedrake_dwr.algebra.context import NULL_SPACES
 from firedrake_dwr.algebra.level import P
 from firedrake_dwr.algebra.solving.options import (
     CALLBACKS,
-    NULL_SPACES,
     SolverChoices,
     petsc_options,
 )

@@ -6,18 +6,20 @@ residual weighted with the other solution, which are what η_u and η_z measure.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from dataclasses import dataclass, field
 
 import numpy as np
 from firedrake.exceptions import ConvergenceError
 from mpi4py import MPI
 
 from firedrake_dwr.algebra.level import LevelProblem
-from firedrake_dwr.algebra.solving.configured import Inverse
 from firedrake_dwr.algebra.solving.incomplete import IncompleteFactors
-from firedrake_dwr.algebra.solving.iterations import minimise_residual
+from firedrake_dwr.algebra.solving.iterations import Iteration, minimise_residual
+from firedrake_dwr.algebra.solving.ladder import released
+from firedrake_dwr.algebra.solving.options import SolverSettings
+from firedrake_dwr.algebra.solving.steady import MOST_ITERATIONS, DiscreteSolver
 from firedrake_dwr.algebra.state import State
-from firedrake_dwr.algebra.vectors import LinearMap, Vector, dot, norm
+from firedrake_dwr.algebra.vectors import Vector, dot, norm
 from firedrake_dwr.symbolic.enrichment import is_real
 
 # The share of the error that an unfinished solve may hide.
@@ -27,169 +29,135 @@ _SHARE = 0.02
 _UNWEIGHTED_REDUCTION = 1e-3
 _LEAST_REDUCTION = 0.05
 _FULL_REDUCTION = 1e-10
-_MAX_ITERATIONS = 30
-_MAX_NEWTON_STEPS = 12
+_NEWTON = {"snes_type": "newtonls", "snes_max_it": 12, "snes_linesearch_max_it": 3}
 # Below these sizes, factorising a saddle point is faster than iterating on it. In 2D it stays
 # about level beyond, but takes more memory.
 _WORTH_SMOOTHING_IN_2D, _WORTH_SMOOTHING_IN_3D = 200_000, 15_000
 
 
-class Stalled(ConvergenceError):
-    """The preconditioner does not suit the problem."""
-
-
 class IterativeSolver:
     """Newton–Krylov iterations in the enriched space of `level`.
 
-    They are preconditioned by `fine_inverse` if given. Otherwise by Jacobi's method, and by the
-    solver of the user's space at its solution `u`: D⁻¹ + P A⁻¹ Pᵀ. In a saddle point, incomplete
-    factors take the place of D. If it `is_wary`, that inverse may miss some unknowns altogether,
-    so that a goal which has settled proves little.
+    They are preconditioned at `u2`, by a solver with the `settings` if given. Otherwise by Jacobi's
+    method, and by the solver of the user's space at its solution `u`: D⁻¹ + P A⁻¹ Pᵀ. In a saddle
+    point, incomplete factors take the place of D.
     """
 
     def __init__(
-        self,
-        level: LevelProblem,
-        u: Vector,
-        fine_inverse: Callable[[Vector], Inverse] | None,
-        is_wary: bool = False,
+        self, level: LevelProblem, u: Vector, u2: Vector, settings: SolverSettings | None
     ) -> None:
-        self._least_reduction = _UNWEIGHTED_REDUCTION if is_wary else _LEAST_REDUCTION
-        self._level = level
-        self._u = u
-        self._fine_inverse = fine_inverse
-        self._comm = level.comm
-        self._diagonal_at: Vector | None = None
+        self._level, self._u, self._u2, self._comm = level, u, u2, level.comm
+        self._fine, self._context, self._scale = level.fine, level.fine_context, level.fine.free
+        self._solver = DiscreteSolver(self._context, settings) if settings else None
         self._incomplete: IncompleteFactors | None = None
+        # The user's solver may miss some unknowns altogether, so a settled goal proves little.
+        self.is_inherited = bool(settings and settings.is_inherited)
+        if settings is None:
+            self._choose_smoother()
 
     def solve_primal(
         self, start: State, embedded: State, weights: np.ndarray, z: Vector | None, error: float
     ) -> State:
         """Improve `start`, until the goal is known to a small share of its `error`."""
-        fine, context, comm = self._level.fine, self._level.fine_context, self._comm
-        state = start
-        self._prepare(state.u)
-        reference = self._size(context.solvable(embedded.residual, False))
-        for _ in range(_MAX_NEWTON_STEPS):
-            rhs = -context.solvable(state.residual, False)
+        reference, state, tests = self._size(embedded.residual, False), start, []
+
+        def residual(u: Vector) -> Vector:
+            nonlocal state
+            if self._comm.allreduce(not np.array_equal(u, state.u), MPI.LOR):
+                state = state.moved_to(u)
+            return self._scale * self._context.solvable(state.residual, False)
+
+        def step(u: Vector, rhs: Vector, forcing: float = _LEAST_REDUCTION) -> Vector:
             # Each of several goals must settle, not only their sum.
             sensitivity = np.array([state.goal_derivative(row) for row in np.diag(weights)])
-            known = comm.allreduce(sensitivity @ (state.u - embedded.u))
-            test = _GoalTest(sensitivity, z, error, known, reference, self._least_reduction, comm)
-            forcing = 0.0 if fine.forms.is_linear else 0.03 * self._size(rhs)
-            update = self._iterate(state.u, rhs, False, test, forcing)
-            if fine.forms.is_linear:
-                return state.moved_to(state.u + update)
-            state, is_full_step = self._line_search(state, update, self._size(rhs), reference)
-            residual = context.solvable(state.residual, False)
-            if is_full_step and test.accepts(residual, self._size(residual)):
-                return state
-            self._prepare(state.u)
-        raise Stalled("Newton's method did not converge in the enriched space.")
+            known = self._comm.allreduce(sensitivity @ (u - embedded.u))
+            tests.append(self._test(sensitivity, z, error, known, reference))
+            return -self._iterate(u, -rhs, False, tests[-1], forcing * norm(rhs, self._comm))
+
+        def is_enough(u: Vector, size: float) -> bool:
+            left = self._context.solvable(state.residual, False)
+            return size <= _FULL_REDUCTION * reference or any(
+                t.accepts(left, size) for t in tests[-1:]
+            )
+
+        if self._fine.forms.is_linear:
+            return start.moved_to(start.u - step(start.u, residual(start.u), 0.0))
+        with released(Iteration(start.u, self._comm, _NEWTON)) as newton:
+            residual(newton.solve(residual, start.u, step, is_enough))
+        return state
 
     def solve_adjoint(
         self,
         state: State,
+        weights: np.ndarray,
         z: Vector,
-        residual: Vector,
-        low_residual: Vector,
+        residuals: tuple[Vector, Vector],
         e: Vector,
         error: float,
     ) -> Vector:
-        """Improve `z`, whose adjoint `residual` at `state` is given, as is the low-order one's."""
-        context = self._level.fine_context
-        self._prepare(state.u)
-        reference = self._size(context.solvable(low_residual, True))
+        """Improve `z` at `state`. The adjoint `residuals` are its own and the low-order one's."""
         # L(u₂, z₂) changes with z₂ by the primal residual, which may be tiny. Watching the
         # residual weighted with e, which is η_z, keeps the indicators sound even then.
-        test = _GoalTest(
-            state.residual[None],
-            e,
-            error,
-            np.zeros(1),
-            reference,
-            self._least_reduction,
-            self._comm,
-        )
-        return z + self._iterate(state.u, context.solvable(residual, True), True, test, 0.0)
+        reference = self._size(residuals[1], True)
+        test = self._test(state.residual[None], e, error, np.zeros(1), reference)
+        rhs = self._scale * self._context.solvable(residuals[0], True)
+        return z + self._iterate(state.u, rhs, True, test, 0.0)
 
     def release(self) -> None:
-        if self._incomplete is not None:
-            self._incomplete.release()
-        self._incomplete = None
+        if held := self._incomplete or self._solver:
+            held.release()
 
-    def _prepare(self, u: Vector) -> None:
-        fine = self._level.fine
-        if self._diagonal_at is u or (self._diagonal_at is not None and fine.forms.is_linear):
-            return
-        self._diagonal_at = u
-        if self._fine_inverse:
-            self._scale = fine.free
-            return
+    def _choose_smoother(self) -> None:
+        fine = self._fine
         if any(map(is_real, fine.space)):
-            raise Stalled("Jacobi's method cannot treat a constraint.")
-        if self._incomplete is not None:
+            raise ConvergenceError("Jacobi's method cannot treat a constraint.")
+        diagonal = None if self._level.problem.forms.has_constraint else fine.diagonal(self._u2)
+        if diagonal is not None and self._comm.allreduce((diagonal != 0).all(), MPI.LAND):
+            # Scaled residuals weigh small cells and soft materials as much as the others.
+            self._diagonal, self._scale = diagonal, np.abs(diagonal) ** -0.5
             return
-        diagonal = None if self._level.problem.forms.has_constraint else fine.diagonal(u)
-        if diagonal is None or self._comm.allreduce(not (diagonal != 0).all(), MPI.LOR):
-            is_3d = fine.mesh.topological_dimension == 3
-            if fine.space.dim() < (_WORTH_SMOOTHING_IN_3D if is_3d else _WORTH_SMOOTHING_IN_2D):
-                raise Stalled("Jacobi's method needs a diagonal without zeros.")
-            self._scale, self._incomplete = fine.free, IncompleteFactors(fine, u)
-            return
-        self._signs = np.sign(diagonal)
-        # Scaled residuals weigh small cells and soft materials as much as the others.
-        self._scale = np.abs(diagonal) ** -0.5
+        is_3d = fine.mesh.topological_dimension == 3
+        if fine.space.dim() < (_WORTH_SMOOTHING_IN_3D if is_3d else _WORTH_SMOOTHING_IN_2D):
+            raise ConvergenceError("Jacobi's method needs a diagonal without zeros.")
+        self._incomplete = IncompleteFactors(fine, self._u2)
 
-    def _size(self, residual: Vector) -> float:
-        return norm(self._scale * residual, self._comm)
+    def _size(self, residual: Vector, transposed: bool) -> float:
+        return norm(self._scale * self._context.solvable(residual, transposed), self._comm)
+
+    def _test(
+        self, rows: Vector, weight: Vector | None, error: float, known: np.ndarray, reference: float
+    ) -> _GoalTest:
+        least = _UNWEIGHTED_REDUCTION if self.is_inherited else _LEAST_REDUCTION
+        return _GoalTest(rows, weight, abs(error), known, reference, least, self._comm)
 
     def _iterate(
         self, u: Vector, rhs: Vector, transposed: bool, test: _GoalTest, forcing: float
     ) -> Vector:
-        fine, context, scale = self._level.fine, self._level.fine_context, self._scale
-        action = fine.transposed_action if transposed else fine.action
-        precondition = self._preconditioner(u, transposed)
+        """The update for the scaled `rhs`."""
+        context, scale = self._context, self._scale
+        action = self._fine.transposed_action if transposed else self._fine.action
         unscale = np.divide(1.0, scale, out=np.zeros_like(scale), where=scale != 0)
-        update, converged = minimise_residual(
+        return minimise_residual(
             lambda x: scale * context.solvable(action(u, x), transposed),
-            lambda r: context.unique(precondition(unscale * r), transposed),
-            scale * rhs,
+            lambda r: context.unique(self._preconditioned(unscale * r, transposed), transposed),
+            rhs,
             lambda x, r, size: test.follows(x, unscale * r, size) or size <= forcing,
-            _MAX_ITERATIONS,
+            MOST_ITERATIONS,
             self._comm,
         )
-        if not converged:
-            raise Stalled("The Krylov method did not converge in the enriched space.")
-        return update
 
-    def _preconditioner(self, u: Vector, transposed: bool) -> LinearMap:
-        if self._fine_inverse:
-            inverse = self._fine_inverse(u)
-            return lambda residual: inverse.approximate(residual, transposed)
-        level = self._level
-        coarse, context = level.solver.inverse(self._u), level.solver.context
-
-        def two_level(residual: Vector) -> Vector:
-            restricted = context.solvable(level.embedding.transposed(residual), transposed)
-            smooth = level.embedding(coarse.approximate(restricted, transposed))
-            if self._incomplete is not None:
-                return self._incomplete.improved(smooth, residual, transposed)
-            return smooth + self._signs * self._scale**2 * residual
-
-        return two_level
-
-    def _line_search(
-        self, state: State, update: Vector, size: float, reference: float
-    ) -> tuple[State, bool]:
-        for length in (1.0, 0.5, 0.25, 0.1):
-            trial = state.moved_to(state.u + length * update)
-            new = self._size(self._level.fine_context.solvable(trial.residual, False))
-            if new < size or new <= _FULL_REDUCTION * reference:
-                return trial, length == 1.0
-        raise Stalled("The line search failed in the enriched space.")
+    def _preconditioned(self, residual: Vector, transposed: bool) -> Vector:
+        if self._solver:
+            return self._solver.inverse(self._u2, transposed).solve(residual, transposed, True)
+        embedding, low = self._level.embedding, self._level.solver
+        restricted = low.context.solvable(embedding.transposed(residual), transposed)
+        smooth = embedding(low.inverse(self._u, transposed).solve(restricted, transposed, True))
+        if self._incomplete is not None:
+            return self._incomplete.improved(smooth, residual, transposed)
+        return smooth + residual / self._diagonal
 
 
+@dataclass
 class _GoalTest:
     """Decides when a linear system is solved well enough for a goal.
 
@@ -197,40 +165,33 @@ class _GoalTest:
     The error is the larger of `error` and what the updates show, which is `known` at the start.
     """
 
-    def __init__(
-        self,
-        sensitivity: Vector,
-        weight: Vector | None,
-        error: float,
-        known: np.ndarray,
-        reference: float,
-        least_reduction: float,
-        comm: MPI.Comm,
-    ) -> None:
-        self._sensitivity, self._weight = sensitivity, weight
-        self._error, self._known = abs(error), known
-        self._reference, self._least_reduction = reference, least_reduction
-        self._comm = comm
-        self._changes: list[np.ndarray] = []
+    sensitivity: Vector
+    weight: Vector | None
+    error: float
+    known: np.ndarray
+    reference: float
+    least_reduction: float
+    comm: MPI.Comm
+    changes: list[np.ndarray] = field(default_factory=list)
 
     def follows(self, update: Vector, residual: Vector, size: float) -> bool:
         """Note one more iterate, and say whether it is enough."""
-        self._changes.append(self._comm.allreduce(self._sensitivity @ update))
-        if size <= _FULL_REDUCTION * self._reference:
+        self.changes.append(self.comm.allreduce(self.sensitivity @ update))
+        if size <= _FULL_REDUCTION * self.reference:
             return True
-        if len(self._changes) < 2:
+        if len(self.changes) < 2:
             return False
-        step = np.abs(self._changes[-1] - self._changes[-2]).sum()
+        step = np.abs(self.changes[-1] - self.changes[-2]).sum()
         return step <= self._allowed and self.accepts(residual, size)
 
     def accepts(self, residual: Vector, size: float) -> bool:
-        if size <= _FULL_REDUCTION * self._reference:
+        if size <= _FULL_REDUCTION * self.reference:
             return True
-        if self._weight is None:
-            return size <= _UNWEIGHTED_REDUCTION * self._reference
-        is_small = abs(dot(residual, self._weight, self._comm)) <= self._allowed
-        return is_small and size <= self._least_reduction * self._reference
+        if self.weight is None:
+            return size <= _UNWEIGHTED_REDUCTION * self.reference
+        is_small = abs(dot(residual, self.weight, self.comm)) <= self._allowed
+        return is_small and size <= self.least_reduction * self.reference
 
     @property
     def _allowed(self) -> float:
-        return _SHARE * max(self._error, np.abs(self._known + sum(self._changes[-1:])).sum())
+        return _SHARE * max(self.error, np.abs(self.known + sum(self.changes[-1:])).sum())

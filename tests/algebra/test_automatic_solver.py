@@ -1,3 +1,5 @@
+import re
+
 import firedrake as fd
 import numpy as np
 import pytest
@@ -6,10 +8,21 @@ from firedrake import dx, grad, inner
 from firedrake_dwr.algebra.solving.automatic import AutomaticSolver
 
 
+@pytest.fixture
+def packages(capfd):
+    """A function for those that PETSc's own view has named since the last call."""
+    options = fd.PETSc.Options("firedrake_dwr_automatic_")
+    options["ksp_view"] = None
+    yield lambda: re.findall(
+        r"package used to perform factorization: (\w+)", capfd.readouterr().out
+    )
+    del options["ksp_view"]
+
+
 @pytest.mark.parametrize(
     "wind, shift, package", [(0, 1, "cholmod"), (5, 1, "umfpack"), (0, -2000, "umfpack")]
 )
-def test_the_matrix_picks_the_package(wind, shift, package):
+def test_the_matrix_picks_the_package(wind, shift, package, packages):
     V = fd.FunctionSpace(fd.UnitSquareMesh(6, 6), "CG", 1)
     u, v = fd.TrialFunction(V), fd.TestFunction(V)
     a = (inner(grad(u), grad(v)) + (fd.Constant(wind) * u.dx(0) + fd.Constant(shift) * u) * v) * dx
@@ -18,7 +31,7 @@ def test_the_matrix_picks_the_package(wind, shift, package):
     solver.update(matrix.petscmat)
     b = np.arange(V.dim(), dtype=float)
     assert matrix.M.values.T @ solver.solve(b, transposed=True) == pytest.approx(b, abs=1e-8)
-    assert solver._ksp.pc.getFactorSolverType() == package
+    assert packages()[-1] == package
 
     # A singular matrix fails, without harm to the next.
     singular = matrix.petscmat.copy()
@@ -30,7 +43,7 @@ def test_the_matrix_picks_the_package(wind, shift, package):
     assert matrix.M.values @ solver.solve(b, transposed=False) == pytest.approx(b, abs=1e-8)
 
 
-def test_a_saddle_point_goes_to_mumps():
+def test_a_saddle_point_goes_to_mumps(packages):
     mesh = fd.UnitSquareMesh(4, 4)
     W = fd.FunctionSpace(mesh, "RT", 1) * fd.FunctionSpace(mesh, "DG", 0)
     (sigma, u), (tau, v) = fd.TrialFunctions(W), fd.TestFunctions(W)
@@ -40,4 +53,4 @@ def test_a_saddle_point_goes_to_mumps():
     solver.update(matrix)
     b = np.arange(W.dim(), dtype=float)
     assert matrix[:, :].T @ solver.solve(b, transposed=True) == pytest.approx(b, abs=1e-8)
-    assert solver._ksp.pc.getFactorSolverType() == "mumps"
+    assert set(packages()) == {"mumps"}

@@ -305,18 +305,12 @@ def test_units_and_indefinite_matrices_on_two_ranks():
     meets(scalar(*MATRICES["non-symmetric"]), 1e-4, SCALAR_OPTIONS["gamg with sor"])
 
 
-@pytest.mark.parametrize("iterations, is_solved", [(5, False), (50, True)])
-def test_running_out_of_iterations_is_no_convergence(iterations, is_solved):
+def test_running_out_of_iterations_is_no_convergence():
     diagonal = np.linspace(1, 4, 40)
-    x, says = minimise_residual(
-        lambda x: diagonal * x,
-        np.copy,
-        np.ones(40),
-        lambda x, residual, size: size < 1e-10,
-        iterations,
-        fd.COMM_SELF,
-    )
-    assert says == is_solved == np.allclose(diagonal * x, 1, rtol=1e-9)
+    system = lambda x: diagonal * x, np.copy, np.ones(40), lambda x, residual, size: size < 1e-10
+    assert diagonal * minimise_residual(*system, 50, fd.COMM_SELF) == pytest.approx(1, rel=1e-9)
+    with pytest.raises(fd.ConvergenceError):
+        minimise_residual(*system, 5, fd.COMM_SELF)
 
 
 @pytest.mark.slow

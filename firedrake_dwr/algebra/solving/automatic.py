@@ -3,23 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 import petsctools
 import ufl
 from firedrake.exceptions import ConvergenceError
 from firedrake.petsc import DEFAULT_DIRECT_SOLVER, PETSc
+from mpi4py import MPI
 
+from firedrake_dwr.algebra.context import SolverContext
 from firedrake_dwr.algebra.matrices import (
     equilibrate,
     has_zero_on_diagonal,
     looks_symmetric_positive,
     monolithic,
 )
-from firedrake_dwr.algebra.vectors import Vector, through
-from firedrake_dwr.collective import failing_together
+from firedrake_dwr.algebra.solving.ladder import Ladder, finite
+from firedrake_dwr.algebra.vectors import Vector, largest, through
 from firedrake_dwr.control.checks import Parameters
-from firedrake_dwr.diagnostics import solver_failure
 from firedrake_dwr.symbolic.enrichment import Space, is_real
 
 # In 3D a factorisation costs the square of the size, and multigrid wins from about here.
@@ -48,11 +50,10 @@ class AutomaticSolver:
         )
         # Nested dissection pays in 3D alone, and not with the dense row of a Real component.
         self._suits_minimum_degree = V[0].mesh().topological_dimension < 3 or any(map(is_real, V))
-        self._ksp: PETSc.KSP | None = None
-        self._parameters: Parameters = {}
-        self._options: petsctools.OptionsManager = None
-        self._checked = False
-        self._failed: list[Parameters] = []
+        self._ladder: Ladder[_Method] = Ladder([], V.comm)
+        self._methods: list[tuple[Parameters, bool]] = []
+        #: Whether every method has failed on the present matrix.
+        self.has_failed = False
 
     def serve(self, pc: PETSc.PC) -> None:
         pc.setType("python")
@@ -62,7 +63,10 @@ class AutomaticSolver:
         self.update(pc.getOperators()[1])
 
     def apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec, transposed: bool = False) -> None:
-        if not self._solve(b, x, transposed):
+        try:
+            x.array_w[:] = self.solve(b.array_r, transposed)
+        except ConvergenceError:
+            x.set(np.nan)
             pc.setFailedReason(PETSc.PC.FailedReason.FACTOR_NUMERIC_ZEROPIVOT)
 
     def applyTranspose(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
@@ -72,27 +76,29 @@ class AutomaticSolver:
         """Take a new matrix, or new values in the same one."""
         is_nest = matrix.getType() == "nest"
         self._matrix = monolithic(matrix) if is_nest else matrix
-        # A Real row has no units in common with the others.
-        self._scale = equilibrate(self._matrix) if is_nest else None
-        if self._ksp is None:
-            # If everything failed, the last matrix was to blame.
-            self._failed = []
-        self._x, self._b = self._matrix.createVecs()
-        self._residual = self._b.duplicate()
         self._symmetric = looks_symmetric_positive(self._matrix)
-        self._is_saddle_point = not self._symmetric and has_zero_on_diagonal(self._matrix)
-        self._select()
+        # Each method takes the matrix as it is, and then equilibrated. A Real row has no units in
+        # common with the others.
+        candidates = list(self._candidates())
+        methods = [(each, scales) for scales in (False, True)[is_nest:] for each in candidates]
+        # If everything failed, the last matrix was to blame.
+        if methods != self._methods or self.has_failed:
+            self.release()
+            makers = (partial(_Method, *each, self._singular, self._comm) for each in methods)
+            self._methods, self._ladder, self.has_failed = (
+                methods,
+                Ladder(makers, self._comm),
+                False,
+            )
 
-    def solve(self, b: Vector, transposed: bool) -> Vector:
-        x = through(lambda b, x: self._solve(b, x, transposed), b, self._b, self._x)
-        if self.has_failed:
-            raise ConvergenceError(self.failure())
-        return x
-
-    @property
-    def has_failed(self) -> bool:
-        """Whether every method has failed on the present matrix."""
-        return self._ksp is None and bool(self._failed)
+    def solve(self, b: Vector, transposed: bool, is_rough: bool = False) -> Vector:
+        """A rough solve is one multigrid cycle, or a direct one without its check."""
+        transposed = transposed and not self._symmetric
+        try:
+            return self._ladder.climb(lambda way: way.solve(self._matrix, b, transposed, is_rough))
+        except ConvergenceError:
+            self.has_failed = True
+            raise ConvergenceError(self.failure()) from None
 
     def failure(self, is_typical: bool = True) -> str:
         """Why it `has_failed`. A matrix that `is_typical` is as singular at any other state."""
@@ -103,88 +109,8 @@ class AutomaticSolver:
             "rigid motion, pass nullspace, or add a multiplier in a Real space."
         )
 
-    def approximate(self, b: Vector, transposed: bool) -> Vector:
-        """One multigrid cycle, or a direct solve."""
-        if self._ksp is None or not self._checked or self._scale is not None:
-            return self.solve(b, transposed)
-        pc = self._ksp.pc
-        method = pc.applyTranspose if transposed and not self._symmetric else pc.apply
-        return through(method, b, self._b, self._x)
-
     def release(self) -> None:
-        if self._ksp is not None:
-            self._ksp.destroy()
-        self._ksp, self._parameters = None, {}
-
-    def _solve(self, b: PETSc.Vec, x: PETSc.Vec, transposed: bool) -> bool:
-        """Try each method on the matrix as it is, and then on an equilibrated copy."""
-        if self._scale is None:
-            if self._try_each(b, x, transposed):
-                return True
-            self._matrix, self._failed = self._matrix.copy(), []
-            self._scale = equilibrate(self._matrix)
-            self._select()
-        is_solved = self._try_each(b * self._scale, x, transposed)
-        x.pointwiseMult(x, self._scale)
-        return is_solved
-
-    def _try_each(self, b: PETSc.Vec, x: PETSc.Vec, transposed: bool) -> bool:
-        transposed = transposed and not self._symmetric
-        while self._ksp is not None:
-            try:
-                if self._run(b, x, transposed) and self._is_solution(b, x, transposed):
-                    self._checked = True
-                    return True
-            except PETSc.Error as error:
-                # CHOLMOD raises on an indefinite matrix, where others give a reason.
-                if solver_failure(error) is None:
-                    raise
-            self._failed.append(self._parameters)
-            self._select()
-        x.set(np.nan)
-        return False
-
-    def _run(self, b: PETSc.Vec, x: PETSc.Vec, transposed: bool) -> bool:
-        assert self._ksp is not None
-        # An error would leave PETSc's locks on the caller's vectors.
-        own_b, own_x = b.copy(), x.duplicate()
-        with self._options.inserted_options(), failing_together(self._comm):
-            (self._ksp.solveTranspose if transposed else self._ksp.solve)(own_b, own_x)
-        own_x.copy(x)
-        for vector in (own_b, own_x):
-            vector.destroy()
-        return self._ksp.getConvergedReason() > 0
-
-    def _is_solution(self, b: PETSc.Vec, x: PETSc.Vec, transposed: bool) -> bool:
-        residual, infinity = self._residual, PETSc.NormType.INFINITY
-        (self._matrix.multTranspose if transposed else self._matrix.mult)(x, residual)
-        residual.axpy(-1.0, b)
-        left, given, size = (vector.norm(infinity) for vector in (residual, b, x))
-        # A singular system need not be consistent to round-off.
-        if self._singular or not np.isfinite(left + size):
-            return bool(np.isfinite(left + size))
-        if not self._checked and left > _BACKWARD_ERROR * (
-            self._matrix.norm(infinity) * size + given
-        ):
-            return False
-        if left <= _SUSPECT_RESIDUAL * given:
-            return True
-        error = x.duplicate()
-        return self._run(residual, error, transposed) and error.norm(infinity) <= _NO_DIGITS * size
-
-    def _select(self) -> None:
-        self._checked = False
-        parameters = next((each for each in self._candidates() if each not in self._failed), None)
-        if parameters != self._parameters:
-            self.release()
-            if parameters is None:
-                return
-            self._parameters = parameters
-            self._ksp = PETSc.KSP().create(self._matrix.comm)
-            self._options = petsctools.OptionsManager(parameters, "firedrake_dwr_automatic_")
-            self._options.set_from_options(self._ksp)
-        assert self._ksp is not None
-        self._ksp.setOperators(self._matrix)
+        self._ladder.release()
 
     def _candidates(self) -> Iterator[Parameters]:
         matrix = self._matrix
@@ -200,7 +126,8 @@ class AutomaticSolver:
         # A zero diagonal makes UMFPACK order the columns alone, which triples its work.
         # So does the lack of nested dissection in 3D.
         needs_dissection = large and not (self._symmetric or self._suits_minimum_degree)
-        if has_mumps and (self._is_saddle_point or needs_dissection):
+        is_saddle_point = not self._symmetric and has_zero_on_diagonal(matrix)
+        if is_first := has_mumps and (is_saddle_point or needs_dissection):
             yield general
         has_suitesparse = {"cholmod", "umfpack"} <= set(petsctools.get_external_packages())
         if matrix.comm.size == 1 and has_suitesparse and not self._singular:
@@ -209,7 +136,64 @@ class AutomaticSolver:
             yield {**_direct("lu", "umfpack"), "mat_umfpack_irstep": 0}
         if has_mumps and self._symmetric:
             yield {**_direct("cholesky", "mumps"), **mumps}
-        yield general
+        if not is_first:
+            yield general
+
+
+class _Method:
+    """A KSP with these `options`, which checks its solutions, and may work on a scaled copy."""
+
+    def __init__(self, options: Parameters, scales: bool, singular: bool, comm: MPI.Comm) -> None:
+        self._scales, self._singular, self._comm = scales, singular, comm
+        self._ksp, self._state = PETSc.KSP().create(comm), (0, 0)
+        self._options = petsctools.OptionsManager(options, "firedrake_dwr_automatic_")
+        self._options.set_from_options(self._ksp)
+
+    def solve(self, matrix: PETSc.Mat, b: Vector, transposed: bool, is_rough: bool) -> Vector:
+        if (state := (matrix.id, matrix.stateGet())) != self._state:
+            self._matrix = matrix.copy() if self._scales else matrix
+            self._scale = equilibrate(self._matrix) if self._scales else 1.0
+            self._ksp.setOperators(self._matrix)
+            self._state, self._vectors, self._checked = state, matrix.createVecs(), False
+        b, pc = self._scale * b, self._ksp.pc
+        if is_rough and self._checked:
+            x = through(pc.applyTranspose if transposed else pc.apply, b, *self._vectors)
+        elif not self._is_solution(b, x := self._run(b, transposed), transposed):
+            raise ConvergenceError("The residual is large.")
+        self._checked = True
+        return self._scale * x
+
+    def release(self) -> None:
+        self._ksp.destroy()
+
+    def _run(self, b: Vector, transposed: bool) -> Vector:
+        ksp = self._ksp
+        with self._options.inserted_options():
+            x = through(ksp.solveTranspose if transposed else ksp.solve, b, *self._vectors)
+        if ksp.getConvergedReason() <= 0:
+            raise ConvergenceError("The linear solver did not converge.")
+        return finite(x, self._comm)
+
+    def _is_solution(self, b: Vector, x: Vector, transposed: bool) -> bool:
+        # A singular system need not be consistent to round-off.
+        if self._singular:
+            return True
+        A = self._matrix
+        residual = through(A.multTranspose if transposed else A.mult, x, *self._vectors) - b
+        left, given, size = (largest(each, self._comm) for each in (residual, b, x))
+        if not self._checked:
+            if left > _BACKWARD_ERROR * (A.norm(PETSc.NormType.INFINITY) * size + given):
+                return False
+        if left <= _SUSPECT_RESIDUAL * given:
+            return True
+        return largest(self._run(residual, transposed), self._comm) <= _NO_DIGITS * size
+
+
+def automatic_inverse(context: SolverContext, u: Vector) -> AutomaticSolver:
+    """That of the steady Jacobian at `u`."""
+    solver = AutomaticSolver(context.discretisation.space, bool(context.null_vectors))
+    solver.update(context.discretisation.jacobian_matrix(u))
+    return solver
 
 
 def _direct(factorisation: str, package: str) -> Parameters:

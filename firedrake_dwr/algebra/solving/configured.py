@@ -1,4 +1,4 @@
-"""Ways to solve with a Jacobian, or with its transpose.
+"""Firedrake's solvers with the user's options, for a steady problem or for one step in time.
 
 None relies on the transpose of a user's preconditioner, which PETSc may lack at any depth.
 """
@@ -6,117 +6,132 @@ None relies on the transpose of a user's preconditioner, which PETSc may lack at
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import cached_property
-from typing import Protocol
 
 import firedrake as fd
-import numpy as np
 from firedrake.exceptions import ConvergenceError
 from firedrake.petsc import PETSc
+from mpi4py import MPI
 
-from firedrake_dwr._backend.solvers import solving_context
-from firedrake_dwr.algebra.context import SolverContext
-from firedrake_dwr.algebra.discretisation import Discretisation
+from firedrake_dwr._backend.solvers import set_constant_jacobian, solving_context, untaped_problem
+from firedrake_dwr.algebra.context import System
+from firedrake_dwr.algebra.matrices import looks_symmetric, matrix_type
 from firedrake_dwr.algebra.solving.automatic import AutomaticSolver
 from firedrake_dwr.algebra.solving.options import SolverSettings
-from firedrake_dwr.algebra.vectors import Vector, load, norm, through, values_of
-from firedrake_dwr.collective import failing_together
-from firedrake_dwr.diagnostics import solver_failure
-from firedrake_dwr.symbolic.enrichment import Space
+from firedrake_dwr.algebra.vectors import Vector, load, through, values_of
+from firedrake_dwr.collective import collectively
 
-# An inner solve need be no better than this, as an outer iteration checks the result.
-_ROUGH = 1e-3
+#: An inner solve need be no better than this, as an outer iteration checks the result.
+ROUGH = 1e-3
 
 
-class Inverse(Protocol):
-    """An inverse on the free nodes. Right-hand sides vanish on Dirichlet nodes."""
+class Configured:
+    """Solves `system` as the `settings` say, with the `automatic` linear solver if they name none.
 
-    def solve(self, b: Vector, transposed: bool) -> Vector:
-        """The best solution on offer."""
+    If it `has_one_matrix`, that is assembled once. Call `release` when done with it.
+    """
 
-    def approximate(self, b: Vector, transposed: bool) -> Vector:
-        """A solution that will do for a preconditioner."""
+    def __init__(self, system: System, settings: SolverSettings, has_one_matrix: bool) -> None:
+        self._u, V = system.u, system.u.function_space()
+        problem = untaped_problem(
+            *(system.F, system.u, system.bcs),
+            **{"J": system.jacobian, **system.given},
+            form_compiler_parameters=system.compiler_parameters,
+            restrict=settings.restrict,
+        )
+        if has_one_matrix:
+            set_constant_jacobian(problem)
+        parameters, callbacks = dict(settings.parameters), dict(settings.callbacks)
+        is_automatic = not settings.names_solver and "Jp" not in system.given
+        if is_automatic:
+            parameters.update(matrix_type(V), ksp_type="preonly", pc_type="none")
+            if has_one_matrix and not settings.sets_newton_tolerance:
+                parameters.setdefault("snes_type", "ksponly")
+        if "post_function_callback" in callbacks:
+            callbacks["post_function_callback"] = _read_only(callbacks["post_function_callback"])
+        kind = fd.LinearVariationalSolver if settings.is_linear else fd.NonlinearVariationalSolver
+        self.solver = kind(
+            problem,
+            options_prefix=settings.prefix,
+            pre_apply_bcs=settings.pre_apply_bcs,
+            **system.keywords(parameters),
+            **{name: _shared(each, V.comm) for name, each in callbacks.items()},
+        )
+        self.snes = self.solver.snes
+        self.automatic = AutomaticSolver(V, system.is_singular) if is_automatic else None
+        if self.automatic:
+            self.automatic.serve(self.snes.ksp.pc)
+
+    def solve_from(self, guess: Vector) -> Vector:
+        load(self._u, guess)
+        with kept_after_error(self.snes):
+            self.solver.solve(annotate=False)
+        return values_of(self._u)
+
+    def invalidate_jacobian(self) -> None:
+        if isinstance(self.solver, fd.LinearVariationalSolver):
+            self.solver.invalidate_jacobian()
 
     def release(self) -> None:
-        """Free the factorisation now, collectively."""
+        if self.automatic:
+            self.automatic.release()
+        # PETSc holds the monitors, and so their owners, out of the garbage collector's sight.
+        self.snes.monitorCancel()
+        self.snes.destroy()
 
 
-def automatic_inverse(discretisation: Discretisation, context: SolverContext, u: Vector) -> Inverse:
-    solver = AutomaticSolver(discretisation.space, bool(context.null_vectors))
-    solver.update(discretisation.jacobian_matrix(u))
-    return solver
+class ConfiguredInverse(Configured):
+    """For the true Jacobian of `system` at its `state`, or for the transpose of that."""
 
+    def __init__(
+        self, system: System, settings: SolverSettings, state: Vector, transposed: bool
+    ) -> None:
+        self._unknown, self.state, V = system.u, state, system.u.function_space()
+        x, self._b = fd.Function(V), fd.Cofunction(V.dual())
+        parameters = {k: v for k, v in settings.parameters.items() if not k.startswith("snes_")}
+        forms = {"J": system.jacobian}
+        # Without iterations, a preconditioning form would stand in for the true derivative.
+        iterates = parameters.get("ksp_type", "gmres" if "pc_type" in parameters else "preonly")
+        if "Jp" in system.given and iterates != "preonly":
+            forms["Jp"] = system.given["Jp"]
+        forms = {name: fd.adjoint(form) if transposed else form for name, form in forms.items()}
+        linear = replace(
+            system,
+            u=x,
+            F=fd.action(forms["J"], x) - self._b,
+            bcs=[type(bc)(bc.function_space(), 0, bc.sub_domain) for bc in system.bcs],
+            given=forms,
+            keywords=lambda options: system.keywords(options, transposed, state=system.u),
+        )
+        super().__init__(linear, SolverSettings(parameters, settings.prefix, is_linear=True), True)
 
-class Fallbacks:
-    """The first of some inverses that works, in each direction. `makers` make them when needed."""
-
-    def __init__(self, makers: Sequence[Callable[[], Inverse]], space: Space) -> None:
-        self._makers, self._comm = makers, space.comm
-        self._made: dict[int, Inverse] = {}
-        self._place = {False: 0, True: 0}
-
-    def current(self, transposed: bool) -> Inverse:
-        place = self._place[transposed]
-        if place not in self._made:
-            self._made[place] = self._makers[place]()
-        return self._made[place]
-
-    def is_at_last(self, transposed: bool) -> bool:
-        return self._place[transposed] == len(self._makers) - 1
-
-    def pass_on(self, transposed: bool) -> None:
-        self._place[transposed] += 1
-
-    def solve(self, b: Vector, transposed: bool) -> Vector:
-        return self._first_success(lambda inverse: inverse.solve(b, transposed), transposed)
-
-    def approximate(self, b: Vector, transposed: bool) -> Vector:
-        return self._first_success(lambda inverse: inverse.approximate(b, transposed), transposed)
-
-    def release(self, keep: Inverse | None = None) -> None:
-        for inverse in self._made.values():
-            if inverse is not keep:
-                inverse.release()
-        self._made = {}
-
-    def _first_success(self, apply: Callable[[Inverse], Vector], transposed: bool) -> Vector:
-        while True:
-            try:
-                with failing_together(self._comm):
-                    x = apply(self.current(transposed))
-                if not np.isfinite(norm(x, self._comm)):
-                    raise ConvergenceError("The linear solver's result is not finite.")
-                return x
-            except Exception as error:
-                if solver_failure(error) is None or self.is_at_last(transposed):
-                    raise
-            self.pass_on(transposed)
+    def solve(self, b: Vector, transposed: bool, is_rough: bool = False) -> Vector:
+        load(self._unknown, self.state)
+        load(self._b, b)
+        with _loosened(self.snes.ksp, is_rough):
+            return self.solve_from(0 * b)
 
 
 class ReusedSolver:
     """The linear solver that Newton's method has left, with its preconditioner set up."""
 
-    def __init__(self, newton: fd.NonlinearVariationalSolver) -> None:
+    def __init__(self, newton: Configured) -> None:
         self._newton, self._ksp = newton, newton.snes.ksp
         self._x, self._b = self._ksp.getOperators()[1].createVecs()
 
-    def solve(self, b: Vector, transposed: bool) -> Vector:
-        method = self._ksp.solve
-        if transposed and not self._is_symmetric:
-            if not self.is_factorisation:
-                raise ConvergenceError("The matrix is not symmetric.")
-            method = self._ksp.solveTranspose
+    def solve(self, b: Vector, transposed: bool, is_rough: bool = False) -> Vector:
+        ksp, transposed = self._ksp, transposed and not self._is_symmetric
+        if transposed and not self.is_factorisation:
+            raise ConvergenceError("The matrix is not symmetric.")
         self._x.zeroEntries()
-        with kept_after_error(self._newton.snes), solving_context(self._newton):
-            x = through(method, b, self._b, self._x)
-        if self._ksp.getConvergedReason() < 0:
+        with kept_after_error(self._newton.snes), solving_context(self._newton.solver):
+            with _loosened(ksp, is_rough):
+                x = through(ksp.solveTranspose if transposed else ksp.solve, b, self._b, self._x)
+        if ksp.getConvergedReason() < 0:
             raise ConvergenceError("The linear solver did not converge.")
         return x
-
-    def approximate(self, b: Vector, transposed: bool) -> Vector:
-        with _loosened(self._ksp):
-            return self.solve(b, transposed)
 
     def release(self) -> None:
         """Newton's method owns the solver."""
@@ -131,82 +146,7 @@ class ReusedSolver:
 
     @cached_property
     def _is_symmetric(self) -> bool:
-        """y·Ax = x·Ay for random x and y, which needs no transposed product."""
-        matrix = self._ksp.getOperators()[0]
-        x, y, image = (self._x.duplicate() for _ in range(3))
-        random = np.random.default_rng(matrix.comm.rank)
-        x.array_w[:], y.array_w[:] = random.standard_normal((2, x.getLocalSize()))
-        matrix.mult(x, image)
-        one = y.dot(image)
-        matrix.mult(y, image)
-        return abs(one - x.dot(image)) <= 1e-10 * image.norm()
-
-
-class ConfiguredInverse:
-    """Firedrake solvers with the user's parameters, for the Jacobian at `u` and its transpose."""
-
-    def __init__(
-        self,
-        discretisation: Discretisation,
-        context: SolverContext,
-        u: Vector,
-        settings: SolverSettings,
-    ) -> None:
-        self._discretisation = discretisation
-        self._context = context
-        self._u = u
-        self._settings = settings
-        self._x = fd.Function(discretisation.space)
-        self._b = fd.Cofunction(discretisation.space.dual())
-        self._solvers: dict[bool, fd.LinearVariationalSolver] = {}
-
-    def solve(self, b: Vector, transposed: bool) -> Vector:
-        load(self._discretisation.u, self._u)
-        load(self._b, b)
-        self._x.zero()
-        solver = self._solver(transposed)
-        with kept_after_error(solver.snes):
-            solver.solve()
-        return values_of(self._x)
-
-    def approximate(self, b: Vector, transposed: bool) -> Vector:
-        with _loosened(self._solver(transposed).snes.ksp):
-            return self.solve(b, transposed)
-
-    def release(self) -> None:
-        while self._solvers:
-            self._solvers.popitem()[1].snes.destroy()
-
-    def _solver(self, transposed: bool) -> fd.LinearVariationalSolver:
-        if transposed in self._solvers:
-            return self._solvers[transposed]
-        discretisation, settings = self._discretisation, self._settings
-        forms = discretisation.forms
-        parameters = settings.linear_parameters
-        iterates = parameters.get("ksp_type", "gmres" if "pc_type" in parameters else "preonly")
-        # Without iterations, a preconditioning form would stand in for the true derivative.
-        a, aP = (
-            form and discretisation.rewrite(forms.transposed(form) if transposed else form)
-            for form in (
-                forms.jacobian.form,
-                forms.given.get("Jp") if iterates != "preonly" else None,
-            )
-        )
-        problem = fd.LinearVariationalProblem(
-            a,
-            self._b,
-            self._x,
-            [type(bc)(bc.function_space(), 0, bc.sub_domain) for bc in discretisation.bcs],
-            aP=aP,
-            form_compiler_parameters=discretisation.compiler_parameters,
-            constant_jacobian=True,
-        )
-        keywords = self._context.keywords(parameters, transposed)
-        keywords["appctx"]["state"] = discretisation.u
-        self._solvers[transposed] = fd.LinearVariationalSolver(
-            problem, options_prefix=settings.prefix, **keywords
-        )
-        return self._solvers[transposed]
+        return looks_symmetric(self._ksp.getOperators()[0])
 
 
 @contextlib.contextmanager
@@ -225,10 +165,27 @@ def kept_after_error(solver: PETSc.Object) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def _loosened(ksp: PETSc.KSP) -> Iterator[None]:
+def _loosened(ksp: PETSc.KSP, is_rough: bool) -> Iterator[None]:
     tolerance = ksp.rtol
-    ksp.rtol = max(tolerance, _ROUGH)
+    ksp.rtol = max(tolerance, ROUGH * is_rough)
     try:
         yield
     finally:
         ksp.rtol = tolerance
+
+
+def _shared(callback: Callable, comm: MPI.Comm) -> Callable:
+    return lambda *arguments: collectively(lambda: callback(*arguments), comm)
+
+
+def _read_only(callback: Callable) -> Callable:
+    def checked(state: PETSc.Vec, residual: PETSc.Vec) -> None:
+        before = residual.copy()
+        callback(state, residual)
+        if not before.equal(residual):
+            raise ValueError(
+                "post_function_callback changed the residual, so the estimate would belong to "
+                "another problem. Write the change into the form."
+            )
+
+    return checked

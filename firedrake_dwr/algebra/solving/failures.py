@@ -10,7 +10,7 @@ from firedrake.petsc import PETSc
 
 from firedrake_dwr.algebra.context import SolverContext
 from firedrake_dwr.algebra.discretisation import Discretisation
-from firedrake_dwr.algebra.solving.automatic import AutomaticSolver
+from firedrake_dwr.algebra.solving.automatic import automatic_inverse
 from firedrake_dwr.algebra.vectors import Vector, absolute_sum, largest, norm, values_of
 
 _UNBALANCED = (
@@ -23,10 +23,9 @@ _CONTINUATION = (
 )
 
 
-def newton_failure(
-    snes: PETSc.SNES, on: Discretisation, context: SolverContext, guess: Vector
-) -> str:
-    """For a solve from `guess`, whose last iterate is still in `on`."""
+def newton_failure(snes: PETSc.SNES, context: SolverContext, guess: Vector) -> str:
+    """For a solve from `guess`, whose last iterate is still in the discretisation."""
+    on = context.discretisation
     last, steps, is_linear = values_of(on.u), snes.getIterationNumber(), on.forms.is_linear
     first, residual = (on.free * on.residual(u) for u in (guess, last))
     sizes = norm(first, on.comm), norm(residual, on.comm)
@@ -37,14 +36,14 @@ def newton_failure(
         return _UNBALANCED
     seen = f"In {steps} steps, the residual went from {sizes[0]:.1e} to {sizes[1]:.1e}."
     if snes.getConvergedReason() == PETSc.SNES.ConvergedReason.DIVERGED_LINEAR_SOLVE:
-        if not (failure := _singularity(on, context, last, is_linear)):
+        if not (failure := _singularity(context, last, is_linear)):
             return "The linear solver failed on a Jacobian that a direct solver can invert."
         if is_linear:
             return failure
         if not steps:
             # A degenerate operator, such as the p-Laplacian, is singular at a flat guess alone.
             other = last + on.free * _noise(on, len(last)) * (largest(last, on.comm) or 1) / 10
-            return _singularity(on, context, other, True) or (
+            return _singularity(context, other, True) or (
                 f"{failure} That holds at the first guess, but not beside it. Assign u another "
                 "guess, such as the solution of a linear problem, and go on by continuation."
             )
@@ -53,10 +52,9 @@ def newton_failure(
     return seen + _CONTINUATION * is_at_rest
 
 
-def _singularity(on: Discretisation, context: SolverContext, u: Vector, is_typical: bool) -> str:
+def _singularity(context: SolverContext, u: Vector, is_typical: bool) -> str:
     """What is wrong with the Jacobian at `u`, if anything is."""
-    solver = AutomaticSolver(on.space, bool(context.null_vectors))
-    solver.update(on.jacobian_matrix(u))
+    on, solver = context.discretisation, automatic_inverse(context, u)
     with contextlib.suppress(ConvergenceError):
         solver.solve(context.solvable(_noise(on, len(u)), False), False)
     failure = solver.failure(is_typical) if solver.has_failed else ""

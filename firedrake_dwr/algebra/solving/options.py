@@ -2,27 +2,31 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+import contextlib
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import firedrake as fd
 import petsctools
 from firedrake.petsc import PETSc
+from immutabledict import immutabledict
 
 from firedrake_dwr.algebra.context import NULL_SPACES
 from firedrake_dwr.control.checks import Parameters
-from firedrake_dwr.diagnostics import notice
+from firedrake_dwr.diagnostics import notice, solver_failure
 from firedrake_dwr.symbolic.problem import GoalProblem
 
 CALLBACKS = tuple(f"{a}_{b}_callback" for b in ("jacobian", "function") for a in ("pre", "post"))
+#: The adjoint only weighs residuals. But a first level may be exact, and must then show it.
+ADJOINT_TOLERANCE, FIRST_ADJOINT_TOLERANCE = 1e-6, 1e-10
 _OURS = ("dwr_", "adjoint_", "enriched_")
 _CHOOSES_SOLVER = ("pc_", "ksp_type", "mat_type", "pmat_type", "npc_", "fas_", "snes_mf", "snes_fd")
 _SNES_TOLERANCES = ("snes_rtol", "snes_atol", "snes_stol", "snes_convergence_test")
 _PRINTS = ("monitor", "view", "converged_reason")
 
 
-def petsc_options(prefix: str | None) -> dict[str, Any]:
+def petsc_options(prefix: str | None) -> Parameters:
     """PETSc's options under `prefix`, without it."""
     return {} if prefix is None else PETSc.Options(prefix).getAll()
 
@@ -31,11 +35,11 @@ def petsc_options(prefix: str | None) -> dict[str, Any]:
 class SolverSettings:
     """How to solve one problem. `parameters` is flat, and holds the command line's options too."""
 
-    parameters: dict[str, Any] = field(default_factory=dict)
-    #: Entries for the other problems, such as ``adjoint_ksp_rtol``.
-    nested: dict[str, Any] = field(default_factory=dict)
+    parameters: Parameters = immutabledict()
     prefix: str | None = None
-    callbacks: dict[str, Callable] = field(default_factory=dict)
+    #: Entries for the other problems, such as ``adjoint_ksp_rtol``.
+    nested: Parameters = immutabledict()
+    callbacks: Mapping[str, Callable] = immutabledict()
     pre_apply_bcs: bool = True
     restrict: bool = False
     is_linear: bool = False
@@ -68,11 +72,8 @@ class SolverSettings:
 
     def quiet(self) -> SolverSettings:
         """These settings for other equations: without output, and without Newton's tolerances."""
-        parameters = {
-            key: value
-            for key, value in self.parameters.items()
-            if key not in _SNES_TOLERANCES and not any(word in key for word in _PRINTS)
-        }
+        dropped = (*_SNES_TOLERANCES, *self.monitors)
+        parameters = {key: value for key, value in self.parameters.items() if key not in dropped}
         return SolverSettings(parameters, is_linear=self.is_linear)
 
     def automatic(self) -> SolverSettings:
@@ -82,17 +83,18 @@ class SolverSettings:
         return SolverSettings(parameters, is_linear=self.is_linear)
 
     @property
-    def linear_parameters(self) -> dict[str, Any]:
-        return {key: value for key, value in self.parameters.items() if not key.startswith("snes_")}
+    def monitors(self) -> Parameters:
+        """The options that only print."""
+        return {k: v for k, v in self.parameters.items() if any(word in k for word in _PRINTS)}
 
     @property
     def names_solver(self) -> bool:
         return self.uses_multigrid or any(k.startswith(_CHOOSES_SOLVER) for k in self.parameters)
 
     @property
-    def prints_linear_solves(self) -> bool:
-        keys = (key for key in self.parameters if "ksp_" in key)
-        return any(word in key for key in keys for word in _PRINTS)
+    def is_inherited(self) -> bool:
+        """Whether they name a solver that was chosen for the primal problem."""
+        return self.names_solver and not self.is_explicit
 
     @property
     def names_newton_method(self) -> bool:
@@ -111,13 +113,14 @@ class SolverSettings:
 
 
 class SolverChoices:
-    """How to solve the primal, the adjoint and the enriched problems.
+    """How to solve the primal, the adjoint and the enriched problems, by the user's `keywords`.
 
-    `keywords` are the user's for `problem`.
+    The settings never change. What the runs learn of them is kept apart, until `forget`.
     """
 
     def __init__(self, keywords: Mapping[str, Any], problem: GoalProblem) -> None:
-        self._comm, self._noticed = problem.mesh.comm, set[str]()
+        self._comm = problem.mesh.comm
+        self.forget()
         self.context = {name: keywords.get(name) for name in (*NULL_SPACES, "appctx")}
         self.deflates = isinstance((keywords.get("appctx") or {}).get("deflation"), fd.Deflation)
         self.primal = SolverSettings(
@@ -129,11 +132,32 @@ class SolverChoices:
         ).with_parameters(keywords.get("solver_parameters"))
         if any(key.startswith("snes_adapt") for key in self.primal.parameters):
             raise ValueError("PETSc's snes_adapt options are not supported. Use max_levels.")
-        self.adjoint = self.primal.derived("adjoint", keywords.get("adjoint_solver_parameters"))
-        self.enriched = self.primal.derived("enriched", keywords.get("enriched_solver_parameters"))
-        self.needs_hierarchy = any(
-            settings.uses_multigrid for settings in (self.primal, self.adjoint, self.enriched)
-        )
+        self._derived = {
+            name: self.primal.derived(name, keywords.get(f"{name}_solver_parameters"))
+            for name in ("adjoint", "enriched")
+        }
+        self.needs_hierarchy = any(s.uses_multigrid for s in (self.primal, *self._derived.values()))
+
+    def __getitem__(self, name: str) -> SolverSettings:
+        """The settings for "primal", "adjoint" or "enriched"."""
+        settings = self._derived.get(name, self.primal)
+        return settings.automatic() if name in self.given_up else settings
+
+    @contextlib.contextmanager
+    def giving_up(self, name: str) -> Iterator[None]:
+        """If a solver fails in here, the problem of that `name` gets our own from then on."""
+        try:
+            yield
+        except Exception as error:
+            if (failure := solver_failure(error)) is not None and name not in self.given_up:
+                self.given_up.add(name)
+                whose = "adjoint problem" if name == "adjoint" else "problem of the next degree"
+                self.notice(
+                    f"The solver's parameters did not solve the {whose}. {failure} It gets a "
+                    f"solver of this package's choice; pass {name}_solver_parameters to name "
+                    "another."
+                )
+            raise
 
     def notice(self, message: str) -> None:
         """Tell the user, unless they have been told."""
@@ -142,4 +166,6 @@ class SolverChoices:
         self._noticed.add(message)
 
     def forget(self) -> None:
-        self._noticed.clear()
+        self._noticed: set[str] = set()
+        #: The problems on which the user's settings have failed.
+        self.given_up: set[str] = set()

@@ -2,40 +2,34 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Protocol, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse
 import scipy.sparse.linalg
+from firedrake.exceptions import ConvergenceError
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from firedrake_dwr.algebra.solving.automatic import AutomaticSolver
+from firedrake_dwr.algebra.solving.configured import ROUGH
 from firedrake_dwr.algebra.solving.iterations import minimise_residual
+from firedrake_dwr.algebra.solving.ladder import Inverse, Inverses
 from firedrake_dwr.algebra.transient.operators import Operators
 from firedrake_dwr.algebra.transient.rule import Moment, Step
 from firedrake_dwr.algebra.transient.scheme import Scheme, Stages
 from firedrake_dwr.algebra.vectors import Vector, norm, through
-from firedrake_dwr.diagnostics import solver_failure
 
 Sparse: TypeAlias = scipy.sparse.csr_array
 
 _SMALL_SOLID, _RESIDUAL = 5000, 1e-9
-# An outer iteration follows a Jacobian that changes, and gains no more than this in a step.
-_ROUGH_RESIDUAL = 1e-3
 _MOST_ITERATIONS, _RESTART = 150, 25
 # Factorising a pair of stages in 3D takes as long as one iteration for each so many unknowns.
 # Beyond the second number of them, the factors take gigabytes.
 _UNKNOWNS_PER_ITERATION, _LARGEST_FACTORISED = 60, 60_000
-
-
-class StepInverse(Protocol):
-    def solve(self, b: Stages, transposed: bool) -> Stages: ...
-
-    def release(self) -> None: ...
 
 
 class Coupled:
@@ -57,7 +51,7 @@ class Coupled:
             products += [(step.length * rule.weights * row, stiffness), (row @ rule.coupling, mass)]
         return cls(operators, products)
 
-    def solve(self, b: Stages, transposed: bool) -> Stages:
+    def solve(self, b: Stages, transposed: bool, is_rough: bool = False) -> Stages:
         return self._solver.solve(b.T.ravel(), transposed).reshape(-1, len(b)).T
 
     def release(self) -> None:
@@ -76,7 +70,7 @@ class IteratedPair:
         self, operators: Operators, stiffness: Sparse, mass: Sparse, shift: complex
     ) -> None:
         self._comm, self._sign = operators.comm, np.sign(shift.imag)
-        self._reduction = _RESIDUAL if operators.forms.is_autonomous else _ROUGH_RESIDUAL
+        self._reduction = _RESIDUAL if operators.forms.is_autonomous else ROUGH
         one = np.eye(1)
         self._sum = _summed(
             operators, [(one, stiffness), ((shift.real + abs(shift.imag)) * one, mass)]
@@ -87,13 +81,10 @@ class IteratedPair:
         self._solver.update(self._sum)
         self._iterations = 0
 
-    @property
-    def has_cost_a_factorisation(self) -> bool:
+    def solve(self, b: Stages, transposed: bool, is_rough: bool = False) -> Stages:
         size = self._B.getSize()[0]
-        return size <= min(_UNKNOWNS_PER_ITERATION * self._iterations, _LARGEST_FACTORISED)
-
-    def solve(self, b: Stages, transposed: bool) -> Stages | None:
-        """The stages, or None if the iteration fails."""
+        if size <= min(_UNKNOWNS_PER_ITERATION * self._iterations, _LARGEST_FACTORISED):
+            raise ConvergenceError("The iterations have cost as much as a factorisation.")
 
         def times(matrix: PETSc.Mat, x: Vector) -> Vector:
             return through(matrix.multTranspose if transposed else matrix.mult, x, *self._vectors)
@@ -106,28 +97,23 @@ class IteratedPair:
         def preconditioner(pair: Vector) -> Vector:
             self._iterations += 1
             f, g = np.split(pair, 2)
-            total = self._solver.approximate(f + g, transposed)
-            x = self._solver.approximate(f + times(self._B, total), transposed)
+            total = self._solver.solve(f + g, transposed, is_rough=True)
+            x = self._solver.solve(f + times(self._B, total), transposed, is_rough=True)
             return np.concatenate([x, total - x])
 
         # Changing the second stage's sign changes B's, as transposing does.
         signs = np.array([[1.0], [-self._sign if transposed else self._sign]])
         goal = self._reduction * norm(b.ravel(), self._comm)
-        try:
-            x, is_solved = minimise_residual(
-                operator,
-                preconditioner,
-                (signs * b).ravel(),
-                lambda _x, _residual, size: size <= goal,
-                _MOST_ITERATIONS,
-                self._comm,
-                restart=_RESTART,
-            )
-        except Exception as error:
-            if solver_failure(error) is None:
-                raise
-            return None
-        return signs * x.reshape(2, -1) if is_solved else None
+        x = minimise_residual(
+            operator,
+            preconditioner,
+            (signs * b).ravel(),
+            lambda _x, _residual, size: size <= goal,
+            _MOST_ITERATIONS,
+            self._comm,
+            restart=_RESTART,
+        )
+        return signs * x.reshape(2, -1)
 
     def release(self) -> None:
         self._solver.release()
@@ -135,51 +121,61 @@ class IteratedPair:
         self._B.destroy()
 
 
-class Shifted:
-    """The inverse of `stiffness` + `shift` `mass`. A complex one acts on two stages as one.
+class ComplexFactors:
+    """SuperLU's factors of `matrix` on one rank. A complex one acts on two stages as one.
 
-    PETSc's numbers are real, and SciPy's complex factors cost a third of its real ones of twice
-    the size. But they are serial, and fill in too much in 3D. A residual checks each solve.
+    PETSc's numbers are real, and its factors of twice the size make the heat equation's whole run
+    take 1.5 times as long. A residual checks each solve.
     """
 
-    def __init__(
-        self, operators: Operators, stiffness: Sparse, mass: Sparse, shift: complex
-    ) -> None:
-        block = np.array(
-            [[shift.real, -shift.imag], [shift.imag, shift.real]] if shift.imag else [[shift.real]]
-        )
-        products = [(np.eye(len(block)), stiffness), (block, mass)]
-        self._make_coupled = partial(Coupled, operators, products)
-        self._coupled: Coupled | None = None
-        self._pair: IteratedPair | None = None
-        self._factors = None
-        is_solid = operators.discretisation.mesh.topological_dimension == 3
-        if is_solid and operators.space.dim() >= _SMALL_SOLID:
-            self._pair = IteratedPair(operators, stiffness, mass, shift) if shift.imag else None
-        elif operators.comm.size == 1:
-            self._matrix = stiffness + (shift if shift.imag else shift.real) * mass
-            self._factors = _factorised(self._matrix, operators)
+    def __init__(self, operators: Operators, matrix: Sparse) -> None:
+        self._matrix, diagonal = matrix, 1 - operators.free
+        if null_vectors := operators.context.null_vectors:
+            # Holding one node for each null vector picks one of the solutions.
+            nodes = scipy.linalg.qr(null_vectors, mode="r", pivoting=True)[1][: len(null_vectors)]
+            diagonal[nodes] = abs(matrix[nodes]).max()
+        full = (matrix + scipy.sparse.diags_array(diagonal)).tocsc()
+        try:
+            with PETSc.Log.Event("DWRComplexFactors"):
+                self.factors = scipy.sparse.linalg.splu(
+                    full,
+                    permc_spec="MMD_AT_PLUS_A",
+                    # In a wave's small cells the mass is tiny, but a sound pivot.
+                    diag_pivot_thresh=0.0 if full.diagonal().all() else 1e-3,
+                    # Larger supernodes would double the fill on graded meshes.
+                    relax=1,
+                    options={"SymmetricMode": True},
+                )
+        except RuntimeError as error:
+            raise ConvergenceError(error) from None
 
-    def solve(self, b: Stages, transposed: bool) -> Stages:
-        if self._factors:
-            rhs = b[0] + 1j * b[1] if len(b) == 2 else b[0]
-            x = self._factors.solve(rhs, "H" if transposed else "N")
-            image = (x.conj() @ self._matrix).conj() if transposed else self._matrix @ x
-            if np.abs(image - rhs).max() <= _RESIDUAL * np.abs(rhs).max():
-                return np.array([x.real, x.imag][: len(b)])
-        if self._pair and not self._pair.has_cost_a_factorisation:
-            if (found := self._pair.solve(b, transposed)) is not None:
-                return found
-        if not self._coupled:
-            self.release()
-            self._coupled = self._make_coupled()
-        return self._coupled.solve(b, transposed)
+    def solve(self, b: Stages, transposed: bool, is_rough: bool = False) -> Stages:
+        rhs = b[0] + 1j * b[1] if len(b) == 2 else b[0]
+        x = self.factors.solve(rhs, "H" if transposed else "N")
+        image = (x.conj() @ self._matrix).conj() if transposed else self._matrix @ x
+        if not np.abs(image - rhs).max() <= _RESIDUAL * np.abs(rhs).max():
+            raise ConvergenceError("The residual is large.")
+        return np.array([x.real, x.imag][: len(b)])
 
     def release(self) -> None:
-        for inverse in (self._pair, self._coupled):
-            if inverse:
-                inverse.release()
-        self._factors = self._pair = self._coupled = None
+        """Python frees them."""
+
+
+def _shifted(operators: Operators, stiffness: Sparse, mass: Sparse, shift: complex) -> Inverses:
+    """The inverses of `stiffness` + `shift` `mass`."""
+    a, b = shift.real, shift.imag
+    block = np.array([[a, -b], [b, a]] if b else [[a]])
+    makers: list[Callable[[], Inverse]] = []
+    # SuperLU fills in too much in 3D.
+    if (
+        operators.discretisation.mesh.topological_dimension == 3
+        and operators.space.dim() >= _SMALL_SOLID
+    ):
+        makers += [partial(IteratedPair, operators, stiffness, mass, shift)] * bool(b)
+    elif operators.comm.size == 1:
+        makers += [partial(ComplexFactors, operators, stiffness + (shift if b else a) * mass)]
+    coupled = partial(Coupled, operators, [(np.eye(len(block)), stiffness), (block, mass)])
+    return Inverses([*makers, coupled], operators.comm)
 
 
 class Decoupled:
@@ -200,10 +196,10 @@ class Decoupled:
         for first in np.flatnonzero(values.imag >= 0):
             last = first + bool(values[first].imag)
             shift = complex(blocks[first, first], blocks[last, first] * (last - first))
-            inverse = Shifted(operators, step.length * stiffness, mass, shift)
+            inverse = _shifted(operators, step.length * stiffness, mass, shift)
             self._blocks.append((slice(first, last + 1), inverse))
 
-    def solve(self, b: Stages, transposed: bool) -> Stages:
+    def solve(self, b: Stages, transposed: bool, is_rough: bool = False) -> Stages:
         before, after = (
             (self._after.T, self._before.T) if transposed else (self._before, self._after)
         )
@@ -230,27 +226,6 @@ def _for_petsc(rows: Sparse, comm: MPI.Comm) -> PETSc.Mat:
     rows.sort_indices()
     csr = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data)
     return PETSc.Mat().createAIJ([rows.shape] * 2, csr=csr, comm=comm)
-
-
-def _factorised(matrix: Sparse, operators: Operators) -> scipy.sparse.linalg.SuperLU | None:
-    diagonal = 1 - operators.free
-    if null_vectors := operators.context.null_vectors:
-        # Holding one node for each null vector picks one of the solutions.
-        nodes = scipy.linalg.qr(null_vectors, mode="r", pivoting=True)[1][: len(null_vectors)]
-        diagonal[nodes] = abs(matrix[nodes]).max()
-    full = (matrix + scipy.sparse.diags_array(diagonal)).tocsc()
-    try:
-        return scipy.sparse.linalg.splu(
-            full,
-            permc_spec="MMD_AT_PLUS_A",
-            # In a wave's small cells the mass is tiny beside the stiffness, but a sound pivot.
-            diag_pivot_thresh=0.0 if full.diagonal().all() else 1e-3,
-            # Larger supernodes would double the fill on graded meshes.
-            relax=1,
-            options={"SymmetricMode": True},
-        )
-    except RuntimeError:
-        return None
 
 
 def _free_rows(operators: Operators, at: Moment, u: Vector, rate: Vector) -> list[Sparse]:

@@ -4,24 +4,24 @@ from __future__ import annotations
 
 from functools import reduce
 from operator import add, mul
-from typing import Any
 
 import firedrake as fd
 import numpy as np
 import ufl
 
 from firedrake_dwr._backend.solvers import basis_contents
-from firedrake_dwr.algebra.context import NULL_SPACES, Basis
+from firedrake_dwr.algebra.context import NULL_SPACES, Basis, System
 from firedrake_dwr.algebra.transient.rule import Step
 from firedrake_dwr.algebra.transient.scheme import Scheme, Stages, Start
 from firedrake_dwr.algebra.vectors import load, values_of
+from firedrake_dwr.control.checks import Parameters
 from firedrake_dwr.symbolic.enrichment import is_mixed
 from firedrake_dwr.symbolic.rewriting import part_at
 from firedrake_dwr.symbolic.terms import Expr, Terms
 
 
 class StageForm:
-    """The `residual` of `scheme` in the unknown `U`, without what is no integral: the `rest`."""
+    """The residual of `scheme` as a `system`."""
 
     def __init__(self, scheme: Scheme) -> None:
         self._scheme, self._discretisation = scheme, scheme.operators.discretisation
@@ -29,10 +29,14 @@ class StageForm:
         fields = [fd.FunctionSpace(V.mesh().unique(), field.ufl_element()) for field in V]
         self.space = fd.MixedFunctionSpace(fields * size) if size > 1 else V
         self.U, self._boundary_values = fd.Function(self.space), fd.Function(self.space)
+        # What is no integral: point loads, and the jump from another space.
         self.rest, self._before = fd.Cofunction(self.space.dual()), fd.Function(V)
         self._times = [fd.Constant(0.0) for _ in range(size)]
         self._point_loads = Terms(points=scheme.operators.forms.residual.points)
-        self.residual = self._residual()
+        F, compiler = self._residual(), self._discretisation.compiler_parameters
+        is_singular = bool(scheme.operators.context.null_vectors)
+        equations = self.U, F + self.rest, fd.derivative(F, self.U), self._conditions()
+        self.system = System(*equations, {}, compiler, self._keywords, is_singular)
 
     def hold(self, step: Step, U: Stages, start: Start) -> None:
         scheme, rule = self._scheme, self._scheme.rule
@@ -42,12 +46,11 @@ class StageForm:
             loads = self._discretisation.vector(self._point_loads, **at)
             rest[i] += step.length * rule.weights[i] * loads
         self._discretisation.hold(**scheme.at(step, 0))
-        for function in (self.U, self._boundary_values):
-            load(function, U.ravel())
+        load(self._boundary_values, U.ravel())
         load(self.rest, rest.ravel())
         load(self._before, start.value)
 
-    def conditions(self, is_homogeneous: bool) -> list[fd.DirichletBC]:
+    def _conditions(self) -> list[fd.DirichletBC]:
         V, found = self._discretisation.space, []
         for stage in range(self._scheme.rule.size):
             for each in self._discretisation.conditions:
@@ -55,14 +58,16 @@ class StageForm:
                 if self.space is not V:
                     field, *inner = indices if is_mixed(V) else (0, *indices)
                     indices = (stage * len(V) + field, *inner)
-                value = 0 if is_homogeneous else part_at(self._boundary_values, indices)
+                value = part_at(self._boundary_values, indices)
                 found.append(each.kind(part_at(self.space, indices), value, each.sub_domain))
         return found
 
-    def keywords(self, parameters: dict[str, Any], transposed: bool = False) -> dict[str, Any]:
+    def _keywords(
+        self, parameters: Parameters, transposed: bool = False, **entries: fd.Function
+    ) -> Parameters:
         """Those of a Firedrake solver, with each null space once for each stage."""
-        keywords = self._scheme.operators.context.keywords(parameters, transposed)
-        return keywords | {name: self._repeated(keywords[name]) for name in NULL_SPACES}
+        keywords = self._scheme.operators.context.keywords(parameters, transposed, **entries)
+        return {**keywords, **{name: self._repeated(keywords[name]) for name in NULL_SPACES}}
 
     def _repeated(self, basis: Basis) -> Basis:
         V, W, size = self._discretisation.space, self.space, self._scheme.rule.size
@@ -83,14 +88,10 @@ class StageForm:
         )
 
     def _residual(self) -> ufl.Form:
-        forms, rule, rewrite = (
-            self._scheme.operators.forms,
-            self._scheme.rule,
-            self._discretisation.rewrite,
-        )
-        u, rate, before, test = map(
-            rewrite, (forms.u, *map(forms.functions.get, ("rate", "before")), forms.test)
-        )
+        forms, rule = self._scheme.operators.forms, self._scheme.rule
+        rewrite = self._discretisation.rewrite
+        u, rate, before = (rewrite(forms.functions[name]) for name in ("u", "rate", "before"))
+        test = rewrite(forms.test)
         stages, tests = self._stages(self.U), self._stages(fd.TestFunction(self.space))
         length = forms.clock.step
 

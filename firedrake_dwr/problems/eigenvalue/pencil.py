@@ -66,7 +66,7 @@ class Pencil:
         self._x, self._y = self.A.createVecs()
         if not np.isfinite(self.A.norm() + self.M.norm()):
             raise FloatingPointError("The forms are not finite. Look for a division by zero.")
-        self.is_symmetric = all(map(self._is_symmetric, (self.A, self.M)))
+        self.is_symmetric = all(map(looks_symmetric, (self.A, self.M)))
 
     def products(self, matrix: PETSc.Mat, right: np.ndarray, left: np.ndarray) -> np.ndarray:
         """The small matrix whose entry (i, j) is the form of rightⱼ and leftᵢ."""
@@ -267,10 +267,6 @@ class Pencil:
         rows = (whole.getOwnershipRange()[0] + self._free).astype(PETSc.IntType)
         free = PETSc.IS().createGeneral(rows, comm=self._comm)
         return whole.createSubMatrix(free, free)
-
-    def _is_symmetric(self, matrix: PETSc.Mat) -> bool:
-        self._x.set(matrix.norm(PETSc.NormType.INFINITY) or 1.0)
-        return looks_symmetric(matrix, self._x)
 
 
 def by_parts(function: Callable[[np.ndarray], np.ndarray], rows: np.ndarray) -> np.ndarray:

@@ -10,6 +10,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from firedrake_dwr.algebra.level import LevelProblem
+from firedrake_dwr.algebra.solving.ladder import released
 from firedrake_dwr.algebra.stability import needs_penalty, unstable_modes
 from firedrake_dwr.algebra.vectors import Vector, absolute_sum
 from firedrake_dwr.control.error_bar import Verdict
@@ -112,12 +113,9 @@ class EigenLevels(RefinedLevels[EigenProblem, EigenEstimate, FinishedSpectrum]):
         request = self._request
         if absolute_sum(level.low.free, self._comm) < UNKNOWNS_PER_MODE * request.carried:
             return None
-        pencil = Pencil(level.low)
-        try:
-            known = self.last.known if self.last and self._index else np.empty(0)
+        known = self.last.known if self.last and self._index else np.empty(0)
+        with released(Pencil(level.low)) as pencil:
             modes = pencil.solve(request, known, start, self.settings.solvers.primal.prefix)
-        finally:
-            pencil.release()
         return None if modes is None else (pencil, modes)
 
     def _penalty_holds(self, level: LevelProblem) -> bool:

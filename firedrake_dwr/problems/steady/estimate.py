@@ -160,29 +160,34 @@ class SteadyEstimate(Estimate[SteadyProblem]):
         surplus = largest(self.level.fine.free * (recovered - embedded), comm)
         return self._has_unrecovered_fields or surplus <= _BARE * largest(embedded, comm)
 
+    @PETSc.Log.EventDecorator("DWREnrichedPrimal")
     def _solved_primal(self, start: State, embedded: State, z: Vector | None, eta: float) -> State:
         with self._attempting("primal"):
-            start = self._enriched_solver().solve_primal(start, embedded, self.weights, z, eta)
+            solver = self._enriched_solver(start)
+            start = solver.climb(
+                lambda way: way.solve_primal(start, embedded, self.weights, z, eta)
+            )
             self._solves["primal"] += 1
             if not self._is_linear:
                 self._tried.discard("adjoint")
         return start
 
+    @PETSc.Log.EventDecorator("DWREnrichedAdjoint")
     def _solved_adjoint(self, parts: Parts) -> Vector:
-        z = parts.enriched.z
+        state, z, e = parts.enriched.state, parts.enriched.z, parts.e - parts.e_boundary
+        residuals = parts.enriched.adjoint_residual, parts.embedded.adjoint_residual
         with self._attempting("adjoint"):
-            two, e = parts.enriched, parts.e - parts.e_boundary
-            residuals = two.adjoint_residual, parts.embedded.adjoint_residual
-            solver = self._enriched_solver()
-            z = solver.solve_adjoint(two.state, self.weights, z, residuals, e, parts.eta)
+            z = self._enriched_solver(state).climb(
+                lambda way: way.solve_adjoint(state, self.weights, z, residuals, e, parts.eta)
+            )
             self._solves["adjoint"] += 1
         return z
 
-    def _enriched_solver(self) -> EnrichedSolver:
+    def _enriched_solver(self, near: State) -> EnrichedSolver:
         # The enriched solves need the memory.
         vars(self).pop("_surplus", None)
         is_exact = max(self._policy.c_u, self._policy.c_z) < 0
-        self._solver = self._solver or EnrichedSolver(self.level, self.low.u, is_exact)
+        self._solver = self._solver or EnrichedSolver(self.level, self.low.u, near.u, is_exact)
         return self._solver
 
     @property
@@ -221,7 +226,9 @@ class SteadyEstimate(Estimate[SteadyProblem]):
         solver, embedding = self.level.solver, self.level.embedding
         residual = self.level.fine.free * (recovered.residual - embedded.residual)
         rhs = solver.context.solvable(embedding.transposed(residual), transposed=False)
-        correction = solver.context.unique(solver.inverse(self.low.u).solve(rhs, False), False)
+        correction = solver.context.unique(
+            solver.inverse(self.low.u, False).solve(rhs, False), False
+        )
         return recovered.moved_to(self.level.fine.constrained(recovered.u - embedding(correction)))
 
     @PETSc.Log.EventDecorator("DWREstimate")

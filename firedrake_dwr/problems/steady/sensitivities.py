@@ -9,11 +9,12 @@ import numpy as np
 import ufl
 
 from firedrake_dwr.algebra.level import LevelProblem
+from firedrake_dwr.algebra.solving.options import FIRST_ADJOINT_TOLERANCE
 from firedrake_dwr.algebra.state import State
 from firedrake_dwr.algebra.vectors import values_of
 from firedrake_dwr.errors.derivatives import Derivatives
 from firedrake_dwr.errors.parts import Pair
-from firedrake_dwr.problems.steady.sequence import FIRST_ADJOINT_TOLERANCE, FinishedLevel
+from firedrake_dwr.problems.steady.sequence import FinishedLevel
 from firedrake_dwr.symbolic.rewriting import parts_as_expressions
 from firedrake_dwr.symbolic.steady import SteadyProblem
 from firedrake_dwr.symbolic.terms import Terms

@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import firedrake as fd
 import ufl
-from firedrake.exceptions import ConvergenceError
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from firedrake_dwr.algebra.level import LevelProblem, carrier
+from firedrake_dwr.algebra.solving.ladder import first_success
+from firedrake_dwr.algebra.solving.options import ADJOINT_TOLERANCE, FIRST_ADJOINT_TOLERANCE
 from firedrake_dwr.algebra.state import State
 from firedrake_dwr.algebra.vectors import Vector, largest, load, values_of
 from firedrake_dwr.control.error_bar import Verdict
@@ -25,8 +27,6 @@ from firedrake_dwr.symbolic.terms import Expr
 
 # Newton stops at this share of the expected error, and resumes if it left more than the second.
 _ITERATION_SHARE, _TOLERATED_ITERATION_SHARE = 0.01, 0.05
-# The adjoint only weighs residuals. But a first level may be exact, and must then show it.
-_ADJOINT_TOLERANCE, FIRST_ADJOINT_TOLERANCE = 1e-6, 1e-10
 # A load that is further off balance than this is not so through quadrature.
 _IMBALANCE = 0.01
 
@@ -70,7 +70,7 @@ class SteadyLevels(RefinedLevels[SteadyProblem, SteadyEstimate, FinishedLevel]):
         estimate = self._recovered(cleanup, doubts_quadrature)
         estimate.improve_weights()
         if estimate.failed and self.settings.skips_recovery(estimate.level):
-            estimate.recover(_ADJOINT_TOLERANCE)
+            estimate.recover(ADJOINT_TOLERANCE)
         return estimate
 
     def _finished(self, estimate: SteadyEstimate, verdict: Verdict) -> FinishedLevel:
@@ -135,10 +135,12 @@ class SteadyLevels(RefinedLevels[SteadyProblem, SteadyEstimate, FinishedLevel]):
         target = self._expected_error(level) if is_later else 0.0
         while True:
             self._stage("solving the primal problem")
-            u = self._solve_from_any(level, guesses, _ITERATION_SHARE * target)
+            solve = partial(self._solve_primal, level, _ITERATION_SHARE * target)
+            attempts = (partial(solve, x, bool(target) and not i) for i, x in enumerate(guesses))
+            u = first_success(attempts, self._comm)
             estimate = SteadyEstimate(level, u, self.settings, self._stage, doubts_quadrature)
             cleanup.callback(estimate.release)
-            estimate.recover(_ADJOINT_TOLERANCE if is_later else FIRST_ADJOINT_TOLERANCE)
+            estimate.recover(ADJOINT_TOLERANCE if is_later else FIRST_ADJOINT_TOLERANCE)
             parts = estimate.parts
             allowed = _TOLERATED_ITERATION_SHARE * max(abs(parts.discretisation), target / 2)
             if not level.solver.stopped_early or abs(parts.iteration) <= allowed:
@@ -180,17 +182,6 @@ class SteadyLevels(RefinedLevels[SteadyProblem, SteadyEstimate, FinishedLevel]):
                 if guess is not None:
                     yield self._inherited(guess, level, level.low.u)
 
-    def _solve_from_any(
-        self, level: LevelProblem, guesses: Iterator[Vector], target: float
-    ) -> Vector:
-        guess = next(guesses)
-        try:
-            return self._solve_primal(level, level.low.constrained(guess), target, bool(target))
-        except ConvergenceError:
-            if (other := next(guesses, None)) is None:
-                raise
-        return self._solve_primal(level, level.low.constrained(other), target, False)
-
     def _expected_error(self, level: LevelProblem) -> float:
         before = self.history[-1]
         rate = level.order / level.mesh.topological_dimension
@@ -204,21 +195,18 @@ class SteadyLevels(RefinedLevels[SteadyProblem, SteadyEstimate, FinishedLevel]):
 
     @PETSc.Log.EventDecorator("DWRPrimal")
     def _solve_primal(
-        self, level: LevelProblem, guess: Vector, target: float, is_close: bool
+        self, level: LevelProblem, target: float, guess: Vector, is_close: bool
     ) -> Vector:
-        problem, sensitivity = self.problem, None
+        problem, sensitivity, guess = self.problem, None, level.low.constrained(guess)
         if target and self.last and not problem.forms.is_linear:
             sensitivity = State(level.low, problem.goals, guess).goal_derivative(self.last.weights)
-        with (
-            self._watching_callbacks()
-            if self.settings.solvers.primal.callbacks
-            else contextlib.nullcontext()
-        ):
+        with self._watching_callbacks():
             return level.solver.solve(guess, sensitivity, target, is_close)
 
     @contextlib.contextmanager
     def _watching_callbacks(self) -> Iterator[None]:
-        watched = self.problem.coefficients(), self.problem.constants()
+        problem, has_callbacks = self.problem, self.settings.solvers.primal.callbacks
+        watched = (problem.coefficients(), problem.constants()) if has_callbacks else ([], [])
         before = [list(map(checksum, group)) for group in watched]
         yield
         functions_changed, constants_changed = (

@@ -7,20 +7,22 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import TypeAlias
 
 import firedrake as fd
 import numpy as np
-from firedrake.exceptions import ConvergenceError
 from pyadjoint import Block, get_working_tape
 from pyadjoint.block_variable import BlockVariable
 
 from firedrake_dwr.algebra.level import LevelProblem
+from firedrake_dwr.algebra.solving.ladder import first_success
+from firedrake_dwr.algebra.solving.options import FIRST_ADJOINT_TOLERANCE
 from firedrake_dwr.algebra.vectors import Vector, load, values_of
 from firedrake_dwr.errors.derivatives import Derivatives
 from firedrake_dwr.errors.samples import Sample
 from firedrake_dwr.meshes.adapted import AdaptedMesh
-from firedrake_dwr.problems.steady.sequence import FIRST_ADJOINT_TOLERANCE, SteadyLevels
+from firedrake_dwr.problems.steady.sequence import SteadyLevels
 
 Relevant = Sequence[tuple[int, BlockVariable]]
 Slope: TypeAlias = np.ndarray | fd.Function | fd.Cofunction
@@ -56,10 +58,8 @@ class SolveBlock(Block):
         with self._level(idx, inputs) as level:
             low, recorded = level.low, self._guesses[idx]
             latest = values_of(self._unrestricted(block_variable.saved_output))
-            try:
-                u = level.solver.solve(low.constrained(latest))
-            except ConvergenceError:
-                u = level.solver.solve(low.constrained(recorded))
+            attempts = (partial(level.solver.solve, low.constrained(x)) for x in (latest, recorded))
+            u = first_success(attempts, level.comm)
         result = fd.Function(block_variable.output.function_space())
         return result.assign(low.function(u)) if idx else load(result, u)
 

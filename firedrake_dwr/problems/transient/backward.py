@@ -7,7 +7,6 @@ which includes the reactions' test functions with a minus, and so is smooth.
 
 from __future__ import annotations
 
-import contextlib
 from collections.abc import Generator, Iterator
 from dataclasses import dataclass
 
@@ -15,6 +14,7 @@ import numpy as np
 
 from firedrake_dwr.algebra.nodal import Interpolation
 from firedrake_dwr.algebra.solving.configured_steps import other_solver
+from firedrake_dwr.algebra.solving.ladder import released
 from firedrake_dwr.algebra.transient.goals import StepGoals
 from firedrake_dwr.algebra.transient.rule import Step, rule_of
 from firedrake_dwr.algebra.transient.scheme import Scheme, Stages, Start
@@ -81,7 +81,7 @@ def sweep_backwards(forward: Forward, recovers: bool, stage: Stage) -> Generator
         earlier = _Weights(windows[number - 1], recovers) if number else None
         first = index - len(windows[number].steps)
         sweep = _WindowSweep(forward, weights, earlier, first, passed)
-        with contextlib.closing(sweep), failing_together(weights.window.level.comm):
+        with released(sweep), failing_together(weights.window.level.comm):
             for step in reversed(weights.window.steps):
                 index -= 1
                 stage(
@@ -124,7 +124,7 @@ class _Weights:
 
 
 class _WindowSweep:
-    """The steps of one window, the `first` of which has that index. Call `close` when done.
+    """The steps of one window, the `first` of which has that index. Call `release` when done.
 
     `passed` holds, for each goal and scheme, what the next step adds to this one's adjoint.
     """
@@ -141,14 +141,14 @@ class _WindowSweep:
         self._window, self._first, self._passed = weights.window, first, passed
         window, choices = self._window, self._window.level.choices
         self._low = window.scheme(LOW)
-        self._solvers = {IN_TIME: other_solver(window.scheme(IN_TIME), choices, "adjoint", True)}
+        self._solvers = {IN_TIME: other_solver(window.scheme(IN_TIME), choices, "adjoint")}
         if not weights.recovers:
-            self._solvers[IN_SPACE] = other_solver(weights.scheme, choices, "enriched", True)
+            self._solvers[IN_SPACE] = other_solver(weights.scheme, choices, "enriched")
         self._guesses: dict[tuple[int, Kind], Vector] = {}
 
-    def close(self) -> None:
+    def release(self) -> None:
         for solver in self._solvers.values():
-            solver.close()
+            solver.release()
 
     def weighed(self, index: int) -> Iterator[Weighed]:
         forward, weights, low = self._forward, self._weights, self._low

@@ -13,6 +13,7 @@ from firedrake.exceptions import ConvergenceError
 
 from firedrake_dwr.algebra.discretisation import Value
 from firedrake_dwr.algebra.solving.configured_steps import other_solver, primal_solver
+from firedrake_dwr.algebra.solving.ladder import released
 from firedrake_dwr.algebra.transient.goals import StepGoals
 from firedrake_dwr.algebra.transient.rule import Rule, Step
 from firedrake_dwr.algebra.transient.scheme import Stages, Start
@@ -100,8 +101,8 @@ def without_impulses(forward: Forward, fixed: np.ndarray) -> np.ndarray:
     squares, index = forward.squares.copy(), 0
     for window in forward.windows:
         scheme = window.scheme(LOW)
-        solver = primal_solver(scheme, window.level.choices.primal.quiet())
-        with contextlib.closing(solver), failing_together(scheme.comm):
+        solver = primal_solver(scheme, window.level.choices, is_quiet=True)
+        with released(solver), failing_together(scheme.comm):
             for place in np.flatnonzero(np.isin(np.array(window.steps)[:, 0], fixed)):
                 step, at = window.steps[place], index + int(place)
                 u = scheme.rule.right @ forward.stages[at - 1] if at else None
@@ -128,11 +129,11 @@ def sweep_forwards(
         scheme, choices = window.scheme(kind), window.level.choices
         parts = window.level.problem.goals.parts
         solver = (
-            primal_solver(scheme, choices.primal)
+            primal_solver(scheme, choices)
             if kind == LOW
-            else other_solver(scheme, choices, "enriched", False)
+            else other_solver(scheme, choices, "enriched")
         )
-        with contextlib.closing(solver), failing_together(scheme.comm):
+        with released(solver), failing_together(scheme.comm):
             start, last = window.start(kind, u), None
             waiting = [(step, _SHORTEST * step.length) for step in reversed(window.steps)]
             while waiting:

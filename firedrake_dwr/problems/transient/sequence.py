@@ -11,7 +11,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from firedrake_dwr.algebra.level import LevelProblem
-from firedrake_dwr.algebra.solving.configured_steps import fit_to_stages
+from firedrake_dwr.algebra.solving.configured_steps import for_stages
 from firedrake_dwr.algebra.transient.rule import Step, rule_of
 from firedrake_dwr.algebra.vectors import load
 from firedrake_dwr.control.error_bar import Verdict
@@ -66,7 +66,8 @@ class TimeLevels(Levels[TimeProblem, TimeEstimate, FinishedSweep]):
         super().__init__(settings)
         self._max_steps = settings.limits.max_steps
         self._stepping = stepping
-        fit_to_stages(settings.solvers, stepping.time_degree, self._comm)
+        for name in ("primal", "adjoint", "enriched"):
+            for_stages(settings.solvers, name, stepping.time_degree)
         self._timeline, self._first_steps = self._read_times()
 
     def start(self, stage: Stage) -> Verdict | None:

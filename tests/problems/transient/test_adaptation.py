@@ -4,6 +4,7 @@ import evolutions
 import firedrake as fd
 import numpy as np
 import pytest
+import scipy.sparse.linalg
 from firedrake import conditional, cos, div, dx, exp, grad, inner, pi, sin
 from irksome import Dt
 
@@ -351,21 +352,22 @@ def test_iterating_on_a_solids_stages_gives_what_factorising_does(monkeypatch):
 
     factorised, found, solve = numbers(), [], stages.IteratedPair.solve
 
-    def watched(pair, b, transposed):
-        found.append((transposed, x := solve(pair, b, transposed)))
+    def watched(pair, b, transposed, is_rough):
+        x = solve(pair, b, transposed)
+        found.append(transposed)
         return x
 
     monkeypatch.setattr(stages, "_SMALL_SOLID", 0)
     monkeypatch.setattr(stages.IteratedPair, "solve", watched)
     assert numbers() == pytest.approx(factorised, rel=1e-6)
-    assert {(transposed, x is None) for transposed, x in found} == {(False, False), (True, False)}
+    assert set(found) == {False, True}
 
 
 def test_a_waves_short_step_on_small_cells_is_factorised_without_pivoting(monkeypatch):
     """Pivoting would undo the ordering, and multiply the fill."""
-    factors, factorised = [], stages._factorised
+    factors, splu = [], scipy.sparse.linalg.splu
     monkeypatch.setattr(
-        stages, "_factorised", lambda *given: factors.append(factorised(*given)) or factors[-1]
+        scipy.sparse.linalg, "splu", lambda *a, **k: factors.append(splu(*a, **k)) or factors[-1]
     )
     monkeypatch.setattr(stages, "Coupled", lambda *_: pytest.fail("A residual was large."))
     solved(evolutions.string(400), max_levels=1)
