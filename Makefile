@@ -6,7 +6,7 @@ RANKS ?= 1
 DEMOS ?= $(basename $(notdir $(wildcard demos/*.py)))
 # PETSc would otherwise take the options of pytest and Sphinx for misspelt ones of its own.
 QUIET := FIREDRAKE_DISABLE_OPTIONS_LEFT=1
-PYTEST := $(QUIET) $(WITH) test,plot,netgen,time,vtk python3 -m pytest -n $(WORKERS)
+TESTING := $(QUIET) $(WITH) test,plot,netgen,time,vtk
 
 .PHONY: help demo run shell test quick lint docs pictures
 
@@ -32,11 +32,16 @@ run:
 shell:
 	@$(WITH) plot,netgen,time,vtk bash --rcfile scripts/shell.rc -i
 
+# MPI starts once for each number of ranks, and the first rank reports.
 test:
-	@$(PYTEST)
+	@$(TESTING) python3 -m pytest -n $(WORKERS) -m "parallel[1] $(ONLY)"
+	@for ranks in 2 3 4; do $(TESTING) mpiexec \
+		-n 1 python3 -m pytest -q -m "parallel[$$ranks] $(ONLY)" : \
+		-n $$((ranks - 1)) python3 -m pytest -p no:terminal -m "parallel[$$ranks] $(ONLY)" \
+		|| exit; done
 
 quick:
-	@$(PYTEST) -m "not slow"
+	@$(MAKE) --no-print-directory test ONLY="and not slow"
 
 lint:
 	@$(WITH) lint sh -ec 'python3 -m ruff check .; python3 -m ruff format --check .; \

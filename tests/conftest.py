@@ -1,3 +1,5 @@
+import gc
+import hashlib
 import os
 import subprocess
 from dataclasses import replace
@@ -7,16 +9,53 @@ import firedrake  # noqa: F401
 # Irksome adds to UFL's types, so it must come before anything is assembled.
 import irksome  # noqa: F401
 import numpy as np
+import petsctools
 import pytest
 
 from firedrake_dwr import ErrorEstimate, GoalEstimate, History, Level
+from firedrake_dwr._backend.compiling import kernel_cache, kernel_compiler
+
+#: `make test` starts MPI once for each of these.
+RANKS = {1, 2, 3, 4}
 
 
 def pytest_configure():
-    """Open MPI's start-up leaves variables in the C environment that make a child mpiexec fail."""
+    # Open MPI's start-up leaves variables in the C environment that make a child mpiexec fail.
     entries = subprocess.run(["env", "-0"], capture_output=True, check=True).stdout.split(b"\0")
     for name in {entry.partition(b"=")[0] for entry in entries if entry} - set(os.environb):
         os.unsetenv(name)
+    if os.environ.get("OMPI_CC") == "gcc":
+        os.environ["OMPI_CC"] = f"gcc -include {precompiled_header()}"
+    gc.set_threshold(50_000)
+
+
+def precompiled_header():
+    """Reading petsc.h is half of a kernel's compilation. The code that comes out is the same."""
+    _, version, flags = kernel_compiler()
+    flags = [*flags, *petsctools.get_petsc_dirs(prefix="-I", subdir="include")]
+    digest = hashlib.sha256(f"{version} {flags}".encode()).hexdigest()[:16]
+    header = kernel_cache() / f"petsc-{digest}.h"
+    if not header.with_suffix(".h.gch").exists():
+        header.parent.mkdir(parents=True, exist_ok=True)
+        own = header.with_suffix(f".{os.getpid()}")
+        own.write_text("#include <complex.h>\n#include <math.h>\n#include <petsc.h>\n")
+        os.replace(own, header)
+        subprocess.run(["mpicc", *flags, "-c", "-x", "c-header", header, "-o", own], check=True)
+        os.replace(own, header.with_suffix(".h.gch"))
+    return header
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        for marker in item.iter_markers("parallel"):
+            assert set(np.atleast_1d(*marker.args or [3])) <= RANKS, f"{item.name} would never run."
+
+
+@pytest.fixture(autouse=True)
+def short_collections():
+    """Each run collects its garbage, and would walk all the kernels that earlier tests cached."""
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture

@@ -87,7 +87,7 @@ def test_a_goal_that_a_null_space_leaves_open_is_refused():
         case.solver().solve()
 
 
-def test_nedelec_is_solved_for_and_says_so_once(caplog):
+def test_nedelec_is_recovered(caplog):
     V = fd.FunctionSpace(square(), "N1curl", 1)
     u, v, (x, y) = unknown(V)
     exact = fd.as_vector([sin(pi * y) + x, sin(pi * x)])
@@ -95,6 +95,7 @@ def test_nedelec_is_solved_for_and_says_so_once(caplog):
     F = (inner(curl(u), curl(v)) + inner(u - f, v)) * dx
     problem = fd.NonlinearVariationalProblem(F, u, fd.DirichletBC(V, exact, "on_boundary"))
     check(Case(problem, u[0] * dx, 2 / pi + 0.5), 3e-4)
+    assert "no recovery" not in caplog.text
 
 
 def test_bdm():

@@ -3,7 +3,6 @@
 import math
 import os
 import random
-import resource
 import subprocess
 import sys
 from functools import partial
@@ -17,6 +16,7 @@ from problems import POISSON, Case
 
 import firedrake_dwr
 from firedrake_dwr import AccuracyWarning, PointValue
+from firedrake_dwr.meshes.adapted import AdaptedMesh
 from firedrake_dwr.weights.recovery.loops import kernel
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::firedrake_dwr.AccuracyWarning")]
@@ -225,15 +225,11 @@ def test_no_kernels_name_ends_in_a_counter():
     assert not any(name.rpartition("_")[2].isdigit() for name in names)
 
 
-def test_a_marker_beyond_max_dofs_makes_no_cells():
-    def peak_megabytes():
-        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-
+def test_a_marker_beyond_max_dofs_makes_no_cells(monkeypatch):
     solver = problems.poisson().solver(max_dofs=1000, marking=lambda eta: eta.assign(11))
-    problems.poisson().solver(max_levels=2).solve()
-    before = peak_megabytes()
+    monkeypatch.setattr(AdaptedMesh, "plan", lambda *_: pytest.fail("The cells were made."))
     solver.solve()
-    assert solver.reason == "max_dofs" and peak_megabytes() < before + 200
+    assert solver.reason == "max_dofs" and len(solver.history) == 1
 
 
 def test_a_tolerance_below_round_off_is_said_on_the_first_level():

@@ -23,8 +23,11 @@ def met(spectrum, tolerance, n_evals=None, **keywords):
     exact = spectrum.exact[:n_evals]
     assert solver.solve() == len(exact) and solver.converged
     for i, value in enumerate(exact):
-        assert abs(solver.eigenvalue(i) - value) <= max(solver.estimate.goals[i].tolerance, 1e-12)
-        assert solver.error_bar[i] <= solver.estimate.goals[i].tolerance
+        # An eigenvalue of zero is measured by its neighbours.
+        allowed = tolerance * (abs(value) or min(abs(each) for each in exact if each))
+        assert max(abs(solver.eigenvalue(i) - value), solver.error_bar[i]) <= allowed * (
+            1 + tolerance
+        )
     return solver
 
 

@@ -28,9 +28,11 @@ def test_poisson(weights, low, high, marking, slope):
     levels = [level for level in history if level.dofs > 500]
     assert all(low < level.effectivity < high for level in levels)
     assert -1.15 < slope(levels) < -0.85
-    assert solves(history) == {"solve": 2 * len(history), "recover": 0}.get(
-        weights, solves(history)
-    )
+    # A smart run confirms its last level, and solves on fewer than half of the others.
+    least, most = {"solve": [2 * len(history)] * 2, "smart": (1, len(history)), "recover": (0, 0)}[
+        weights
+    ]
+    assert least <= solves(history) <= most
 
 
 @pytest.mark.parametrize("marking", ["fixed", "mean", BulkMarking(0.8)])

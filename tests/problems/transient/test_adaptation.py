@@ -18,14 +18,20 @@ pytestmark = pytest.mark.filterwarnings("error::firedrake_dwr.AccuracyWarning")
 def solved(problem, **keywords):
     solver = AdaptiveTimeSolver(**problem | keywords)
     solver.solve()
+    solver.asked = problem | keywords
     return solver
 
 
 def assert_met(solver):
-    level = solver.history[-1]
+    """Against the tolerances that `solved` was given, and not those that the solver reports."""
     assert solver.converged
-    for goal in level.estimate.goals.values() or [level]:
-        assert abs(goal.error) <= goal.tolerance
+    for name, goal in solver.estimate.goals.items() or [(None, solver.estimate)]:
+        absolute, relative = (
+            given.get(name, 0) if isinstance(given, dict) else given or 0
+            for given in map(solver.asked.get, ("tolerance", "relative_tolerance"))
+        )
+        relative = relative if absolute or relative else 1e-3
+        assert abs(goal.error) <= max(absolute, relative * abs(goal.goal + goal.error))
 
 
 @pytest.mark.parametrize(

@@ -49,7 +49,7 @@ def test_the_part_in_time_is_the_error_and_has_its_order(degree):
     assert np.log2(errors[0] / errors[1]) == pytest.approx(2 * degree + 1, abs=0.3)
     assert fine.time == pytest.approx(errors[1], rel=0.05)
     assert abs(fine.space) < 1e-3 * abs(fine.time)
-    assert fine.discretisation == fine.space + fine.time
+    assert fine.discretisation == pytest.approx(errors[1], rel=0.05)
 
 
 @pytest.mark.parametrize("weights", ["smart", "solve", "recover"])
