@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TypeAlias
+from typing import Generic, TypeAlias
 
 import firedrake as fd
 import ufl
@@ -13,7 +13,16 @@ import ufl
 from firedrake_dwr._backend.objects import boundary_value, subspace_indices
 from firedrake_dwr._backend.solvers import basis_contents
 from firedrake_dwr.algebra.discretisation import Discretisation
-from firedrake_dwr.algebra.vectors import Vector, absolute_sum, dot, norm, values_of
+from firedrake_dwr.algebra.vectors import (
+    Residual,
+    S,
+    Solution,
+    Vector,
+    absolute_sum,
+    dot,
+    norm,
+    values_of,
+)
 from firedrake_dwr.control.checks import Parameters
 from firedrake_dwr.symbolic.rewriting import Rewriter, part_at
 
@@ -36,7 +45,7 @@ class System:
     is_singular: bool
 
 
-class SolverContext:
+class SolverContext(Generic[S]):
     """`keywords` of the user's, which `rewrite` takes to `discretisation`.
 
     ``carry(vector, field)`` takes a vector of a null space there; `field` is its index in a mixed
@@ -46,7 +55,7 @@ class SolverContext:
     def __init__(
         self,
         keywords: Parameters,
-        discretisation: Discretisation,
+        discretisation: Discretisation[S],
         rewrite: Rewriter,
         carry: Callable[[fd.Function, int | None], fd.Function],
         is_users_space: bool = False,
@@ -106,14 +115,15 @@ class SolverContext:
             for size in [absolute_sum(load * vector, discretisation.comm)]
         )
 
-    def solvable(self, rhs: Vector, transposed: bool) -> Vector:
+    def solvable(self, rhs: Residual[S], transposed: bool) -> Residual[S]:
         """The part of `rhs` that lies in the range of the Jacobian, or of its transpose."""
         rhs = self.discretisation.free * rhs
         return self._without(rhs, self.null_vectors if transposed else self._left_null_vectors)
 
-    def unique(self, solution: Vector, transposed: bool) -> Vector:
+    def unique(self, solution: Solution[S], transposed: bool) -> Solution[S]:
         """`solution` without the part that the equations leave open."""
-        return self.solvable(solution, not transposed)
+        left_open = self._left_null_vectors if transposed else self.null_vectors
+        return self._without(self.discretisation.free * solution, left_open)
 
     def _without(self, vector: Vector, orthonormal: list[Vector]) -> Vector:
         for other in orthonormal:

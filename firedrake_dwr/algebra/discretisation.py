@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property, reduce
-from typing import TypeAlias
+from typing import Generic, TypeAlias
 
 import firedrake as fd
 import numpy as np
@@ -14,7 +14,7 @@ from firedrake.petsc import PETSc
 from firedrake_dwr._backend.assembly import Assembler
 from firedrake_dwr.algebra.matrices import matrix_type, monolithic
 from firedrake_dwr.algebra.points import Piece, Points
-from firedrake_dwr.algebra.vectors import Vector, load, values_of
+from firedrake_dwr.algebra.vectors import Residual, S, Solution, Vector, load, values_of
 from firedrake_dwr.control.checks import Parameters
 from firedrake_dwr.symbolic.enrichment import is_mixed
 from firedrake_dwr.symbolic.forms import Forms
@@ -27,7 +27,7 @@ from firedrake_dwr.symbolic.terms import Expr, Terms
 Value: TypeAlias = Vector | float
 
 
-class Discretisation:
+class Discretisation(Generic[S]):
     """The templates `forms` on the mesh that `rewrite` leads to.
 
     Each evaluation names the values of all the slots that its template holds. They are copied in,
@@ -68,11 +68,11 @@ class Discretisation:
             for k, lift in forms.lifts.items()
         }
 
-    def constrained(self, u: Vector) -> Vector:
+    def constrained(self, u: Solution[S]) -> Solution[S]:
         """`u` with its Dirichlet values."""
         return self.free * u + self._boundary_values
 
-    def function(self, values: Vector, name: str | None = None) -> fd.Function:
+    def function(self, values: Solution[S], name: str | None = None) -> fd.Function:
         return load(fd.Function(self.space, name=name), values)
 
     def hold(self, **values: Value) -> None:
@@ -114,18 +114,18 @@ class Discretisation:
         self.hold(**values)
         return [values_of(each()) for each in self._pieces(terms, self.compiler_parameters)]
 
-    def residual(self, u: Vector) -> Vector:
+    def residual(self, u: Solution[S]) -> Residual[S]:
         return self.vector(self.forms.residual, u=u)
 
-    def action(self, u: Vector, e: Vector) -> Vector:
+    def action(self, u: Solution[S], e: Solution[S]) -> Residual[S]:
         """F′(u) e."""
         return self.vector(self.forms.action, u=u, e=e)
 
-    def transposed_action(self, u: Vector, z: Vector) -> Vector:
+    def transposed_action(self, u: Solution[S], z: Solution[S]) -> Residual[S]:
         """F′(u)ᵀ z."""
         return self.vector(self.forms.transposed_action, u=u, z=z)
 
-    def jacobian_matrix(self, u: Vector) -> PETSc.Mat:
+    def jacobian_matrix(self, u: Solution[S]) -> PETSc.Mat:
         """F′(u), with the identity's rows on Dirichlet nodes."""
         self.hold(u=u)
         return self.jacobian_assembler().matrix()
@@ -135,7 +135,7 @@ class Discretisation:
         kind = matrix_type(self.space)
         return Assembler(self.jacobian, self.compiler_parameters, bcs=self.bcs, **kind)
 
-    def diagonal(self, u: Vector) -> Vector:
+    def diagonal(self, u: Solution[S]) -> Vector:
         """The diagonal of F′(u), with ones on Dirichlet nodes."""
         if any(each.integral_type().startswith("interior") for each in self.jacobian.integrals()):
             # TSFC has no diagonal kernel for interior facets.
@@ -149,7 +149,7 @@ class Discretisation:
         """The true derivative at `self.u`."""
         return self.rewrite(self.forms.jacobian.form)
 
-    def lifted(self, factors: np.ndarray) -> Vector:
+    def lifted(self, factors: np.ndarray) -> Solution[S]:
         """Σₖ cₖ φₖ. Less this, the adjoint is smooth, and has the reactions' boundary values."""
         return sum((factors[k] * lift for k, lift in self.lifts.items()), self.zeros)
 

@@ -21,7 +21,7 @@ from firedrake_dwr.algebra.points import Points, check_inside
 from firedrake_dwr.algebra.solving.options import SolverChoices
 from firedrake_dwr.algebra.solving.steady import DiscreteSolver
 from firedrake_dwr.algebra.soundness import check_installation
-from firedrake_dwr.algebra.vectors import load, values_of
+from firedrake_dwr.algebra.vectors import Fine, Low, load, values_of
 from firedrake_dwr.meshes.adapted import AdaptedMesh
 from firedrake_dwr.meshes.geometry.boundaries import Snap
 from firedrake_dwr.symbolic.enrichment import goal_order
@@ -99,14 +99,16 @@ class LevelProblem(Generic[P]):
             for each in problem.conditions()
         ]
         self._points = Points(self.mesh)
-        self.low = self._discretised((added,) * len(problem.space), self.mesh, self.carry)
+        self.low: Discretisation[Low] = self._discretised(
+            (added,) * len(problem.space), self.mesh, self.carry
+        )
         self.order = goal_order(self.low.space)
         context = self._context(self.low, self._null_vector, self.is_users)
-        self.solver = DiscreteSolver(context, choices.primal, choices)
+        self.solver: DiscreteSolver[Low] = DiscreteSolver(context, choices.primal, choices)
 
     @cached_property
     @PETSc.Log.EventDecorator("DWREnrich")
-    def fine(self) -> Discretisation:
+    def fine(self) -> Discretisation[Fine]:
         """On a curved domain its geometry is enriched too, or the estimate would miss that."""
         mesh = self.mesh
         if highest_degree(mesh.coordinates.function_space()) <= self.degree:
@@ -125,7 +127,7 @@ class LevelProblem(Generic[P]):
         return self._embedding
 
     @cached_property
-    def fine_context(self) -> SolverContext:
+    def fine_context(self) -> SolverContext[Fine]:
         return self._context(self.fine, self._fine_null_vector, False)
 
     @PETSc.Log.EventDecorator("DWRCompile")

@@ -4,18 +4,31 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
+from typing import Generic, TypeVar
 
 import firedrake as fd
 import numpy as np
 import scipy.sparse
 from firedrake.petsc import PETSc
 
-from firedrake_dwr.algebra.vectors import Vector, field_starts, fields_of, through
+from firedrake_dwr.algebra.vectors import (
+    Fine,
+    Low,
+    Residual,
+    S,
+    Solution,
+    Vector,
+    field_starts,
+    fields_of,
+    through,
+)
 from firedrake_dwr.meshes.common.basis import basis_of, without_copies
 from firedrake_dwr.meshes.common.cells import cell_nodes
 from firedrake_dwr.meshes.common.tables import interpolation, vertex_shares
 from firedrake_dwr.meshes.transfer.functions import obstacle_to_transfer
 from firedrake_dwr.symbolic.enrichment import Element, Space, is_real
+
+_Target = TypeVar("_Target", bound=int)
 
 
 class SparseMap:
@@ -59,7 +72,7 @@ class NodalMap(SparseMap):
         super().__init__(matrix, source, target)
 
 
-class FieldMaps:
+class FieldMaps(Generic[S, _Target]):
     """A map from `source` to `target`, by ``make(field, its image)``. ``Real`` fields stay."""
 
     def __init__(
@@ -69,23 +82,23 @@ class FieldMaps:
         self.fields = [None if is_real(old) else make(old, new) for old, new in pairs]
         self._source, self._target = (field_starts(V) for V in (source, target))
 
-    def __call__(self, values: Vector) -> Vector:
+    def __call__(self, values: Solution[S]) -> Solution[_Target]:
         pieces = zip(self.fields, np.split(values, self._source), strict=True)
         return np.concatenate([field(piece) if field else piece for field, piece in pieces])
 
-    def transposed(self, values: Vector) -> Vector:
+    def transposed(self, values: Residual[_Target]) -> Residual[S]:
         pieces = zip(self.fields, np.split(values, self._target), strict=True)
         return np.concatenate([f.transposed(piece) if f else piece for f, piece in pieces])
 
 
-class Embedding(FieldMaps):
+class Embedding(FieldMaps[Low, Fine]):
     """The inclusion of `V` in `enriched`, which needs no dual basis and compiles no kernel."""
 
     def __init__(self, V: Space, enriched: Space) -> None:
         super().__init__(V, enriched, functools.partial(_by_elements, _reference_embedding))
 
 
-class Interpolation(FieldMaps):
+class Interpolation(FieldMaps[Fine, Low]):
     """The way back from `enriched` to `V`."""
 
     def __init__(self, enriched: Space, V: Space) -> None:

@@ -3,25 +3,26 @@
 from __future__ import annotations
 
 from functools import cached_property
+from typing import Generic
 
 import numpy as np
 
 from firedrake_dwr.algebra.discretisation import Discretisation
-from firedrake_dwr.algebra.vectors import Vector, dot
+from firedrake_dwr.algebra.vectors import Residual, S, Solution, Vector, dot
 from firedrake_dwr.symbolic.goals import GoalSet
 
 
-class State:
+class State(Generic[S]):
     """What the estimator needs to know of `u`, each piece assembled once."""
 
-    def __init__(self, on: Discretisation, goals: GoalSet, u: Vector) -> None:
+    def __init__(self, on: Discretisation[S], goals: GoalSet, u: Solution[S]) -> None:
         self.u = u
         self.on = on
         self._goals = goals
         self._derivatives: dict[bytes, Vector] = {}
 
     @cached_property
-    def residual(self) -> Vector:
+    def residual(self) -> Residual[S]:
         """F(u; ·)."""
         return self.on.residual(self.u)
 
@@ -45,7 +46,7 @@ class State:
         """The derivatives of J = Σᵢ wᵢ Jᵢ with respect to the goals' atoms."""
         return weights @ self._chain_rule[1]
 
-    def goal_derivative(self, weights: np.ndarray) -> Vector:
+    def goal_derivative(self, weights: np.ndarray) -> Residual[S]:
         """J′(u)(·)."""
         key = weights.tobytes()
         if key not in self._derivatives:
@@ -56,11 +57,11 @@ class State:
             self._derivatives[key] = found
         return self._derivatives[key]
 
-    def adjoint_residual(self, weights: np.ndarray, z: Vector) -> Vector:
+    def adjoint_residual(self, weights: np.ndarray, z: Solution[S]) -> Residual[S]:
         """ρ*(u, z)(·) = J′(u)(·) − F′(u)(·; z)."""
         return self.goal_derivative(weights) - self.on.transposed_action(self.u, z)
 
-    def moved_to(self, u: Vector) -> State:
+    def moved_to(self, u: Solution[S]) -> State[S]:
         state = State(self.on, self._goals, u)
         if self._goals.is_affine and self.on.forms.atoms_are_linear:
             state._derivatives = self._derivatives

@@ -6,6 +6,7 @@ Arrays are freed at once, whereas a parallel PETSc vector waits for a collective
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import NewType, TypeAlias, TypeVar
 
 import firedrake as fd
 import numpy as np
@@ -13,6 +14,15 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 Vector = np.ndarray
+# For mypy alone, the two places of a shape say which space a vector is in, and whether it holds a
+# function's values or a residual's. A bare `Vector`, such as a sum, fits any.
+Low = NewType("Low", int)
+Fine = NewType("Fine", int)
+_Primal = NewType("_Primal", int)
+_Dual = NewType("_Dual", int)
+S = TypeVar("S", bound=int)
+Solution: TypeAlias = np.ndarray[tuple[S, _Primal], np.dtype[np.float64]]
+Residual: TypeAlias = np.ndarray[tuple[S, _Dual], np.dtype[np.float64]]
 LinearMap = Callable[[Vector], Vector]
 
 

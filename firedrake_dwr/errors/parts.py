@@ -7,24 +7,25 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Generic
 
 import numpy as np
 
 from firedrake_dwr.algebra.state import State
-from firedrake_dwr.algebra.vectors import Vector, dot
+from firedrake_dwr.algebra.vectors import Fine, Low, Residual, S, Solution, dot
 from firedrake_dwr.errors.samples import Sample
 
 
 @dataclass(frozen=True)
-class Pair:
+class Pair(Generic[S]):
     """A primal and an adjoint approximation in one space, for the goal Σᵢ `weights`ᵢ Jᵢ."""
 
-    state: State
-    z: Vector
+    state: State[S]
+    z: Solution[S]
     weights: np.ndarray
 
     @property
-    def u(self) -> Vector:
+    def u(self) -> Solution[S]:
         return self.state.u
 
     @property
@@ -36,7 +37,7 @@ class Pair:
         return self.state.factors(self.weights)
 
     @cached_property
-    def adjoint_residual(self) -> Vector:
+    def adjoint_residual(self) -> Residual[S]:
         return self.state.adjoint_residual(self.weights, self.z)
 
     def sample(self, factors: np.ndarray | None = None) -> Sample:
@@ -53,10 +54,12 @@ class Pair:
 class Parts:
     """The parts for the solution `low`, its `embedded` copy, and the `enriched` pair."""
 
-    def __init__(self, low: Pair, embedded: Pair, enriched: Pair, is_linear: bool) -> None:
+    def __init__(
+        self, low: Pair[Low], embedded: Pair[Fine], enriched: Pair[Fine], is_linear: bool
+    ) -> None:
         fine = enriched.state.on
 
-        def product(a: Vector, b: Vector) -> float:
+        def product(a: Residual, b: Solution) -> float:
             return dot(a, b, fine.comm)
 
         self.low, self.embedded, self.enriched = low, embedded, enriched

@@ -10,7 +10,7 @@ from firedrake.petsc import PETSc
 from pyadjoint import stop_annotating
 
 from firedrake_dwr.algebra.level import FirstMesh, LevelProblem
-from firedrake_dwr.algebra.solving.options import FIRST_ADJOINT_TOLERANCE
+from firedrake_dwr.algebra.solving.options import TIGHT
 from firedrake_dwr.algebra.vectors import values_of
 from firedrake_dwr.collective import failing_together
 from firedrake_dwr.control.checks import Parameters, PerGoal
@@ -82,7 +82,7 @@ class ErrorEstimator:
             with ExitStack() as cleanup, failing_together(level.comm):
                 cleanup.callback(level.solver.release)
                 cleanup.callback(estimate.release)
-                estimate.recover(FIRST_ADJOINT_TOLERANCE)
+                estimate.recover(TIGHT)
                 is_wary = self._settings.policy.is_wary and estimate.recovery_needs_evidence
                 estimate.improve_weights(["primal"] if is_wary else [])
                 self._indicators = estimate.indicators.function()

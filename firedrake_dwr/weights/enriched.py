@@ -12,18 +12,17 @@ from firedrake.exceptions import ConvergenceError
 
 from firedrake_dwr.algebra.level import LevelProblem
 from firedrake_dwr.algebra.solving.ladder import Ladder, finite, first_success
-from firedrake_dwr.algebra.solving.options import FIRST_ADJOINT_TOLERANCE, SolverSettings
-from firedrake_dwr.algebra.solving.steady import DiscreteSolver
+from firedrake_dwr.algebra.solving.options import TIGHT, SolverSettings
+from firedrake_dwr.algebra.solving.steady import MOST_RESTARTS, DiscreteSolver
 from firedrake_dwr.algebra.state import State
-from firedrake_dwr.algebra.vectors import Vector, norm
+from firedrake_dwr.algebra.vectors import Fine, Low, Solution, Vector, norm
 from firedrake_dwr.weights.iterative import IterativeSolver
 
 R = TypeVar("R")
 
 # Below this size an exact solve costs no more than the set-up of a rough one.
 _SMALL = 3000
-# Parameters that were made for another degree get so many attempts to reduce the residual so far.
-_MOST_ATTEMPTS = 3
+# Parameters that were made for another degree must reduce the residual so far.
 _REDUCTION = 1e-5
 
 
@@ -34,21 +33,21 @@ class ExactSolver:
         self._solver, self._fine = DiscreteSolver(level.fine_context, settings), level.fine
         self.is_inherited, self.release = settings.is_inherited, self._solver.release
 
-    def solve_primal(self, start: State, embedded: State, *_: object) -> State:
+    def solve_primal(self, start: State[Fine], embedded: State[Fine], *_: object) -> State[Fine]:
         guesses = (start, embedded)[: 1 if self._fine.forms.is_linear else 2]
         return first_success((partial(self._from, x, embedded) for x in guesses), self._fine.comm)
 
-    def solve_adjoint(self, state: State, weights: np.ndarray, *_: object) -> Vector:
+    def solve_adjoint(self, state: State[Fine], weights: np.ndarray, *_: object) -> Vector:
         rhs = state.goal_derivative(weights)
-        return self._solver.solve_adjoint(state.u, rhs, FIRST_ADJOINT_TOLERANCE)
+        return self._solver.solve_adjoint(state.u, rhs, TIGHT)
 
-    def _from(self, state: State, embedded: State) -> State:
-        def size(state: State) -> float:
+    def _from(self, state: State[Fine], embedded: State[Fine]) -> State[Fine]:
+        def size(state: State[Fine]) -> float:
             return norm(self._solver.context.solvable(state.residual, False), self._fine.comm)
 
         # A preconditioned residual can be small long before the true one is.
         allowed = _REDUCTION * max(size(embedded), size(state)) if self.is_inherited else None
-        for _ in range(_MOST_ATTEMPTS):
+        for _ in range(MOST_RESTARTS):
             u = self._solver.solve(self._fine.constrained(state.u))
             state = state.moved_to(finite(u, self._fine.comm))
             if allowed is None or size(state) <= allowed:
@@ -63,7 +62,9 @@ class EnrichedSolver(Ladder[IterativeSolver | ExactSolver]):
     solver, and then our own.
     """
 
-    def __init__(self, level: LevelProblem, u: Vector, u2: Vector, is_exact: bool) -> None:
+    def __init__(
+        self, level: LevelProblem, u: Solution[Low], u2: Solution[Fine], is_exact: bool
+    ) -> None:
         self._choices, settings = level.choices, level.choices["enriched"]
         last = settings.automatic() if settings.is_inherited else settings
         rough, exact = partial(IterativeSolver, level, u, u2), partial(ExactSolver, level)

@@ -16,19 +16,16 @@ from firedrake_dwr.algebra.level import LevelProblem
 from firedrake_dwr.algebra.solving.incomplete import IncompleteFactors
 from firedrake_dwr.algebra.solving.iterations import Iteration, minimise_residual
 from firedrake_dwr.algebra.solving.ladder import released
-from firedrake_dwr.algebra.solving.options import SolverSettings
-from firedrake_dwr.algebra.solving.steady import MOST_ITERATIONS, DiscreteSolver
+from firedrake_dwr.algebra.solving.options import MOST_ITERATIONS, ROUGH, TIGHT, SolverSettings
+from firedrake_dwr.algebra.solving.steady import DiscreteSolver
 from firedrake_dwr.algebra.state import State
-from firedrake_dwr.algebra.vectors import Vector, dot, norm
+from firedrake_dwr.algebra.vectors import Fine, Low, Residual, Solution, Vector, dot, norm
 from firedrake_dwr.symbolic.enrichment import is_real
 
 # The share of the error that an unfinished solve may hide.
 _SHARE = 0.02
-# Of the residual of the low-order solution: what must go for the goal's tests to be believed,
-# without a weight and with one, and what is round-off.
-_UNWEIGHTED_REDUCTION = 1e-3
+# Of the low-order solution's residual, no more may be left for the weighted test to be believed.
 _LEAST_REDUCTION = 0.05
-_FULL_REDUCTION = 1e-10
 _NEWTON = {"snes_type": "newtonls", "snes_max_it": 12, "snes_linesearch_max_it": 3}
 # Below these sizes, factorising a saddle point is faster than iterating on it. In 2D it stays
 # about level beyond, but takes more memory.
@@ -44,7 +41,11 @@ class IterativeSolver:
     """
 
     def __init__(
-        self, level: LevelProblem, u: Vector, u2: Vector, settings: SolverSettings | None
+        self,
+        level: LevelProblem,
+        u: Solution[Low],
+        u2: Solution[Fine],
+        settings: SolverSettings | None,
     ) -> None:
         self._level, self._u, self._u2, self._comm = level, u, u2, level.comm
         self._fine, self._context, self._scale = level.fine, level.fine_context, level.fine.free
@@ -56,8 +57,13 @@ class IterativeSolver:
             self._choose_smoother()
 
     def solve_primal(
-        self, start: State, embedded: State, weights: np.ndarray, z: Vector | None, error: float
-    ) -> State:
+        self,
+        start: State[Fine],
+        embedded: State[Fine],
+        weights: np.ndarray,
+        z: Solution[Fine] | None,
+        error: float,
+    ) -> State[Fine]:
         """Improve `start`, until the goal is known to a small share of its `error`."""
         reference, state, tests = self._size(embedded.residual, False), start, []
 
@@ -76,9 +82,7 @@ class IterativeSolver:
 
         def is_enough(u: Vector, size: float) -> bool:
             left = self._context.solvable(state.residual, False)
-            return size <= _FULL_REDUCTION * reference or any(
-                t.accepts(left, size) for t in tests[-1:]
-            )
+            return size <= TIGHT * reference or any(t.accepts(left, size) for t in tests[-1:])
 
         if self._fine.forms.is_linear:
             return start.moved_to(start.u - step(start.u, residual(start.u), 0.0))
@@ -88,11 +92,11 @@ class IterativeSolver:
 
     def solve_adjoint(
         self,
-        state: State,
+        state: State[Fine],
         weights: np.ndarray,
-        z: Vector,
-        residuals: tuple[Vector, Vector],
-        e: Vector,
+        z: Solution[Fine],
+        residuals: tuple[Residual[Fine], Residual[Fine]],
+        e: Solution[Fine],
         error: float,
     ) -> Vector:
         """Improve `z` at `state`. The adjoint `residuals` are its own and the low-order one's."""
@@ -127,7 +131,7 @@ class IterativeSolver:
     def _test(
         self, rows: Vector, weight: Vector | None, error: float, known: np.ndarray, reference: float
     ) -> _GoalTest:
-        least = _UNWEIGHTED_REDUCTION if self.is_inherited else _LEAST_REDUCTION
+        least = ROUGH if self.is_inherited else _LEAST_REDUCTION
         return _GoalTest(rows, weight, abs(error), known, reference, least, self._comm)
 
     def _iterate(
@@ -177,7 +181,7 @@ class _GoalTest:
     def follows(self, update: Vector, residual: Vector, size: float) -> bool:
         """Note one more iterate, and say whether it is enough."""
         self.changes.append(self.comm.allreduce(self.sensitivity @ update))
-        if size <= _FULL_REDUCTION * self.reference:
+        if size <= TIGHT * self.reference:
             return True
         if len(self.changes) < 2:
             return False
@@ -185,10 +189,10 @@ class _GoalTest:
         return step <= self._allowed and self.accepts(residual, size)
 
     def accepts(self, residual: Vector, size: float) -> bool:
-        if size <= _FULL_REDUCTION * self.reference:
+        if size <= TIGHT * self.reference:
             return True
         if self.weight is None:
-            return size <= _UNWEIGHTED_REDUCTION * self.reference
+            return size <= ROUGH * self.reference
         is_small = abs(dot(residual, self.weight, self.comm)) <= self._allowed
         return is_small and size <= self.least_reduction * self.reference
 

@@ -6,7 +6,7 @@ import firedrake as fd
 from firedrake.petsc import PETSc
 
 from firedrake_dwr.algebra.level import LevelProblem
-from firedrake_dwr.algebra.vectors import Vector, load, values_of
+from firedrake_dwr.algebra.vectors import Fine, Low, Solution, load, values_of
 from firedrake_dwr.weights.recovery import Recovery
 
 
@@ -21,6 +21,6 @@ class Surplus:
         self._low, self._fine = fd.Function(low.space), fd.Function(fine.space)
 
     @PETSc.Log.EventDecorator("DWRWeights")
-    def __call__(self, low: Vector) -> Vector:
+    def __call__(self, low: Solution[Low]) -> Solution[Fine]:
         self.recovery.add_surplus(load(self._low, low), self._fine.zero())
         return values_of(self._fine)

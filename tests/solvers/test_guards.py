@@ -75,7 +75,7 @@ def test_a_failed_solve_at_a_raised_degree_goes_back(kind, monkeypatch, caplog):
 
     original = LevelProblem.__init__
     monkeypatch.setattr(LevelProblem, "__init__", failing_when_raised)
-    solver = solved(kind, relative_tolerance=2e-3, max_degree=2)
+    solver = solved(kind, relative_tolerance=5e-4, max_degree=2)
     assert solver.converged and {level.degree for level in solver.history} == {1}
     assert "The degree stayed below 2. Its solve failed: It is too hard." in caplog.text
 

@@ -25,7 +25,7 @@ from firedrake_dwr.control.checks import Parameters
 from firedrake_dwr.symbolic.enrichment import Space, is_real
 
 # In 3D a factorisation costs the square of the size, and multigrid wins from about here.
-_MULTIGRID_SIZE = 10_000
+MULTIGRID_SIZE = 10_000
 _MULTIGRID = {
     "ksp_type": "cg",
     "ksp_rtol": 1e-10,
@@ -115,7 +115,7 @@ class AutomaticSolver:
     def _candidates(self) -> Iterator[Parameters]:
         matrix = self._matrix
         knows_kernel = matrix.getBlockSize() == 1 or matrix.getNearNullSpace().handle
-        large = matrix.getSize()[0] > _MULTIGRID_SIZE
+        large = matrix.getSize()[0] > MULTIGRID_SIZE
         if self._symmetric and self._is_elliptic_3d and knows_kernel and large:
             yield _MULTIGRID
         mumps = {"mat_mumps_icntl_14": 200, "mat_mumps_icntl_24": int(self._singular)}

@@ -19,12 +19,9 @@ from firedrake_dwr._backend.solvers import set_constant_jacobian, solving_contex
 from firedrake_dwr.algebra.context import System
 from firedrake_dwr.algebra.matrices import looks_symmetric, matrix_type
 from firedrake_dwr.algebra.solving.automatic import AutomaticSolver
-from firedrake_dwr.algebra.solving.options import SolverSettings
+from firedrake_dwr.algebra.solving.options import ROUGH, SolverSettings
 from firedrake_dwr.algebra.vectors import Vector, load, through, values_of
 from firedrake_dwr.collective import collectively
-
-#: An inner solve need be no better than this, as an outer iteration checks the result.
-ROUGH = 1e-3
 
 
 class Configured:

@@ -18,8 +18,11 @@ from firedrake_dwr.diagnostics import notice, solver_failure
 from firedrake_dwr.symbolic.problem import GoalProblem
 
 CALLBACKS = tuple(f"{a}_{b}_callback" for b in ("jacobian", "function") for a in ("pre", "post"))
-#: The adjoint only weighs residuals. But a first level may be exact, and must then show it.
-ADJOINT_TOLERANCE, FIRST_ADJOINT_TOLERANCE = 1e-6, 1e-10
+#: Relative tolerances: of a solve that an outer iteration checks, of an adjoint that only weighs
+#: residuals, and of a solve whose result must show that it is exact.
+ROUGH, ADJOINT_TOLERANCE, TIGHT = 1e-3, 1e-6, 1e-10
+#: Past this many iterations with one inverse, the next is cheaper.
+MOST_ITERATIONS = 30
 _OURS = ("dwr_", "adjoint_", "enriched_")
 _CHOOSES_SOLVER = ("pc_", "ksp_type", "mat_type", "pmat_type", "npc_", "fas_", "snes_mf", "snes_fd")
 _SNES_TOLERANCES = ("snes_rtol", "snes_atol", "snes_stol", "snes_convergence_test")

@@ -14,10 +14,10 @@ from firedrake.exceptions import ConvergenceError
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from firedrake_dwr.algebra.solving.automatic import AutomaticSolver
-from firedrake_dwr.algebra.solving.configured import ROUGH
+from firedrake_dwr.algebra.solving.automatic import MULTIGRID_SIZE, AutomaticSolver
 from firedrake_dwr.algebra.solving.iterations import minimise_residual
 from firedrake_dwr.algebra.solving.ladder import Inverse, Inverses
+from firedrake_dwr.algebra.solving.options import MOST_ITERATIONS, ROUGH
 from firedrake_dwr.algebra.transient.operators import Operators
 from firedrake_dwr.algebra.transient.rule import Moment, Step
 from firedrake_dwr.algebra.transient.scheme import Scheme, Stages
@@ -25,8 +25,8 @@ from firedrake_dwr.algebra.vectors import Vector, norm, through
 
 Sparse: TypeAlias = scipy.sparse.csr_array
 
-_SMALL_SOLID, _RESIDUAL = 5000, 1e-9
-_MOST_ITERATIONS, _RESTART = 150, 25
+#: Below this share of a vector, a residual or an update is the round-off of a factorisation.
+ROUND_OFF = 1e-9
 # Factorising a pair of stages in 3D takes as long as one iteration for each so many unknowns.
 # Beyond the second number of them, the factors take gigabytes.
 _UNKNOWNS_PER_ITERATION, _LARGEST_FACTORISED = 60, 60_000
@@ -70,7 +70,7 @@ class IteratedPair:
         self, operators: Operators, stiffness: Sparse, mass: Sparse, shift: complex
     ) -> None:
         self._comm, self._sign = operators.comm, np.sign(shift.imag)
-        self._reduction = _RESIDUAL if operators.forms.is_autonomous else ROUGH
+        self._reduction = ROUND_OFF if operators.forms.is_autonomous else ROUGH
         one = np.eye(1)
         self._sum = _summed(
             operators, [(one, stiffness), ((shift.real + abs(shift.imag)) * one, mass)]
@@ -109,9 +109,9 @@ class IteratedPair:
             preconditioner,
             (signs * b).ravel(),
             lambda _x, _residual, size: size <= goal,
-            _MOST_ITERATIONS,
+            5 * MOST_ITERATIONS,
             self._comm,
-            restart=_RESTART,
+            restart=MOST_ITERATIONS,
         )
         return signs * x.reshape(2, -1)
 
@@ -153,7 +153,7 @@ class ComplexFactors:
         rhs = b[0] + 1j * b[1] if len(b) == 2 else b[0]
         x = self.factors.solve(rhs, "H" if transposed else "N")
         image = (x.conj() @ self._matrix).conj() if transposed else self._matrix @ x
-        if not np.abs(image - rhs).max() <= _RESIDUAL * np.abs(rhs).max():
+        if not np.abs(image - rhs).max() <= ROUND_OFF * np.abs(rhs).max():
             raise ConvergenceError("The residual is large.")
         return np.array([x.real, x.imag][: len(b)])
 
@@ -169,7 +169,7 @@ def _shifted(operators: Operators, stiffness: Sparse, mass: Sparse, shift: compl
     # SuperLU fills in too much in 3D.
     if (
         operators.discretisation.mesh.topological_dimension == 3
-        and operators.space.dim() >= _SMALL_SOLID
+        and 2 * operators.space.dim() >= MULTIGRID_SIZE
     ):
         makers += [partial(IteratedPair, operators, stiffness, mass, shift)] * bool(b)
     elif operators.comm.size == 1:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cache, cached_property, partial
+from typing import Generic
 
 from firedrake.exceptions import ConvergenceError
 from firedrake.petsc import PETSc
@@ -14,23 +15,35 @@ from firedrake_dwr.algebra.solving.configured import Configured, ConfiguredInver
 from firedrake_dwr.algebra.solving.failures import newton_failure
 from firedrake_dwr.algebra.solving.iterations import minimise_residual
 from firedrake_dwr.algebra.solving.ladder import Inverse, Inverses, first_success, released
-from firedrake_dwr.algebra.solving.options import SolverChoices, SolverSettings
-from firedrake_dwr.algebra.vectors import Vector, dot, largest, norm
+from firedrake_dwr.algebra.solving.options import (
+    MOST_ITERATIONS,
+    ROUGH,
+    SolverChoices,
+    SolverSettings,
+)
+from firedrake_dwr.algebra.vectors import (
+    Residual,
+    S,
+    Solution,
+    Vector,
+    dot,
+    largest,
+    norm,
+)
 
-#: Past this many iterations with one inverse, the next is cheaper.
-MOST_ITERATIONS = 30
-# The user's own tolerance for the adjoint stands, unless it leaves more of the residual than this.
-_LOOSEST = 1e-4
 # Newton's method starts again if the Dirichlet values have moved by this share of the solution.
 _DRIFT = 1e-7
-_MOST_RESTARTS = 6
+MOST_RESTARTS = 6
 
 
-class DiscreteSolver:
+class DiscreteSolver(Generic[S]):
     """Solves the equations of `context`, and their adjoint, for which there may be `choices`."""
 
     def __init__(
-        self, context: SolverContext, settings: SolverSettings, choices: SolverChoices | None = None
+        self,
+        context: SolverContext[S],
+        settings: SolverSettings,
+        choices: SolverChoices | None = None,
     ) -> None:
         self.context, self._on = context, context.discretisation
         self._settings, self._choices = settings, choices
@@ -44,11 +57,11 @@ class DiscreteSolver:
 
     def solve(
         self,
-        guess: Vector,
-        sensitivity: Vector | None = None,
+        guess: Solution[S],
+        sensitivity: Residual[S] | None = None,
         target: float = 0.0,
         is_close: bool = False,
-    ) -> Vector:
+    ) -> Solution[S]:
         """Newton's method. Given J′ as `sensitivity`, it may stop once |η_k| is below `target`.
 
         If the guess `is_close`, a step that raises the residual is an overshoot, and is shortened.
@@ -63,7 +76,7 @@ class DiscreteSolver:
         self._stop = (
             self._early_stop(sensitivity, target) if may_stop and sensitivity is not None else None
         )
-        for _ in range(_MOST_RESTARTS):
+        for _ in range(MOST_RESTARTS):
             try:
                 found = newton.solve_from(guess)
             except ConvergenceError as error:
@@ -80,7 +93,7 @@ class DiscreteSolver:
             self._reused = self._left_by(newton)
         return guess
 
-    def inverse(self, u: Vector, transposed: bool) -> Inverses:
+    def inverse(self, u: Solution[S], transposed: bool) -> Inverses:
         """Inverses of the Jacobian near `u`: the one at hand, the user's kind, and our own."""
         if not self._inverses:
             reused, own = self._reused, cache(partial(automatic_inverse, self.context, u))
@@ -94,7 +107,7 @@ class DiscreteSolver:
             self._inverses_at = u
         return self._inverses[transposed]
 
-    def solve_adjoint(self, u: Vector, rhs: Vector, tolerance: float) -> Vector:
+    def solve_adjoint(self, u: Solution[S], rhs: Residual[S], tolerance: float) -> Solution[S]:
         """Solve F′(u)ᵀ z = `rhs`, to that relative `tolerance` or the user's own."""
         rhs, choices = self.context.solvable(rhs, transposed=True), self._choices
         if not self._is_constant and self._inverses_at is not u:
@@ -103,7 +116,8 @@ class DiscreteSolver:
         def as_chosen(choices: SolverChoices) -> Vector:
             inverse = self._configured(choices["adjoint"], u, True)
             with choices.giving_up("adjoint"), released(inverse):
-                return self._iterated(u, rhs, max(tolerance, _LOOSEST), inverse, is_rough=False)
+                # The user's own tolerance stands, unless it is rougher than any of ours.
+                return self._iterated(u, rhs, max(tolerance, ROUGH), inverse, is_rough=False)
 
         attempts = (
             [partial(as_chosen, choices)] if choices and choices["adjoint"].is_explicit else []
@@ -119,7 +133,12 @@ class DiscreteSolver:
         self._reused = None
 
     def _iterated(
-        self, u: Vector, rhs: Vector, tolerance: float, inverse: Inverse, is_rough: bool = True
+        self,
+        u: Solution[S],
+        rhs: Residual[S],
+        tolerance: float,
+        inverse: Inverse,
+        is_rough: bool = True,
     ) -> Vector:
         """The adjoint solution by its true residual, which no converged reason vouches for."""
         context, comm = self.context, self._on.comm
@@ -141,7 +160,7 @@ class DiscreteSolver:
         is_true = inverse is not self._reused or (self._is_constant and self._has_true_matrix)
         return isinstance(inverse, AutomaticSolver) and is_true
 
-    def _configured(self, settings: SolverSettings, u: Vector, transposed: bool) -> Inverse:
+    def _configured(self, settings: SolverSettings, u: Solution[S], transposed: bool) -> Inverse:
         return ConfiguredInverse(self.context.system, settings, u, transposed)
 
     def _drop_inverses(self) -> None:
@@ -166,7 +185,7 @@ class DiscreteSolver:
         newton.snes.setMonitor(lambda *arguments: self._stop and self._stop(*arguments))
         return newton
 
-    def _early_stop(self, sensitivity: Vector, target: float) -> Callable:
+    def _early_stop(self, sensitivity: Residual[S], target: float) -> Callable:
         """A monitor that ends the iteration when its next update would hardly change the goal."""
         goals: list[float] = []
         residuals: list[float] = []

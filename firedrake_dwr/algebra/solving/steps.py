@@ -16,7 +16,7 @@ from mpi4py import MPI
 from firedrake_dwr.algebra.solving.iterations import Iteration
 from firedrake_dwr.algebra.solving.ladder import Inverse, finite, first_success, released
 from firedrake_dwr.algebra.solving.options import ADJOINT_TOLERANCE, SolverSettings
-from firedrake_dwr.algebra.solving.stages import Coupled, Decoupled
+from firedrake_dwr.algebra.solving.stages import ROUND_OFF, Coupled, Decoupled
 from firedrake_dwr.algebra.transient.rule import Step
 from firedrake_dwr.algebra.transient.scheme import Scheme, Stages, Start
 from firedrake_dwr.algebra.vectors import Vector, fields_of, largest
@@ -25,16 +25,12 @@ _KEPT_LENGTHS = 4
 # Past so many iterations an inverse has failed. An old factorisation is renewed once it has cost
 # that many more than a new one.
 _MOST_ITERATIONS = 15
-# Updates that stop falling below this share of the solution are round-off.
-_ROUND_OFF = 1e-9
 # A field's updates are measured against its own size, or this share of the largest field's.
 _SMALLEST_FIELD = 1e-3
 _ANDERSON = {"snes_type": "anderson", "snes_anderson_m": 6}
 # With an exact inverse, one step is all, and Anderson's vectors would lie idle.
 _ONE_STEP = {"snes_type": "nrichardson"}
 _NEWTON = {"snes_type": "newtonls", "snes_linesearch_type": "basic"}
-
-Residual = Callable[[Stages], Stages]
 
 
 class Preferred(Inverse, Protocol):
@@ -146,7 +142,7 @@ class StepSolver:
 
     def _iterated(
         self,
-        residual: Residual,
+        residual: Callable[[Stages], Stages],
         guess: Stages,
         tolerance: float,
         inverse: Callable[[Stages, Stages], Stages],
@@ -203,6 +199,6 @@ def _has_converged(sizes: list[float], tolerance: float) -> bool:
         return sizes[0] <= tolerance
     rate = sizes[-1] / sizes[-2]
     if rate > 0.5:
-        return sizes[-1] <= max(tolerance, _ROUND_OFF)
+        return sizes[-1] <= max(tolerance, ROUND_OFF)
     # The first update is mostly what the Jacobian gets right, so its rate flatters.
     return sizes[-1] * (rate / (1 - rate) if len(sizes) > 2 else rate**0.5) <= tolerance

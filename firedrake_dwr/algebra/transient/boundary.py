@@ -23,7 +23,10 @@ class BoundaryValues:
     def __init__(self, discretisation: Discretisation, clock: Clock) -> None:
         self._on, self.fixed = discretisation, discretisation.constrained(0 * discretisation.free)
         self._moving: list[tuple[Callable[[], fd.Function], np.ndarray, np.ndarray]] = []
-        places, bcs = discretisation.function(np.arange(len(self.fixed))), discretisation.bcs
+        places, bcs = (
+            discretisation.function(np.indices(self.fixed.shape, float)[0]),
+            discretisation.bcs,
+        )
         for i, condition in enumerate(discretisation.conditions):
             if clock.is_in(Terms.of(condition.value)):
                 targets = part_at(places, condition.indices).dat.data_ro.ravel().astype(int)

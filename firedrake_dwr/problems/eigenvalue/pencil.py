@@ -17,7 +17,7 @@ from firedrake_dwr.algebra.discretisation import Discretisation
 from firedrake_dwr.algebra.matrices import looks_symmetric
 from firedrake_dwr.algebra.vectors import Vector, absolute_sum, fields_of, largest, through
 from firedrake_dwr.control.error_bar import ROUND_OFF
-from firedrake_dwr.problems.eigenvalue.request import CLEARANCE, Request
+from firedrake_dwr.problems.eigenvalue.request import CLEARANCE, TIE, Request
 from firedrake_dwr.problems.eigenvalue.slepc import Breakdown, NotInverted, Search
 
 #: The values for which the residual α a − λ m is a, and m.
@@ -26,8 +26,6 @@ STIFFNESS, MASS = {"alpha": 1.0, "eigenvalue": 0.0}, {"alpha": 0.0, "eigenvalue"
 _ON_SHIFT, _INFINITE = 1e-11, 1e6
 # Left and right eigenvalues that differ by more than this share are not the same.
 _SAME = 1e-4
-# An imaginary part below this share of an eigenvalue's distance from the shift is round-off.
-_REAL = 1e-9
 # A constant whose image is this small beside the matrix lies in its kernel.
 _OPEN = 1e-13
 
@@ -80,7 +78,7 @@ class Pencil:
             values, c = scipy.linalg.eigh(a, m)
             return Modes(values, c.T @ right, c.T @ right)
         values, c = np.linalg.eig(np.linalg.solve(m, a))
-        is_split = (np.abs(values.imag) <= _REAL * np.abs(values - shift)) & (values.imag != 0)
+        is_split = (np.abs(values.imag) <= TIE * np.abs(values - shift)) & (values.imag != 0)
         # Round-off may turn a double eigenvalue into a pair, whose parts span its eigenfunctions.
         c = np.where(is_split, np.where(values.imag > 0, c.real, c.imag), c)
         values = np.where(is_split, values.real, values)

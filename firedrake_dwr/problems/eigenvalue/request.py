@@ -25,8 +25,8 @@ _REFUSED = {
 }
 #: The end of the list may cut a cluster or a complex pair, or be out of order on a coarse mesh.
 SPARE = 3
-# Distances from the target that agree to so many digits are a tie.
-_DIGITS = 9
+#: Eigenvalues tie if they differ by less than this share of their distance from the shift.
+TIE = 1e-9
 #: Right on an eigenvalue the others would lose their digits, so a shift keeps this share away.
 CLEARANCE = 1e-4
 
@@ -127,12 +127,12 @@ class Request:
             "largest_magnitude": -np.abs(values),
             "largest_imaginary": -np.abs(values.imag),
         }[self.order]
-        scale = np.median(np.abs(offsets)) or 1.0
-        is_left = np.round(offsets.real / scale, _DIGITS) < 0
+        scale = TIE * (np.median(np.abs(offsets)) or 1.0)
+        is_left = np.round(offsets.real / scale) < 0
         left = np.flatnonzero(is_left)[np.argsort(distances[is_left])]
         favoured = distances.copy()
         favoured[left] = np.maximum.accumulate((distances - slack)[left])
-        ties = [np.round(each / scale, _DIGITS) for each in (distances, favoured)]
+        ties = [np.round(each / scale) for each in (distances, favoured)]
         # Two copies of an eigenvalue keep their order, however near they are.
         return np.lexsort((-values.imag, np.abs(offsets), ties[0], ~is_left, ties[1]))
 

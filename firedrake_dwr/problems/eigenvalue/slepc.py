@@ -14,13 +14,12 @@ from firedrake.petsc import PETSc
 
 from firedrake_dwr.algebra.solving.automatic import AutomaticSolver
 from firedrake_dwr.algebra.solving.configured import kept_after_error
+from firedrake_dwr.algebra.solving.options import TIGHT
 from firedrake_dwr.algebra.vectors import Vector, largest, through
 from firedrake_dwr.control.checks import Parameters
 from firedrake_dwr.diagnostics import solver_failure
 from firedrake_dwr.symbolic.enrichment import Space
 
-# Fewer digits would do, but the copies of a multiple eigenvalue need time to show.
-_TOLERANCE = 1e-10
 # The spare modes get so many more restarts. In a large kernel, they would take hundreds.
 _PATIENCE = 3
 _NAMES_SOLVER = ("st_ksp_type", "st_pc_", "st_matmode", "st_type")
@@ -64,7 +63,8 @@ class Search:
         if self.shift is not None and self.shift.imag:
             return self._off_the_axis(A, M, start)
         eps, automatic = SLEPc.EPS().create(A.comm), AutomaticSolver(self.space, False)
-        options = petsctools.OptionsManager({"eps_tol": _TOLERANCE, **self.parameters}, self.prefix)
+        # Fewer digits would do, but the copies of a multiple eigenvalue need time to show.
+        options = petsctools.OptionsManager({"eps_tol": TIGHT, **self.parameters}, self.prefix)
         x, y = A.createVecs()
         # A start with the mesh's symmetry would never find the modes without it.
         x.array_w[:] = np.random.default_rng(A.comm.rank).normal(size=x.getLocalSize())
@@ -151,7 +151,7 @@ class Search:
             _, rows, iterations = twice.run(pencil[0], pencil[1], start)
         halves = rows.reshape(2 * len(rows), rows.shape[1] // 2)
         sizes, directions = np.linalg.eigh(comm.allreduce(halves @ halves.T))
-        is_new = sizes > float(self.parameters.get("eps_tol", _TOLERANCE)) * sizes.max()
+        is_new = sizes > float(self.parameters.get("eps_tol", TIGHT)) * sizes.max()
         basis = (directions[:, is_new] / sizes[is_new] ** 0.5).T @ halves
         x, y = A.createVecs()
         a, m = (np.array([through(each.mult, row, x, y) for row in basis]) for each in (A, M))

@@ -10,8 +10,17 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from firedrake_dwr.algebra.level import LevelProblem
+from firedrake_dwr.algebra.solving.options import ROUGH
 from firedrake_dwr.algebra.state import State
-from firedrake_dwr.algebra.vectors import Vector, absolute_sum, fields_of, largest
+from firedrake_dwr.algebra.vectors import (
+    Fine,
+    Low,
+    Solution,
+    Vector,
+    absolute_sum,
+    fields_of,
+    largest,
+)
 from firedrake_dwr.diagnostics import Stage
 from firedrake_dwr.errors.indicators import Indicators, localised
 from firedrake_dwr.errors.parts import Pair, Parts
@@ -25,8 +34,6 @@ from firedrake_dwr.symbolic.steady import SteadyProblem
 from firedrake_dwr.weights.enriched import EnrichedSolver
 from firedrake_dwr.weights.surplus import Surplus
 
-# A goal's own adjoint only weighs the errors of data and geometry, for which four digits do.
-_ROUGH_ADJOINT = 1e-4
 # A surplus below this share of its function is round-off.
 _BARE = 1e-12
 
@@ -37,7 +44,7 @@ class SteadyEstimate(Estimate[SteadyProblem]):
     def __init__(
         self,
         level: LevelProblem[SteadyProblem],
-        u: Vector,
+        u: Solution[Low],
         settings: Settings[SteadyProblem],
         stage: Stage,
         doubts_quadrature: bool = True,
@@ -93,11 +100,9 @@ class SteadyEstimate(Estimate[SteadyProblem]):
         low, pair = self.low, self.parts.enriched
         for unit in np.eye(len(self.values)):
             if self.problem.goals.names:
-                z = self.level.solver.solve_adjoint(
-                    low.u, low.goal_derivative(unit), _ROUGH_ADJOINT
-                )
-                z = self._recovered_adjoint(self._surplus, z, unit)[1]
-                pair = Pair(self.parts.embedded.state, z, unit)
+                z = self.level.solver.solve_adjoint(low.u, low.goal_derivative(unit), ROUGH)
+                z2 = self._recovered_adjoint(self._surplus, z, unit)[1]
+                pair = Pair(self.parts.embedded.state, z2, unit)
             yield pair.whole_sample(), unit
 
     def release(self) -> None:
@@ -148,7 +153,7 @@ class SteadyEstimate(Estimate[SteadyProblem]):
     def _must_solve(self, constant: float, embedded: Vector, recovered: Vector) -> bool:
         return constant < 0 or (constant < math.inf and self._is_bare(embedded, recovered))
 
-    def _is_defined(self, state: State) -> bool:
+    def _is_defined(self, state: State[Fine]) -> bool:
         """Recovery may overshoot, into values at which a root or a logarithm is undefined."""
         if self._is_linear:
             return True
@@ -161,7 +166,9 @@ class SteadyEstimate(Estimate[SteadyProblem]):
         return self._has_unrecovered_fields or surplus <= _BARE * largest(embedded, comm)
 
     @PETSc.Log.EventDecorator("DWREnrichedPrimal")
-    def _solved_primal(self, start: State, embedded: State, z: Vector | None, eta: float) -> State:
+    def _solved_primal(
+        self, start: State[Fine], embedded: State[Fine], z: Solution[Fine] | None, eta: float
+    ) -> State[Fine]:
         with self._attempting("primal"):
             solver = self._enriched_solver(start)
             start = solver.climb(
@@ -173,7 +180,7 @@ class SteadyEstimate(Estimate[SteadyProblem]):
         return start
 
     @PETSc.Log.EventDecorator("DWREnrichedAdjoint")
-    def _solved_adjoint(self, parts: Parts) -> Vector:
+    def _solved_adjoint(self, parts: Parts) -> Solution[Fine]:
         state, z, e = parts.enriched.state, parts.enriched.z, parts.e - parts.e_boundary
         residuals = parts.enriched.adjoint_residual, parts.embedded.adjoint_residual
         with self._attempting("adjoint"):
@@ -183,7 +190,7 @@ class SteadyEstimate(Estimate[SteadyProblem]):
             self._solves["adjoint"] += 1
         return z
 
-    def _enriched_solver(self, near: State) -> EnrichedSolver:
+    def _enriched_solver(self, near: State[Fine]) -> EnrichedSolver:
         # The enriched solves need the memory.
         vars(self).pop("_surplus", None)
         is_exact = max(self._policy.c_u, self._policy.c_z) < 0
@@ -208,20 +215,22 @@ class SteadyEstimate(Estimate[SteadyProblem]):
         self.settings.check_recovery(self.level)
         return Surplus(self.level, self.settings.recovery)
 
-    def _recovered(self, surplus: Surplus | None, low: Vector) -> tuple[Vector, Vector]:
+    def _recovered(
+        self, surplus: Surplus | None, low: Solution[Low]
+    ) -> tuple[Solution[Fine], Solution[Fine]]:
         """A vector of the user's space in the enriched one: as it is, and with its surplus."""
         embedded = self.level.embedding(low)
         return embedded, embedded + surplus(low) if surplus else embedded
 
     def _recovered_adjoint(
-        self, surplus: Surplus | None, z: Vector, weights: np.ndarray
-    ) -> tuple[Vector, Vector]:
+        self, surplus: Surplus | None, z: Solution[Low], weights: np.ndarray
+    ) -> tuple[Solution[Fine], Solution[Fine]]:
         low, fine, factors = self.level.low, self.level.fine, self.low.factors(weights)
         z1, z2 = self._recovered(surplus, z - low.lifted(factors))
         return fine.free * (z1 + fine.lifted(factors)), fine.free * (z2 + fine.lifted(factors))
 
     @PETSc.Log.EventDecorator("DWRWeights")
-    def _with_nodal_errors(self, recovered: State, embedded: State) -> State:
+    def _with_nodal_errors(self, recovered: State[Fine], embedded: State[Fine]) -> State[Fine]:
         """u₂ − P A⁻¹ Pᵀ (F(u₂) − F(u)): recovery keeps the nodal values, which goals depend on."""
         solver, embedding = self.level.solver, self.level.embedding
         residual = self.level.fine.free * (recovered.residual - embedded.residual)
@@ -232,7 +241,7 @@ class SteadyEstimate(Estimate[SteadyProblem]):
         return recovered.moved_to(self.level.fine.constrained(recovered.u - embedding(correction)))
 
     @PETSc.Log.EventDecorator("DWREstimate")
-    def _evaluate(self, state: State, z: Vector) -> None:
+    def _evaluate(self, state: State[Fine], z: Solution[Fine]) -> None:
         self._stage("estimating the error")
         low, embedded = self._fixed
         parts = self.parts = Parts(low, embedded, Pair(state, z, self.weights), self._is_linear)

@@ -9,7 +9,7 @@ import numpy as np
 import ufl
 
 from firedrake_dwr.algebra.level import LevelProblem
-from firedrake_dwr.algebra.solving.options import FIRST_ADJOINT_TOLERANCE
+from firedrake_dwr.algebra.solving.options import TIGHT
 from firedrake_dwr.algebra.state import State
 from firedrake_dwr.algebra.vectors import values_of
 from firedrake_dwr.errors.derivatives import Derivatives
@@ -34,7 +34,7 @@ def sensitivities(
     if goals.names and not last.adjoints:
         # The adjoint at hand belongs to the goals' weighted sum.
         last.adjoints.extend(
-            level.solver.solve_adjoint(state.u, rhs, FIRST_ADJOINT_TOLERANCE)
+            level.solver.solve_adjoint(state.u, rhs, TIGHT)
             for rhs in map(state.goal_derivative, np.eye(len(goals)))
         )
         level.solver.release()

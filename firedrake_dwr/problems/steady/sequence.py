@@ -13,7 +13,7 @@ from mpi4py import MPI
 
 from firedrake_dwr.algebra.level import LevelProblem, carrier
 from firedrake_dwr.algebra.solving.ladder import first_success
-from firedrake_dwr.algebra.solving.options import ADJOINT_TOLERANCE, FIRST_ADJOINT_TOLERANCE
+from firedrake_dwr.algebra.solving.options import ADJOINT_TOLERANCE, TIGHT
 from firedrake_dwr.algebra.state import State
 from firedrake_dwr.algebra.vectors import Vector, largest, load, values_of
 from firedrake_dwr.control.error_bar import Verdict
@@ -140,7 +140,7 @@ class SteadyLevels(RefinedLevels[SteadyProblem, SteadyEstimate, FinishedLevel]):
             u = first_success(attempts, self._comm)
             estimate = SteadyEstimate(level, u, self.settings, self._stage, doubts_quadrature)
             cleanup.callback(estimate.release)
-            estimate.recover(ADJOINT_TOLERANCE if is_later else FIRST_ADJOINT_TOLERANCE)
+            estimate.recover(ADJOINT_TOLERANCE if is_later else TIGHT)
             parts = estimate.parts
             allowed = _TOLERATED_ITERATION_SHARE * max(abs(parts.discretisation), target / 2)
             if not level.solver.stopped_early or abs(parts.iteration) <= allowed:

@@ -17,7 +17,7 @@ from pyadjoint.block_variable import BlockVariable
 
 from firedrake_dwr.algebra.level import LevelProblem
 from firedrake_dwr.algebra.solving.ladder import first_success
-from firedrake_dwr.algebra.solving.options import FIRST_ADJOINT_TOLERANCE
+from firedrake_dwr.algebra.solving.options import TIGHT
 from firedrake_dwr.algebra.vectors import Vector, load, values_of
 from firedrake_dwr.errors.derivatives import Derivatives
 from firedrake_dwr.errors.samples import Sample
@@ -149,7 +149,7 @@ class TransferBlock(Block):
 
 def _derivatives(level: LevelProblem, u: Vector, seed: Vector) -> Derivatives:
     """Those of a functional whose derivative by the solution `u` is `seed`."""
-    z = level.solver.solve_adjoint(u, seed, FIRST_ADJOINT_TOLERANCE)
+    z = level.solver.solve_adjoint(u, seed, TIGHT)
     values = {"u": u, "z": z, "factors": np.zeros(len(level.low.forms.atoms))}
     return Derivatives(level, Sample(level.low, values, seed - level.low.transposed_action(u, z)))
 

@@ -24,9 +24,8 @@ from firedrake_dwr.problems.transient.store import Store
 from firedrake_dwr.problems.transient.windows import LOW, Kind, Window
 
 # A step on which Newton's method fails is halved, down to this share of the step it began as.
-_SHORTEST = 2.0**-14
-# What jumps even within this share of a step is no wave.
-_INSTANT = 2.0**-20
+# What jumps even within so short a step is no wave.
+_SHORTEST = 2.0**-16
 _BLOW_UP = 10.0
 
 
@@ -107,7 +106,7 @@ def without_impulses(forward: Forward, fixed: np.ndarray) -> np.ndarray:
                 step, at = window.steps[place], index + int(place)
                 u = scheme.rule.right @ forward.stages[at - 1] if at else None
                 start = Start(np.asarray(u)) if place else window.start(LOW, u)
-                instant = Step(step.start, step.start + _INSTANT * step.length)
+                instant = Step(step.start, step.start + _SHORTEST * step.length)
                 with contextlib.suppress(ConvergenceError):
                     guess = _guess(scheme.rule, instant, start, None)
                     after = scheme.rule.right @ solver.solve(

@@ -363,7 +363,7 @@ def test_iterating_on_a_solids_stages_gives_what_factorising_does(monkeypatch):
         found.append(transposed)
         return x
 
-    monkeypatch.setattr(stages, "_SMALL_SOLID", 0)
+    monkeypatch.setattr(stages, "MULTIGRID_SIZE", 0)
     monkeypatch.setattr(stages.IteratedPair, "solve", watched)
     assert numbers() == pytest.approx(factorised, rel=1e-6)
     assert set(found) == {False, True}
