@@ -21,7 +21,7 @@ from firedrake_dwr.symbolic.forms import Forms
 from firedrake_dwr.symbolic.problem import Condition
 from firedrake_dwr.symbolic.reactions import Lift, expanded
 from firedrake_dwr.symbolic.rewriting import Rewriter, part_at
-from firedrake_dwr.symbolic.terms import Expr, Terms
+from firedrake_dwr.symbolic.terms import Expr, Terms, present
 
 #: What fills a slot of the forms: a function's vector, a constant's number, or the goals' factors.
 Value: TypeAlias = Vector | float
@@ -220,7 +220,7 @@ class Discretisation(Generic[S]):
         return self._assemblers[template]
 
     def _pieces(self, terms: Terms, parameters: Parameters) -> list[Piece]:
-        pieces = [self._points.assembler(*point) for point in terms.points]
+        pieces = [self._points.assembler(each, present(x)) for each, x in terms.points]
         return pieces + ([Assembler(terms.form, parameters)] if terms.form.integrals() else [])
 
     def evaluated(self, condition: Condition) -> fd.DirichletBC:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache, cached_property, partial
 from typing import Generic, TypeVar
 
@@ -24,8 +24,9 @@ from firedrake_dwr.algebra.soundness import check_installation
 from firedrake_dwr.algebra.vectors import Fine, Low, load, values_of
 from firedrake_dwr.meshes.adapted import AdaptedMesh
 from firedrake_dwr.meshes.geometry.boundaries import Snap
+from firedrake_dwr.symbolic.data import checksum
 from firedrake_dwr.symbolic.enrichment import goal_order
-from firedrake_dwr.symbolic.problem import GoalProblem, checksum
+from firedrake_dwr.symbolic.problem import Condition, GoalProblem
 from firedrake_dwr.symbolic.quadrature import highest_degree
 from firedrake_dwr.symbolic.rewriting import Rewriter, alias_on, space_on
 
@@ -65,6 +66,8 @@ class FirstMesh:
         has_moved = mesh.comm.allreduce(checksum(mesh.coordinates) != self._coordinates, MPI.LOR)
         if has_moved:
             self._read_mesh()
+        elif self._points != self._problem.points():
+            self._read_points()
         if has_moved or not self._is_checked:
             self._is_checked = True
             self.adapted.geometry.warn_of_folds(mesh)
@@ -74,19 +77,29 @@ class FirstMesh:
     def _read_mesh(self) -> None:
         mesh = self._problem.mesh
         self.adapted = AdaptedMesh(mesh, snap=self._snap, hierarchy=self._hierarchy)
-        check_inside(self._problem.points(), self.adapted)
+        self._read_points()
         self._coordinates = checksum(mesh.coordinates)
+
+    def _read_points(self) -> None:
+        check_inside(self._problem.points(), self.adapted)
+        self._points = self._problem.points()
 
 
 class LevelProblem(Generic[P]):
     """`problem` on the mesh `adapted`, with degrees `added` to the user's.
 
-    It is `low` in that space, and `fine` in the enriched one.
+    It is `low` in that space, and `fine` in the enriched one. The `conditions` are by default
+    the problem's present ones.
     """
 
     @PETSc.Log.EventDecorator("DWRRewrite")
     def __init__(
-        self, problem: P, adapted: AdaptedMesh, choices: SolverChoices, added: int = 0
+        self,
+        problem: P,
+        adapted: AdaptedMesh,
+        choices: SolverChoices,
+        added: int = 0,
+        conditions: Sequence[Condition] | None = None,
     ) -> None:
         self.problem, self.adapted, self.choices, self.added = problem, adapted, choices, added
         self.mesh, self.comm = adapted.mesh, adapted.mesh.comm
@@ -96,7 +109,7 @@ class LevelProblem(Generic[P]):
         self.carry = carrier(adapted, problem, added)
         self._conditions = [
             each._replace(kind=pinning(each.pins, adapted)) if each.pins else each
-            for each in problem.conditions()
+            for each in (problem.conditions() if conditions is None else conditions)
         ]
         self._points = Points(self.mesh)
         self.low: Discretisation[Low] = self._discretised(

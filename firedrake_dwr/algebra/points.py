@@ -18,8 +18,9 @@ from firedrake_dwr.meshes.adapted import AdaptedMesh
 from firedrake_dwr.meshes.common.basis import basis_of
 from firedrake_dwr.meshes.common.cells import cell_nodes
 from firedrake_dwr.symbolic.enrichment import Space
-from firedrake_dwr.symbolic.terms import Expr, Point
+from firedrake_dwr.symbolic.terms import Expr
 
+Point = tuple[float, ...]
 #: Evaluates an integral or a point value, for the values that its functions hold.
 Piece: TypeAlias = Callable[[], float | fd.Cofunction]
 

@@ -45,6 +45,15 @@ class Cuts:
         self.shares = np.where(self.are_hidden, 0.5, shares)
         self.are_cut = self.shares % 1 > 0
 
+    def densities(self) -> np.ndarray:
+        """The mean of δ(φ) over each cell: how fast its share grows as the level set is raised."""
+        step = _ON_CORNER**0.5 * np.ptp(self._values, axis=1)
+        dimension = self._entities.cell.dimension
+        up, down = (
+            _positive_shares(self._values + each[:, None], dimension) for each in (step, -step)
+        )
+        return np.divide(up - down, 2 * step, out=np.zeros_like(step), where=step > 0)
+
     def on_facets(self, exterior: bool) -> np.ndarray:
         """The smaller side's largest share of a cell's exterior facets, or of its others."""
         entities = self._entities

@@ -8,23 +8,35 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
 from functools import lru_cache, partial
+from typing import TypeAlias
 
 import firedrake as fd
 import numpy as np
 import ufl
+from mpi4py import MPI
 
 from firedrake_dwr._backend.meshes import oriented
 from firedrake_dwr.algebra.discretisation import Discretisation
 from firedrake_dwr.algebra.level import LevelProblem
-from firedrake_dwr.algebra.vectors import Vector, dot, load, values_of
+from firedrake_dwr.algebra.vectors import Vector, dot, largest, load, values_of
+from firedrake_dwr.diagnostics import warn
+from firedrake_dwr.errors.cuts import Cuts
 from firedrake_dwr.errors.samples import Counted, Sample
+from firedrake_dwr.symbolic.data import holding
 from firedrake_dwr.symbolic.enrichment import is_real
 from firedrake_dwr.symbolic.loads import density
 from firedrake_dwr.symbolic.perturbations import Perturbation, of_constant, shape_derivative
 from firedrake_dwr.symbolic.rewriting import part_at, parts_as_expressions, space_on
+from firedrake_dwr.symbolic.switches import comparisons, in_cells, jump_across, level_set
 from firedrake_dwr.symbolic.terms import Expr, Terms
 
+Control: TypeAlias = fd.Constant | fd.Function | fd.Cofunction
 Slope = Callable[[Terms], Terms]
+
+
+def step_for(m: fd.Constant | fd.Function, comm: MPI.Comm) -> float:
+    """That of a central difference, which leaves ten digits."""
+    return 1e-5 * (max(largest(dat.data_ro, comm) for dat in m.dat) or 1)
 
 
 def effects(changes: Sequence[Perturbation], samples: Iterable[Counted]) -> np.ndarray:
@@ -60,17 +72,28 @@ class Derivatives:
     def __init__(self, level: LevelProblem, sample: Sample) -> None:
         self._level, self._low, self._sample = level, sample.on, sample
 
-    def by(self, m: fd.Constant | fd.Function | fd.Cofunction) -> np.ndarray | fd.Function:
-        """An array in the shape of a ``Constant``, or else a member of the dual space."""
+    def by(self, m: Control, with_parts: bool = True) -> np.ndarray | fd.Function | fd.Cofunction:
+        """An array in the shape of a ``Constant``, or else a member of the dual space.
+
+        `with_parts`, the problem's ``m.sub(i)`` count too.
+        """
         if isinstance(m, fd.Constant):
-            changes = [of_constant(self._low.forms, m, unit) for unit in np.eye(m.values().size)]
-            return effects(changes, [(self._sample, np.ones(1))]).reshape(m.ufl_shape)
+            slopes = [self._by_number(m, unit) for unit in np.eye(m.values().size)]
+            return np.reshape(slopes, m.ufl_shape)
         if isinstance(m, fd.Cofunction):
             # The load enters as its density M⁻¹ m, and M is symmetric.
             by_density = self.by(self._level.problem.densities[m])
             return density(by_density, fd.Function(m.function_space().dual()))
+        for f in self._level.problem.data.readers(m, step_for(m, self._low.comm)):
+            raise NotImplementedError(
+                f"{m.name()!r} reaches the problem through the meaning of {f.name()!r} in data, "
+                "which is sampled and has no derivative by a Function. Put the Function itself "
+                "into the form, on the problem's mesh."
+            )
         carried = self._low.rewrite_data(m)
-        parts = {part: piece for part, piece in parts_as_expressions(m).items() if part is not m}
+        parts = {
+            k: piece for k, piece in parts_as_expressions(m).items() if with_parts and k is not m
+        }
         test = fd.TestFunction(carried.function_space())
         slope = partial(Terms.derivative, coefficient=carried, direction=test)
         return self._gradient(m, test, parts, slope, slope)
@@ -98,6 +121,45 @@ class Derivatives:
         coordinates: dict[Expr, Expr] = {first.coordinates: ufl.SpatialCoordinate(first)}
         return self._gradient(first.coordinates, test, coordinates, inside, on_boundary)
 
+    def _by_number(self, m: fd.Constant, unit: np.ndarray) -> float:
+        on, data, slopes = self._low, self._level.problem.data, {}
+        step, is_finer = step_for(m, on.comm), on is not self._level.low
+        for f in data.readers(m, step):
+            # A callable has no derivative but a difference.
+            ends = []
+            for change in (step * unit, -step * unit):
+                with holding(m, [m.dat.data_ro + change.reshape(m.dat.data_ro.shape)]):
+                    ends.append(data.sample(f, on.mesh, self._level.added, is_finer).copy(True))
+            slopes[f] = fd.Function(f.function_space())
+            slope = ends[0].assign((ends[0] - ends[1]) / (2 * step))
+            on.rewrite.functions[slopes[f]] = on.rewrite_data.functions[slopes[f]] = slope
+        moving = of_constant(on.forms, m, unit, slopes)
+        motion = self._of_edges(sum(on.forms.cell_lagrangian, Terms()), moving.shift, on.rewrite)
+        moved = sum(each.sum() for each in on.assembled(motion, **self._sample.values))
+        return effects([moving], [(self._sample, np.ones(1))]).item() + on.comm.allreduce(moved)
+
+    def _of_edges(
+        self, lagrangian: Terms, shift: Callable[[Expr], Terms], rewrite: Callable
+    ) -> Terms:
+        """Σ [l] δ(φ) δφ, for each comparison φ > 0 at which an integrand l jumps. UFL has 0."""
+        on, result = self._low, Terms()
+        on.hold(**self._sample.values)
+        for comparison in comparisons(lagrangian):
+            phi = in_cells(level_set(comparison))
+            for change, _ in shift(phi).points:
+                jump, is_whole = jump_across(lagrangian, comparison, (on.forms.u, on.u))
+                densities = Cuts(rewrite(phi), on.mesh).densities()
+                if not is_whole and largest(densities, on.comm):
+                    warn(
+                        "The derivative moves the edge of a conditional in a material's "
+                        "coefficient, on facets, or round a root. That part of it is rough or "
+                        "missing. Smooth the conditional, or let the mesh follow its edge.",
+                        on.comm,
+                    )
+                delta = load(fd.Function(fd.FunctionSpace(on.mesh, "DG", 0)), densities)
+                result += rewrite(jump).times(delta * rewrite(change))
+        return result
+
     def _gradient(
         self,
         m: fd.Function,
@@ -108,7 +170,9 @@ class Derivatives:
     ) -> fd.Cofunction:
         low, result = self._low, fd.Cofunction(test.function_space().dual())
         lagrangian = low.rewrite(low.forms.lagrangian.replace(aliases))
-        total = sum(low.assembled(inside(lagrangian), **self._sample.values), values_of(result))
+        motion = self._of_edges(lagrangian, lambda phi: on_boundary(Terms.of(phi)), lambda x: x)
+        pieces = low.assembled(inside(lagrangian) + motion, **self._sample.values)
+        total = sum(pieces, values_of(result))
         for condition, weight in self._sample.weighted_conditions():
             values = low.rewrite_data(Terms.of(condition.value).replace(aliases))
             for change, _ in on_boundary(values).points:

@@ -20,7 +20,7 @@ from firedrake_dwr.solvers.keywords import Keywords
 from firedrake_dwr.symbolic.data import Meanings
 from firedrake_dwr.symbolic.goals import Goals
 from firedrake_dwr.symbolic.terms import Expr
-from firedrake_dwr.symbolic.transient.goals import as_time
+from firedrake_dwr.symbolic.transient.goals import followed_time
 from firedrake_dwr.symbolic.transient.problem import Initial, TimeProblem
 
 _FIREDRAKE_KEYWORDS = ("solver_parameters", "options_prefix", "appctx", *NULL_SPACES)
@@ -158,7 +158,7 @@ def _checked_degree(degree: object) -> int:
     return int(value)
 
 
-def _checked_times(times: Iterable[float] | None) -> list[float]:
+def _checked_times(times: Iterable[float] | None) -> list[Expr | float]:
     is_single = isinstance(times, str | Expr) or not isinstance(times, Iterable | None)
     listed = [times] if is_single else [] if times is None else times
-    return [as_time(time, "Each of breakpoints") for time in listed]
+    return [followed_time(time, "Each of breakpoints") for time in listed]

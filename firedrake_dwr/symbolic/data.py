@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+import contextlib
+import zlib
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import TypeAlias
 
@@ -13,15 +15,34 @@ from mpi4py import MPI
 from ufl.algorithms import expand_derivatives
 
 from firedrake_dwr.collective import collectively
+from firedrake_dwr.diagnostics import warn
 from firedrake_dwr.symbolic.enrichment import Space, enrich, is_real
 from firedrake_dwr.symbolic.goals import Goal, as_load
 from firedrake_dwr.symbolic.quadrature import highest_degree
 from firedrake_dwr.symbolic.rewriting import parts_as_expressions, space_on
+from firedrake_dwr.symbolic.switches import rebuilt
 from firedrake_dwr.symbolic.terms import Expr, Terms
 
 Datum: TypeAlias = fd.Function | fd.Cofunction
 Meaning: TypeAlias = Expr | float | ufl.Form | Goal | Callable[[Space], fd.Function] | None
 Meanings: TypeAlias = Mapping[Datum, Meaning]
+
+
+def checksum(data: fd.Function | fd.Constant) -> list[int]:
+    return [zlib.crc32(np.ascontiguousarray(dat.data_ro).data) for dat in data.dat]
+
+
+@contextlib.contextmanager
+def holding(data: fd.Function | fd.Constant, values: Sequence[np.ndarray]) -> Iterator[None]:
+    """Give the user's `data` other `values` for a while."""
+    before = [dat.data_ro.copy() for dat in data.dat]
+    try:
+        for dat, array in zip(data.dat, values, strict=True):
+            dat.data[...] = array
+        yield
+    finally:
+        for dat, array in zip(data.dat, before, strict=True):
+            dat.data[...] = array
 
 
 def finer_space(V: Space, is_one_sided: bool = False) -> Space:
@@ -52,6 +73,8 @@ class Data:
         self._expressions: dict[fd.Function, Expr] = {}
         self._parts: dict[fd.Function, Expr] = {}
         self._met: set[Datum] = set()
+        # A constant has no mesh to differentiate on, until it is multiplied by this.
+        self._one = fd.Function(fd.FunctionSpace(self._mesh, "R", 0)).assign(1)
         for function, meaning in self.declared.items():
             if not isinstance(function, fd.Function | fd.Cofunction):
                 raise TypeError(
@@ -62,6 +85,7 @@ class Data:
                 self._read_load(function, meaning)
             else:
                 self._read(function, meaning)
+        self._checksums = {f: checksum(f) for f in self._expressions if f is not u}
 
     def substituted(self, terms: Terms, is_condition: bool = False) -> Terms:
         """`terms` with each function that stands for an expression replaced by that."""
@@ -75,7 +99,9 @@ class Data:
                 if used := {key: mapping[key] for key in held & mapping.keys()}:
                     terms = terms.replace(used).map(lambda term, _: expand_derivatives(term))
             if not used:
-                return terms
+                return (
+                    terms.replace({self._one: ufl.as_ufl(1.0)}) if terms.holds(self._one) else terms
+                )
         raise ValueError(
             f"data gives {next(iter(used)).name()!r} a meaning that leads back to itself. Write "
             "the expression that it was interpolated from."
@@ -114,7 +140,7 @@ class Data:
                 )
 
     def sample(
-        self, function: fd.Function, mesh: fd.MeshGeometry, added: int, finer: bool
+        self, function: fd.Function, mesh: fd.MeshGeometry, added: int = 0, finer: bool = False
     ) -> fd.Function:
         """Ask for `function` on `mesh`, with degrees `added`, and `finer` yet if asked."""
         V = space_on(function.function_space(), mesh)
@@ -156,11 +182,61 @@ class Data:
                 f"{function.ufl_shape}."
             )
         self._check_is_data(function, Terms.of(expression))
-        if self._mesh in ufl.domain.extract_domains(expression):
-            self._expressions[function] = expression
-        else:
-            # A constant has no mesh to differentiate on, and another mesh's function no place here.
+        domains, nodes = set(ufl.domain.extract_domains(expression)), Terms.of(expression).nodes()
+        if not any(isinstance(node, fd.Constant) for node in nodes) and self._mesh not in domains:
             self.samplers[function] = partial(_interpolated, expression)
+        else:
+            self._expressions[function] = self._one * self.localised(expression)
+
+    def localised(self, expression: Expr) -> Expr:
+        """`expression`, with a stand-in that each level samples for what lives on another mesh."""
+        stand_ins: dict[Expr, Expr] = {}
+        for node in Terms.of(expression).nodes():
+            if (
+                isinstance(node, fd.Function)
+                and node.function_space().mesh().unique() is not self._mesh
+            ):
+                here = fd.Function(space_on(node.function_space(), self._mesh), name=node.name())
+                stand_ins[node], self.samplers[here] = here, partial(_interpolated, node)
+            elif isinstance(node, ufl.SpatialCoordinate):
+                stand_ins[node] = ufl.SpatialCoordinate(self._mesh)
+        return rebuilt(expression, lambda node, new: None if new else stand_ins.get(node))
+
+    def readers(self, m: fd.Constant | fd.Function, change: float) -> list[fd.Function]:
+        """The functions whose samples change if `m` grows by so much, and not by themselves."""
+
+        def sums() -> np.ndarray:
+            return np.array([sum(checksum(self.sample(f, self._mesh))) for f in self.samplers])
+
+        before, again = sums(), sums()
+        with (
+            holding(m, [dat.data_ro + change for dat in m.dat])
+            if self.samplers
+            else contextlib.nullcontext()
+        ):
+            differ = self._mesh.comm.allreduce(1 * np.array([sums() != before, again != before]))
+        return [
+            f
+            for f, (reads, drifts) in zip(self.samplers, differ.T, strict=True)
+            if reads and not drifts
+        ]
+
+    def warn_of_new_values(self) -> None:
+        """A function with a meaning may have been given values that the meaning does not have."""
+        for f, before in self._checksums.items():
+            if self._mesh.comm.allreduce(checksum(f) != before, MPI.LOR):
+                self._checksums[f], meaning = checksum(f), self.meaning_of(f)
+                try:
+                    gap = fd.errornorm(fd.Function(f.function_space()).interpolate(meaning), f)
+                except (NotImplementedError, ValueError):
+                    continue
+                if gap > fd.norm(f) / 10:
+                    warn(
+                        f"The Function {f.name()!r} has new values, but still stands for its "
+                        "meaning in data, so they are not used. Put them in another Function, or "
+                        "make a new solver with their meaning.",
+                        self._mesh.comm,
+                    )
 
     def _read_load(self, load: fd.Cofunction, meaning: Meaning) -> None:
         if meaning is None:

@@ -12,7 +12,7 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from firedrake_dwr.symbolic.terms import Terms
+from firedrake_dwr.symbolic.terms import Expr, Terms, followed, present
 
 Operand: TypeAlias = "Goal | ufl.Form | fd.Constant | float"
 #: A leaf, or an operation and its two operands.
@@ -33,8 +33,8 @@ class Integrated(Terms):
     """The atom that is the integral in time of a `goal`. It has no terms of its own."""
 
     goal: Goal
-    start: float | None
-    end: float | None
+    start: Expr | float | None
+    end: Expr | float | None
 
 
 class Goal:
@@ -109,7 +109,8 @@ class PointValue(Goal):
         A scalar UFL expression, such as ``u``, ``u.dx(0)`` or ``split(w)[1]``. With the test
         function it is a point source, for the keyword ``data``.
     x
-        The point's coordinates; on an interval, a number will do.
+        The point's coordinates; on an interval, a number will do. A ``Constant`` among them is
+        read anew for each solve.
     """
 
     def __init__(self, expr: ufl.core.expr.Expr, x: Sequence[float] | float) -> None:
@@ -123,13 +124,16 @@ class PointValue(Goal):
                 "Pick a component, as in u[0]."
             )
         message = f"PointValue's x must be the finite coordinates of one point, not {x!r}."
+        given: Any = x.tolist() if isinstance(x, np.ndarray) else x
         try:
-            point = np.atleast_1d(np.asarray(x, dtype=float))
+            is_scalar = isinstance(given, Real) or getattr(given, "ufl_shape", None) == ()
+            point = tuple(map(followed, [given] if is_scalar else given))
         except (TypeError, ValueError) as error:
-            raise TypeError(message) from error
-        if point.ndim != 1 or not np.isfinite(point).all():
+            kind = ValueError if isinstance(given, Sequence) and np.ndim(given) > 1 else TypeError
+            raise kind(message) from error
+        if not np.isfinite(present(point)).all():
             raise ValueError(message)
-        self._tree = Terms(points=((expr, tuple(point.tolist())),))
+        self._tree = Terms(points=((expr, point),))
 
 
 Goals: TypeAlias = ufl.Form | Goal | Mapping[str, ufl.Form | Goal]

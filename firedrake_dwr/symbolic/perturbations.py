@@ -26,16 +26,25 @@ class Perturbation(NamedTuple):
     may_overshoot: bool = True
 
 
-def of_constant(forms: Forms, m: fd.Constant, direction: np.ndarray) -> Perturbation:
-    """The derivative by `m` in that `direction`."""
+def of_constant(
+    forms: Forms, m: fd.Constant, direction: np.ndarray, slopes: Mapping[fd.Function, fd.Function]
+) -> Perturbation:
+    """The derivative by `m` in that `direction`, with which some functions have these `slopes`."""
     t = fd.Function(fd.FunctionSpace(forms.mesh, "R", 0))
     moved = {m: m + t * fd.Constant(direction.reshape(m.ufl_shape))}
+    moved |= {f: f + t * slope for f, slope in slopes.items()}
 
     def slope(terms: Terms) -> Terms:
         return terms.replace(moved).derivative(t, ufl.as_ufl(1.0)).replace({t: ufl.zero()})
 
     lagrangian = sum(forms.cell_lagrangian, Terms())
-    return Perturbation(slope(lagrangian), cache(lambda value: slope(Terms.of(value))), False)
+    change = slope(lagrangian)
+    # A point that moves passes along the gradient.
+    for value, x in lagrangian.points:
+        for i, coordinate in enumerate(x):
+            for speed, _ in slope(Terms.of(ufl.as_ufl(coordinate))).points:
+                change += Terms(points=((expand_derivatives(speed * value.dx(i)), x),))
+    return Perturbation(change, cache(lambda value: slope(Terms.of(value))), False)
 
 
 def of_data(

@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-import zlib
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import firedrake as fd
-import numpy as np
 import ufl
 from mpi4py import MPI
 from ufl.algorithms import expand_derivatives
@@ -39,7 +37,7 @@ from firedrake_dwr.symbolic.quadrature import highest_degree
 from firedrake_dwr.symbolic.reactions import Lift
 from firedrake_dwr.symbolic.rewriting import parts_as_expressions, space_on
 from firedrake_dwr.symbolic.roots import differentiable_at_zero
-from firedrake_dwr.symbolic.terms import Expr, Point, Terms
+from firedrake_dwr.symbolic.terms import Expr, Terms, present
 
 _CELL_SIZES = (ufl.CellDiameter, ufl.Circumradius, ufl.MinCellEdgeLength, ufl.MaxCellEdgeLength)
 
@@ -56,10 +54,6 @@ class Condition(NamedTuple):
 
     def holds(self, function: fd.Function) -> bool:
         return Terms.of(self.value).holds(function)
-
-
-def checksum(data: fd.Function | fd.Constant) -> list[int]:
-    return [zlib.crc32(np.ascontiguousarray(dat.data_ro).data) for dat in data.dat]
 
 
 class GoalProblem:
@@ -118,6 +112,7 @@ class GoalProblem:
             self.u.assign(self.users_u)
         for load, function in self.densities.items():
             density(load, function)
+        self.data.warn_of_new_values()
 
     def raised_forms(self, added: tuple[int, ...], geometry_degree: int) -> Forms:
         """The templates with these degrees `added` to the fields, for cells of that geometry."""
@@ -162,7 +157,9 @@ class GoalProblem:
 
     def undeclared_data(self) -> list[fd.Function]:
         """The functions that may stand for more than they hold."""
-        declared = {self.densities.get(key, key) for key in self.data.declared}
+        declared = {
+            self.densities.get(key, key) for key in (*self.data.declared, *self.data.samplers)
+        }
         return [f for f in self.all_data() if f not in declared]
 
     def names_of(self, f: fd.Function) -> tuple[str, str]:
@@ -179,8 +176,10 @@ class GoalProblem:
             part.rename(original.name(), original.label())
         return function
 
-    def points(self) -> list[Point]:
-        return [x for terms in (self.forms.residual, *self.forms.atoms) for _, x in terms.points]
+    def points(self) -> list[tuple[float, ...]]:
+        """Where the point values and the point loads are now."""
+        held = (self.forms.residual, *self.forms.atoms)
+        return [present(x) for terms in held for _, x in terms.points]
 
     def cell_sizes(self) -> list[Expr]:
         """The measures of a cell's size that the forms use."""
@@ -265,7 +264,8 @@ class GoalProblem:
 
 
 def _terminals_of(terms: Sequence[Terms]) -> set[Expr]:
-    return {node for each in terms for node in each.nodes() if not node.ufl_operands}
+    places = [Terms.of(ufl.as_ufl(c)) for each in terms for _, x in each.points for c in x]
+    return {node for each in (*terms, *places) for node in each.nodes() if not node.ufl_operands}
 
 
 def _functions_among(nodes: set[Expr]) -> list[fd.Function]:

@@ -5,11 +5,11 @@ from __future__ import annotations
 import firedrake as fd
 import ufl
 
-from firedrake_dwr.symbolic.data import Meanings
+from firedrake_dwr.symbolic.data import Meanings, checksum
 from firedrake_dwr.symbolic.enrichment import Degrees
 from firedrake_dwr.symbolic.forms import Forms, functions_of
 from firedrake_dwr.symbolic.goals import Goals, GoalSet
-from firedrake_dwr.symbolic.problem import GoalProblem, checksum
+from firedrake_dwr.symbolic.problem import GoalProblem
 from firedrake_dwr.symbolic.terms import Terms
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import ufl
@@ -130,6 +130,27 @@ def jump_derivative(goal: Terms, u: ufl.Coefficient, direction: ufl.Argument) ->
         )
         result += (true + false.times(-1)).times(expand_derivatives(delta))
     return result
+
+
+def jump_across(terms: Terms, comparison: Expr, unknowns: Sequence[Expr]) -> tuple[Terms, bool]:
+    """What the cells' integrands gain where `comparison` holds, and whether that is all it does.
+
+    It is not if it acts on facets, gives the `unknowns` a kink, or guards a root.
+    """
+    switched = only(Terms(terms.form), comparison.__eq__)
+    cells = Terms(ufl.Form(switched.form.integrals_by_type("cell")))
+    variables = {
+        n
+        for n in Terms.of(comparison).nodes()
+        if not n.ufl_operands and not isinstance(n, classes.ConstantValue | classes.MultiIndex)
+    }
+    if any(may_be_undefined(n) and holds(n, variables.__contains__) for n in _branches(switched)):
+        return Terms(), False
+    true, false = (replaced(cells, comparison, ufl.gt(value, 0)) for value in (1, -1))
+    slopes = only(
+        cells, lambda n: isinstance(n, classes.Grad) and n.ufl_operands[0] in unknowns, False
+    )
+    return true + false.times(-1), not slopes and cells.form.equals(switched.form)
 
 
 def _branches(terms: Terms) -> list[Expr]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 
 import ufl
@@ -10,7 +10,8 @@ from ufl.algorithms import expand_derivatives
 from ufl.corealg.traversal import unique_pre_traversal
 
 Expr = ufl.core.expr.Expr
-Point = tuple[float, ...]
+#: Coordinates, each a number or an expression in ``Constant``s.
+Point = tuple[float | Expr, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,6 +91,16 @@ class Terms:
         for node in self.nodes():
             if isinstance(node, ufl.classes.Condition):
                 yield from unique_pre_traversal(node)
+
+
+def followed(number: Expr | float) -> Expr | float:
+    """A plain number, unless it is an expression, whose ``Constant``s may yet change."""
+    value = float(number)
+    return number if isinstance(number, Expr) else value
+
+
+def present(point: Iterable[Expr | float]) -> tuple[float, ...]:
+    return tuple(map(float, point))
 
 
 def _is_zero(expression: Expr) -> bool:

@@ -91,10 +91,8 @@ class StepGoals:
     def _points(self, part: Part, is_last: bool) -> list[tuple[int, float]]:
         if part.integrand is None:
             return [(END, 1.0)] * is_last
-        middle = self._step.time(0.5)
-        is_early = part.start is not None and middle < part.start
-        is_late = part.end is not None and middle > part.end
-        return [] if is_early or is_late else list(enumerate(self._weights))
+        start, end = part.span(-np.inf, np.inf)
+        return list(enumerate(self._weights)) if start <= self._step.time(0.5) <= end else []
 
     def _atom(self, point: int, k: int) -> float:
         if k in self._lifts:

@@ -9,10 +9,12 @@ import numpy as np
 import ufl
 
 from firedrake_dwr.algebra.level import LevelProblem
+from firedrake_dwr.algebra.solving.ladder import released
 from firedrake_dwr.algebra.solving.options import TIGHT
 from firedrake_dwr.algebra.state import State
-from firedrake_dwr.algebra.vectors import values_of
-from firedrake_dwr.errors.derivatives import Derivatives
+from firedrake_dwr.algebra.vectors import absolute_sum, largest, values_of
+from firedrake_dwr.diagnostics import warn
+from firedrake_dwr.errors.derivatives import Derivatives, step_for
 from firedrake_dwr.errors.parts import Pair
 from firedrake_dwr.problems.steady.sequence import FinishedLevel
 from firedrake_dwr.symbolic.rewriting import parts_as_expressions
@@ -23,29 +25,66 @@ Parameter: TypeAlias = fd.Constant | fd.Function | fd.Cofunction | ufl.SpatialCo
 Sensitivity: TypeAlias = float | np.ndarray | fd.Cofunction | fd.Function
 
 
+# A derivative that the next degree changes by this share gets a warning.
+_DOUBTFUL = 0.1
+
+
 def sensitivities(
     level: LevelProblem[SteadyProblem], last: FinishedLevel, m: Parameter
 ) -> list[Sensitivity]:
     """dJ/dm for each goal, where `level` is `last` again."""
-    problem, goals = level.problem, level.problem.goals
-    is_shape = m is problem.mesh.coordinates or isinstance(m, ufl.SpatialCoordinate)
-    _check_held(problem, m)
-    state, found = State(level.low, goals, values_of(last.solution)), []
+    goals, comm = level.problem.goals, level.comm
+    _check_held(level.problem, m)
+    state, units = State(level.low, goals, values_of(last.solution)), np.eye(len(goals))
     if goals.names and not last.adjoints:
         # The adjoint at hand belongs to the goals' weighted sum.
-        last.adjoints.extend(
-            level.solver.solve_adjoint(state.u, rhs, TIGHT)
-            for rhs in map(state.goal_derivative, np.eye(len(goals)))
-        )
-        level.solver.release()
-    for unit, z in zip(np.eye(len(goals)), last.adjoints or [values_of(last.adjoint)], strict=True):
-        sample = Pair(state, z, unit).whole_sample()._replace(residual=state.residual)
-        derivatives = Derivatives(level, sample)
-        slope = derivatives.by_shape() if is_shape else derivatives.by(m)
-        if isinstance(m, fd.Constant) and not m.ufl_shape:
-            slope = float(slope + unit @ goals.evaluate(state.atom_values, [m])[1][:, 0])
-        found.append(slope)
+        with released(level.solver):
+            for rhs in map(state.goal_derivative, units):
+                last.adjoints.append(level.solver.solve_adjoint(state.u, rhs, TIGHT))
+    adjoints = last.adjoints or [values_of(last.adjoint)]
+    found = [
+        slope_at(level, Pair(state, z, unit), m) for z, unit in zip(adjoints, units, strict=True)
+    ]
+    if not _is_shape(level.problem, m):
+        # The enriched adjoint belongs to the weighted sum too.
+        u2, z2 = values_of(last.enriched), last.enriched_adjoint
+        better = _numbers(slope_at(level, Pair(State(level.fine, goals, u2), z2, last.weights), m))
+        rough = np.array([_numbers(each) for each in found]) * last.weights[:, None]
+        error, size = absolute_sum(better - rough.sum(axis=0), comm), absolute_sum(rough, comm)
+        # Were m to change by its own size, a smaller error would still be within the tolerance.
+        negligible = np.abs(last.weights) @ last.verdict.tolerances
+        is_global = isinstance(m, fd.Constant)
+        felt = error / (comm.size if is_global else 1) * (largest(_numbers(m), comm) or 1)
+        if error > _DOUBTFUL * size and felt > negligible:
+            cure = (
+                "Pass a tolerance to sensitivity()" if is_global else "Lower the goal's tolerance"
+            )
+            warn(
+                f"The derivative changes by {error / max(size, error):.0%} with the next degree, so "
+                f"the mesh that serves the goal is too coarse for it. {cure}.",
+                comm,
+            )
     return found
+
+
+def slope_at(level: LevelProblem[SteadyProblem], pair: Pair, m: Parameter) -> Sensitivity:
+    """The derivative of the Lagrangian at `pair`."""
+    derivatives = Derivatives(level, pair.whole_sample()._replace(residual=pair.state.residual))
+    slope = derivatives.by_shape() if _is_shape(level.problem, m) else derivatives.by(m)
+    if isinstance(m, fd.Constant) and not m.ufl_shape:
+        direct = level.problem.goals.evaluate(pair.state.atom_values, [m])[1][:, 0]
+        return float(slope + pair.weights @ direct)
+    return slope
+
+
+def _is_shape(problem: SteadyProblem, m: Parameter) -> bool:
+    return m is problem.mesh.coordinates or isinstance(m, ufl.SpatialCoordinate)
+
+
+def _numbers(x: fd.Constant | Sensitivity) -> np.ndarray:
+    if isinstance(x, fd.Function | fd.Cofunction):
+        return values_of(x)
+    return np.ravel(x.values() if isinstance(x, fd.Constant) else x)
 
 
 def _check_held(problem: SteadyProblem, m: Parameter) -> None:
@@ -60,6 +99,9 @@ def _check_held(problem: SteadyProblem, m: Parameter) -> None:
     held |= {*problem.inputs(), *problem.goals.constants, mesh.coordinates}
     held = {*held, ufl.SpatialCoordinate(mesh)} - set(problem.data.samplers)
     if held & {m, *(parts_as_expressions(m) if isinstance(m, fd.Function) else ())}:
+        return
+    is_value = isinstance(m, fd.Constant | fd.Function)
+    if is_value and (m in problem.constants() or problem.data.readers(m, step_for(m, mesh.comm))):
         return
     if isinstance(m, fd.Function | fd.Cofunction) and problem.data.declared.get(m) is not None:
         raise ValueError(

@@ -20,7 +20,7 @@ from firedrake_dwr.control.error_bar import Verdict
 from firedrake_dwr.diagnostics import Stage, warn
 from firedrake_dwr.problems.levels import Finished, RefinedLevels
 from firedrake_dwr.problems.steady.estimate import SteadyEstimate
-from firedrake_dwr.symbolic.problem import checksum
+from firedrake_dwr.symbolic.data import checksum
 from firedrake_dwr.symbolic.rewriting import Rewriter, parts_as_expressions
 from firedrake_dwr.symbolic.steady import SteadyProblem
 from firedrake_dwr.symbolic.terms import Expr
@@ -38,8 +38,10 @@ class FinishedLevel(Finished):
         super().__init__(estimate, verdict)
         level, parts, problem = estimate.level, estimate.parts, estimate.problem
         self.solution = load(problem.named_function(level.low.space), estimate.low.u)
-        #: Newton's guess for the next level, if the problem is nonlinear.
-        self.enriched = None if problem.forms.is_linear else level.fine.function(parts.enriched.u)
+        self.enriched, self.enriched_adjoint = (
+            level.fine.function(parts.enriched.u),
+            parts.enriched.z,
+        )
         self.adjoint = level.low.function(parts.low.z, "adjoint")
         self.weights, self.fingerprint = estimate.weights, fingerprint
         #: Each of several goals' own adjoint, once it has been asked for.
@@ -109,6 +111,7 @@ class SteadyLevels(RefinedLevels[SteadyProblem, SteadyEstimate, FinishedLevel]):
         problem = self.problem
         if self.last is None:
             return x
+        problem.data.warn_of_new_values()
         adapted, solution = self.last.adapted, self.last.solution
         carry = carrier(adapted, problem, self.last.added)
 
@@ -178,9 +181,8 @@ class SteadyLevels(RefinedLevels[SteadyProblem, SteadyEstimate, FinishedLevel]):
         else:
             # u₂ is closer than u. It also has a slope in a cell whose vertices are all fixed,
             # where u would leave a degenerate Jacobian singular. But it can overshoot.
-            for guess in (last.enriched, last.solution):
-                if guess is not None:
-                    yield self._inherited(guess, level, level.low.u)
+            for guess in (last.enriched, last.solution)[self.problem.forms.is_linear :]:
+                yield self._inherited(guess, level, level.low.u)
 
     def _expected_error(self, level: LevelProblem) -> float:
         before = self.history[-1]

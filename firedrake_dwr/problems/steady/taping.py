@@ -12,17 +12,21 @@ from typing import TypeAlias
 
 import firedrake as fd
 import numpy as np
-from pyadjoint import Block, get_working_tape
+from pyadjoint import Block, get_working_tape, set_working_tape
 from pyadjoint.block_variable import BlockVariable
 
 from firedrake_dwr.algebra.level import LevelProblem
 from firedrake_dwr.algebra.solving.ladder import first_success
 from firedrake_dwr.algebra.solving.options import TIGHT
 from firedrake_dwr.algebra.vectors import Vector, load, values_of
+from firedrake_dwr.diagnostics import warn
 from firedrake_dwr.errors.derivatives import Derivatives
 from firedrake_dwr.errors.samples import Sample
 from firedrake_dwr.meshes.adapted import AdaptedMesh
 from firedrake_dwr.problems.steady.sequence import SteadyLevels
+from firedrake_dwr.symbolic.data import holding
+from firedrake_dwr.symbolic.steady import SteadyProblem
+from firedrake_dwr.symbolic.terms import Expr
 
 Relevant = Sequence[tuple[int, BlockVariable]]
 Slope: TypeAlias = np.ndarray | fd.Function | fd.Cofunction
@@ -37,7 +41,15 @@ class SolveBlock(Block):
     def __init__(self, levels: SteadyLevels) -> None:
         super().__init__()
         self._problem, self._solvers = levels.problem, levels.settings.solvers
-        self._inputs = self._problem.inputs()
+        problem, self._conditions = self._problem, self._problem.conditions()
+        self._inputs = list(dict.fromkeys([*problem.inputs(), *_read_by_samplers(problem)]))
+        if any(_is_restricted(each.value) for each in self._conditions):
+            warn(
+                "With restrict=True, Firedrake copies a Function that gives Dirichlet values, and "
+                "the tape does not see that. If it depends on a control, leave restrict out.",
+                problem.mesh.comm,
+                UserWarning,
+            )
         for dependency in (*self._inputs, self._problem.mesh):
             self.add_dependency(dependency)
 
@@ -74,7 +86,7 @@ class SolveBlock(Block):
                 derivatives = _derivatives(level, u, values_of(self._unrestricted(seed)))
                 for i, _ in relevant:
                     if i < len(self._inputs):
-                        slope = derivatives.by(self._inputs[i])
+                        slope = derivatives.by(self._inputs[i], with_parts=False)
                         gradients[i] = _sum(gradients.get(i), slope)
         return gradients
 
@@ -116,11 +128,10 @@ class SolveBlock(Block):
         with contextlib.ExitStack() as cleanup:
             cleanup.callback(self._problem.read_values)
             for own, value in zip(self._inputs, values, strict=False):
-                cleanup.callback(_copy, [dat.data_ro.copy() for dat in own.dat], own)
-                _copy([dat.data_ro.copy() for dat in value.dat], own)
+                cleanup.enter_context(holding(own, [dat.data_ro.copy() for dat in value.dat]))
             self._problem.read_values()
             adapted, added = self._places[idx]
-            level = LevelProblem(self._problem, adapted, self._solvers, added)
+            level = LevelProblem(self._problem, adapted, self._solvers, added, self._conditions)
             cleanup.callback(level.solver.release)
             yield level
 
@@ -160,6 +171,16 @@ def _sum(before: Slope | None, slope: Slope) -> Slope:
     return slope if before is None else load(slope, values_of(before) + values_of(slope))
 
 
-def _copy(arrays: list[np.ndarray], target: fd.Function | fd.Constant) -> None:
-    for array, dat in zip(arrays, target.dat, strict=True):
-        dat.data[...] = array
+def _read_by_samplers(problem: SteadyProblem) -> list[fd.Function | fd.Constant]:
+    """What the callables of ``data`` take from outside, as a tape of their own shows."""
+    with set_working_tape() as tape:
+        for f in problem.data.samplers:
+            problem.data.sample(f, problem.mesh)
+    blocks = tape.get_blocks()
+    made = {id(each.output) for block in blocks for each in block.get_outputs()}
+    read = [each.output for block in blocks for each in block.get_dependencies()]
+    return [x for x in read if isinstance(x, fd.Function | fd.Constant) and id(x) not in made]
+
+
+def _is_restricted(value: Expr) -> bool:
+    return isinstance(value, fd.Function) and bool(value.function_space().boundary_set)

@@ -26,6 +26,7 @@ from firedrake_dwr.problems.transient.planning import Planned, Planning
 from firedrake_dwr.problems.transient.store import Store
 from firedrake_dwr.problems.transient.timeline import Timeline
 from firedrake_dwr.problems.transient.windows import Window
+from firedrake_dwr.symbolic.terms import Expr, present
 from firedrake_dwr.symbolic.transient.problem import TimeProblem
 
 # Each step's relative tolerance: on a first level, and the bounds for later ones. They leave the
@@ -40,7 +41,7 @@ class Stepping:
     """The keywords of these names, checked."""
 
     time_degree: int
-    breakpoints: Sequence[float]
+    breakpoints: Sequence[Expr | float]
     memory_budget: int
 
 
@@ -110,7 +111,7 @@ class TimeLevels(Levels[TimeProblem, TimeEstimate, FinishedSweep]):
     def _read_times(self) -> tuple[Timeline, list[Step]]:
         stepping = self._stepping
         self.problem.read_times()
-        timeline = Timeline(self.problem, stepping.breakpoints, stepping.time_degree)
+        timeline = Timeline(self.problem, present(stepping.breakpoints), stepping.time_degree)
         steps = timeline.first_steps() if timeline.first_count() <= self._max_steps else []
         if not 0 < len(steps) <= self._max_steps:
             raise ValueError(

@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping
 import ufl
 from ufl.algorithms import expand_derivatives
 
-from firedrake_dwr.symbolic.switches import holds, rebuilt, zero_like
+from firedrake_dwr.symbolic.switches import ORDERINGS, holds, rebuilt, zero_like
 from firedrake_dwr.symbolic.terms import Expr, Terms
 
 
@@ -36,6 +36,29 @@ def chain_rule(g: Expr, t: Expr, u: ufl.Coefficient, rate: ufl.Coefficient) -> E
     if not holds(g, lambda node: node is u):
         return by_constant(g, t)
     return by_constant(g, t) + expand_derivatives(ufl.derivative(g, u, rate))
+
+
+def switches_with(g: Expr, t: Expr) -> bool:
+    return holds(g, lambda node: isinstance(node, ORDERINGS) and Terms.of(node).holds(t))
+
+
+def check_jumps(g: Expr, t: Expr, u: ufl.Coefficient) -> None:
+    """A jump at a fixed time lies between two steps. The chain rule would lose any other."""
+
+    def varies(node: Expr) -> bool:
+        return node is u or isinstance(node, ufl.SpatialCoordinate)
+
+    for node in Terms.of(g).nodes():
+        if isinstance(node, ufl.classes.Conditional):
+            condition, *branches = node.ufl_operands
+            moves = Terms.of(condition).holds(u) or (
+                switches_with(node, t) and holds(condition, varies)
+            )
+            if moves and not any(holds(each, lambda n: n is t or varies(n)) for each in branches):
+                raise ValueError(
+                    "Dt holds a conditional whose jump moves, or depends on the solution. Its "
+                    "derivative is no function, and would be lost. Smooth it, as with tanh."
+                )
 
 
 def by_constant(expression: Expr, constant: Expr) -> Expr:

@@ -31,7 +31,7 @@ class TimeIntegral(Goal):
         if any(isinstance(atom, Integrated) for atom in GoalSet(integrand).atoms):
             raise ValueError("TimeIntegral cannot hold another TimeIntegral. Integrate once.")
         limits = [
-            None if value is None else as_time(value, f"TimeIntegral's {name}")
+            None if value is None else followed_time(value, f"TimeIntegral's {name}")
             for name, value in (("start", start), ("end", end))
         ]
         self._tree = Integrated(goal=integrand, start=limits[0], end=limits[1])
@@ -50,14 +50,26 @@ def as_time(value: object, name: str) -> float:
     return time
 
 
+def followed_time(value: object, name: str) -> Expr | float:
+    """A number, unless it is an expression, whose ``Constant``s may yet change."""
+    time = as_time(value, name)
+    return value if isinstance(value, Expr) else time
+
+
 @dataclass(frozen=True)
 class Part:
     """An integral in time, or else a value at the end. It takes the `atoms` with these indices."""
 
     atoms: list[int]
     integrand: GoalSet | None = None
-    start: float | None = None
-    end: float | None = None
+    start: Expr | float | None = None
+    end: Expr | float | None = None
+
+    def span(self, start: float, end: float) -> tuple[float, float]:
+        """Its present limits, where these are the run's."""
+        return float(start if self.start is None else self.start), float(
+            end if self.end is None else self.end
+        )
 
     def evaluate(self, atom_values: list[float]) -> tuple[float, np.ndarray]:
         """Its value at one time, and the derivatives of that by its atoms."""
@@ -73,7 +85,7 @@ class TimeGoals(GoalList):
     Where the user's `t` is a factor, it is `now` under an integral and `end` outside.
     """
 
-    def __init__(self, goal: Goals, t: Expr, now: fd.Constant, end: float) -> None:
+    def __init__(self, goal: Goals, t: Expr, now: fd.Constant, end: fd.Constant) -> None:
         outer = self._outer = GoalSet(goal).with_constant(t, end)
         integrands = {
             atom: GoalSet(atom.goal).with_constant(t, now)
@@ -99,8 +111,7 @@ class TimeGoals(GoalList):
         """The integrals' own limits, which must lie in this span to within `slack`."""
         found = []
         for part in self.parts:
-            first = start if part.start is None else part.start
-            last = end if part.end is None else part.end
+            first, last = part.span(start, end)
             if not start - slack <= first < last - slack <= end:
                 raise ValueError(
                     f"A TimeIntegral runs from {first:g} to {last:g}, but must run forwards, "

@@ -25,7 +25,9 @@ from firedrake_dwr.symbolic.terms import Expr, Terms
 from firedrake_dwr.symbolic.transient.derivatives import (
     by_constant,
     chain_rule,
+    check_jumps,
     substituted,
+    switches_with,
     with_time_derivatives,
 )
 from firedrake_dwr.symbolic.transient.forms import Clock, TimeForms
@@ -56,7 +58,7 @@ class TimeProblem(GoalProblem):
     ) -> None:
         if not isinstance(u, fd.Function):
             raise TypeError(f"u must be a Function, not a {type(u).__name__}.")
-        self._t, self._dt, self.end = _checked_time(t), dt, as_time(end, "end")
+        self._t, self._dt, self._end, self._last_time = _checked_time(t), dt, end, fd.Constant(0.0)
         self.clock = Clock(*(fd.Constant(0.0) for _ in Clock._fields))
         self._own_clock = {self._t: self.clock.now}
         if isinstance(dt, fd.Constant | fd.Function):
@@ -69,29 +71,24 @@ class TimeProblem(GoalProblem):
         self._first_values = fd.Function(V, name=u.name()).assign(u)
         given = _as_initial(u if initial is None else initial, u)
         given = self._without_rates(given, u, "initial")
-        # A function of another mesh, such as an earlier run's result, is read on each level's.
-        foreign = {
-            node: fd.Function(space_on(node.function_space(), V.mesh().unique()), name=node.name())
-            for node in Terms.of(given).nodes()
-            if isinstance(node, fd.Function) and _is_on_another_mesh(node, u)
-        }
-        if foreign and isinstance(data, Mapping | None):
-            given = substituted(given, foreign)
-            data = {**(data or {}), **{here: there for there, here in foreign.items()}}
-        check_terms(Terms.of(given), V.mesh().unique(), "initial")
         given = ufl.replace(ufl.replace(given, parts_as_expressions(u)), {u: self._first_values})
         if isinstance(data, Mapping) and holds(given, lambda node: node is self._first_values):
             data = {self._first_values if key is u else key: value for key, value in data.items()}
 
-        goals = TimeGoals(goal, self._t, self.clock.now, self.end)
+        goals = TimeGoals(goal, self._t, self.clock.now, self._last_time)
         super().__init__(F, u, bcs, goals, data, enrichment, form_compiler_parameters)
         self._mapping |= self._own_clock
+        # A function of another mesh, such as an earlier run's result, is read on each level's.
+        given = self.data.localised(given)
+        check_terms(Terms.of(given), self.mesh, "initial")
         self.initial = self._canonical(given)
         self._adopt(self._forms_in_time(self._integrals(F, "F")))
         self._variables[self._first_values] = variable_names([u]).get(u, "u")
 
     def read_times(self) -> None:
-        """Take in the present values of ``t`` and ``dt``."""
+        """Take in the present values of ``t``, ``dt`` and ``end``."""
+        self.end = as_time(self._end, "end")
+        self._last_time.assign(self.end)
         self.start, self.first_step = as_time(self._t, "t"), as_time(self._dt, "dt")
         if self.end <= self.start:
             raise ValueError(
@@ -106,8 +103,20 @@ class TimeProblem(GoalProblem):
     def read_values(self) -> None:
         super().read_values()
         self._first_values.assign(self.users_u)
+        readers = self.data.readers(self._t, (self.end - self.start) / np.e)
+        if frozen := [f for f in readers if f is not self._first_values]:
+            raise ValueError(
+                f"The meaning of {frozen[0].name()!r} in data is a callable that reads t, but "
+                "it is called once for each mesh. Write it as an expression in t."
+            )
 
     def conditions(self) -> list[Condition]:
+        for bc in self.bcs:
+            if type(bc).function_arg is not fd.DirichletBC.function_arg:
+                raise ValueError(
+                    f"A {type(bc).__name__} works out its own values, which cannot follow t here. "
+                    "Use a DirichletBC, with min_value and max_value for any bounds."
+                )
         return [
             each._replace(value=substituted(value, self._own_clock))
             for each in super().conditions()
@@ -155,7 +164,8 @@ class TimeProblem(GoalProblem):
             return chain_rule(self._canonical(g), clock.now, u, rate)
 
         def difference(g: Expr) -> Expr:
-            if not holds(g := self._canonical(g), lambda node: node is u):
+            check_jumps(g := self._canonical(g), clock.now, u)
+            if not (holds(g, lambda node: node is u) or switches_with(g, clock.now)):
                 return by_constant(g, clock.now)
             earlier = substituted(g, {u: before, clock.now: clock.earlier})
             return marker * (substituted(g, {u: after}) - earlier)
@@ -185,10 +195,6 @@ class TimeProblem(GoalProblem):
                 "and multiply it by its factor in time, as PointValue(sin(t), x) at any point x."
             )
         return forms
-
-
-def _is_on_another_mesh(f: fd.Function, u: fd.Function) -> bool:
-    return f.function_space().mesh().unique() is not u.function_space().mesh().unique()
 
 
 def _checked_time(t: object) -> Expr:
