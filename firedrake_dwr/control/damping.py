@@ -10,8 +10,6 @@ import numpy as np
 
 # If the scheme loses no more than this, the next degree's adjoint keeps most of the wave.
 _MOST_LOSS = 0.5
-# Two steps that lose this much could lose too much as one.
-_NOTABLE_LOSS = _MOST_LOSS / 32
 
 
 def relative_losses(squares: np.ndarray, negligible: float) -> np.ndarray:
@@ -27,12 +25,12 @@ def is_overdamped(losses: np.ndarray) -> bool:
     return bool(losses.sum() > _MOST_LOSS)
 
 
-def least_halvings(losses: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+def least_halvings(losses: np.ndarray, lengths: np.ndarray, order: int) -> np.ndarray:
     """What each step needs, whatever its indicator. −1 lets it join its neighbour."""
     if not is_overdamped(losses):
-        # Many small losses, each doubled by a union, could add up to too much as well.
-        room = (_MOST_LOSS - losses.sum()) / (2 * len(losses))
-        return np.where(losses > min(_NOTABLE_LOSS, room), 0.0, -1.0)
+        # A union multiplies the loss of two steps by 2^order. All unions together must stay safe.
+        room = (_MOST_LOSS - losses.sum()) / (2**order * len(losses))
+        return np.where(losses > room, 0.0, -1.0)
     halvings = 1.0 * (losses >= losses.mean() / 2) + (losses > _MOST_LOSS / 2)
     # What shorter steps have carried this far lasts, so all later ones must carry it too.
     if (worst := int(losses.argmax())) > 0 and lengths[worst] > 1.5 * lengths[worst - 1]:

@@ -9,8 +9,6 @@ from __future__ import annotations
 
 import math
 
-import numpy as np
-
 from firedrake_dwr.control.error_bar import Verdict, most_missed
 from firedrake_dwr.control.limits import Limits
 
@@ -69,8 +67,7 @@ def _work(verdict: Verdict, left: float, limits: Limits, highest: int) -> dict[i
         excess = (limits.max_dofs / now.dofs) ** now.rate
     if not 1 < excess < math.inf or now.failed:
         return {}
-    worst = np.argmax(verdict.bars - verdict.excess * verdict.tolerances)
-    accuracy = 1 + abs(now.corrected[worst]) / verdict.bars[worst]
+    accuracy = 1 + abs(now.corrected[verdict.worst]) / verdict.bars[verdict.worst]
     work, p = {}, now.degree + 0.5
     for added in range(highest - now.degree + 1):
         rate, on_this_mesh = now.rate + 2 * added / d, now.dofs * (1 + added / p) ** d

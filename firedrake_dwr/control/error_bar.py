@@ -19,9 +19,9 @@ ROUND_OFF = 8 * float(np.finfo(float).eps)
 # Refinement is futile once the indicators are this small beside what the solver leaves.
 _SOLVER_NOISE = 0.1
 # A level is a fair yardstick if the error has fallen by this factor since. One may agree by luck.
-_SEPARATION, _YARDSTICKS = 0.55, 2
+SEPARATION, _YARDSTICKS = 0.55, 2
 # The largest q that is believed, as the allowance has a pole at 1.
-_SLOWEST = 0.8
+SLOWEST = 0.8
 # Mixed conditions and nonlinearity make a corner this much worse than a crack.
 _CRACK_MARGIN = 2.0
 # On a coarse mesh many a goal is below its bar. A zero one stays so through this growth of the
@@ -58,6 +58,11 @@ class Verdict:
         """The largest ratio of an error bar to its tolerance."""
         with np.errstate(divide="ignore", invalid="ignore"):
             return float(np.where(self.bars > 0, self.bars / self.tolerances, 0.0).max())
+
+    @property
+    def worst(self) -> int:
+        """The goal that has the `excess`."""
+        return int(np.argmax(self.bars - self.excess * self.tolerances))
 
 
 class Judge:
@@ -159,11 +164,11 @@ def _extrapolated(now: Evidence, earlier: list[Evidence]) -> np.ndarray:
             if "primal" in before.solved & now.solved:
                 hindsight = np.fmax(hindsight, now.errors / before.errors)
             expected = np.fmax(hindsight, (before.dofs / now.dofs) ** now.rate)
-            q = np.fmin(expected, np.float64(now.activity) / before.activity).clip(0, _SLOWEST)
-        if q.max() <= _SEPARATION or before is earlier[0]:
+            q = np.fmin(expected, np.float64(now.activity) / before.activity).clip(0, SLOWEST)
+        if q.max() <= SEPARATION or before is earlier[0]:
             change = np.abs(now.corrected - before.corrected)
             # A term that is missed so badly has a lower order.
-            q = np.where(misses_too_much(before, now), np.minimum(q**0.5, _SLOWEST), q)
+            q = np.where(misses_too_much(before, now), np.minimum(q**0.5, SLOWEST), q)
             found.append(change * q / (1 - q))
     return np.max(found[:_YARDSTICKS], axis=0)
 

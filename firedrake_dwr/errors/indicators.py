@@ -11,7 +11,7 @@ from firedrake.petsc import PETSc
 from firedrake_dwr.algebra.level import LevelProblem
 from firedrake_dwr.algebra.nodal import NodalMap
 from firedrake_dwr.algebra.vectors import Vector, absolute_sum, largest, load
-from firedrake_dwr.control.steps import HIGH_ORDER
+from firedrake_dwr.control.forecast import HIGH_ORDER
 from firedrake_dwr.errors.parts import Parts
 from firedrake_dwr.meshes.common.cells import cell_nodes
 from firedrake_dwr.meshes.geometry.folds import first_place

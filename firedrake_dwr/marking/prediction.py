@@ -1,79 +1,79 @@
-"""The default marking, which predicts how often each cell must be split."""
+"""The default marking, which predicts how often each cell and each step must be split."""
 
 from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 
 import firedrake as fd
 import numpy as np
 
-from firedrake_dwr.algebra.vectors import Vector, largest, load
-from firedrake_dwr.control.steps import BINS, BINS_PER_OCTAVE, HIGH_ORDER, Aim, Forecast
+from firedrake_dwr.algebra.level import LevelProblem
+from firedrake_dwr.algebra.vectors import Vector, load
+from firedrake_dwr.control.forecast import Pieces, first_threshold, thresholds
+from firedrake_dwr.control.steps import AIM, Aim
 from firedrake_dwr.errors.indicators import Indicators
 from firedrake_dwr.meshes.adapted import AdaptedMesh, Plan
-from firedrake_dwr.symbolic.enrichment import Space
-
-# Indicators of symmetric meshes differ by powers of two, which must not fall on a bin's edge.
-_OFFSET = 0.5**0.5
-# A last level under max_dofs must grow by this much. It aims at that share of the room.
-_LEAST_GROWTH, _FILL = 1.05, 0.97
 
 
-class Prediction:
-    """Refinements of `adapted` that are best for their size, given the `indicators`.
+@dataclass(frozen=True)
+class Window:
+    """Some `steps` on the mesh of `level`, and its cells' `errors` and `cost` over them."""
 
-    `suspects` tells which vertices were peaks on the level before.
-    """
+    level: LevelProblem
+    indicators: Indicators
+    steps: slice
+    errors: Vector
+    cost: float
+    #: The cells' fewest halvings.
+    least: Vector | float = 0.0
+    #: Which vertices were peaks on the level before.
+    suspects: Vector | bool = False
 
-    def __init__(
-        self, adapted: AdaptedMesh, indicators: Indicators, suspects: Vector | bool, order: int
-    ) -> None:
-        self._adapted, self._indicators, self._suspects = adapted, indicators, suspects
-        comm, sizes = indicators.comm, np.abs(indicators.cells)
-        self._peaks = indicators.peaks(order)
-        if order >= HIGH_ORDER:
-            # A corner's vertex and its neighbours have opposite signs, and cancel in the cell.
-            spread = indicators.incidence(np.abs(indicators.vertices) / indicators.valence)
-            sizes = np.maximum(sizes, spread)
-        self._peak = largest(sizes, comm)
-        self._bins = np.minimum(self._depth(sizes), BINS - 1).astype(int)
-        counts, sums = (comm.allreduce(np.bincount(self._bins, w, BINS)) for w in (None, sizes))
-        dimension = adapted.mesh.topological_dimension
-        self._forecast = Forecast(counts, sums, order, dimension, adapted.step)
+    @cached_property
+    def cells(self) -> Pieces:
+        level, total = self.level, self.indicators.comm.allreduce
+        dimension, step = level.adapted.mesh.topological_dimension, level.adapted.step
+        return Pieces(level.order, dimension, step, self.errors, self.cost, self.least, total)
 
-    def plan(self, aim: Aim, V: Space) -> Plan | None:
-        """The next step towards `aim` in `V`, unless none worth taking fits its limit."""
-        forecast, dofs = self._forecast, V.dim()
-        threshold = forecast.next_threshold(aim, dofs)
-        while True:
-            plan = self._plan(threshold)
-            if (planned := plan.dofs(V.ufl_element())) <= aim.max_dofs or threshold == 0:
-                break
-            # Conformity adds cells that the histogram knows nothing of.
-            share = _FILL * (aim.max_dofs - dofs) / (planned - dofs)
-            fewer = forecast.threshold_within(1 + share * (forecast.growth[threshold] - 1))
-            threshold = min(fewer, threshold - 1)
-        needed = forecast.growth[forecast.threshold_to_reach(aim.reduction)] * dofs
-        return None if needed > aim.max_dofs and planned < _LEAST_GROWTH * dofs else plan
+    def plan(self, threshold: int, first: AdaptedMesh) -> Plan | None:
+        """``None`` if the mesh stays. Cells are joined by planning afresh from the `first`."""
+        cells, indicators, adapted = self.cells, self.indicators, self.level.adapted
+        marker = load(fd.Function(indicators.cell_space), cells.halvings(threshold))
+        # That cannot grade a corner, so it must save its share of cells.
+        if cells.growth(threshold, -np.inf) < AIM * (growth := cells.growth(threshold)):
+            return first.resized(adapted, marker)
+        shares = indicators.peaks(cells.order) * np.abs(indicators.vertices) / indicators.valence
+        grading = cells.grading(threshold, shares, self.suspects)
+        graded = load(fd.Function(indicators.vertex_space), grading)
+        return adapted.plan(marker, graded) if growth > 1 else None
 
-    def _depth(self, sizes: np.ndarray) -> np.ndarray:
-        """How many bins each size lies below the largest indicator."""
-        with np.errstate(divide="ignore"):
-            return _OFFSET - BINS_PER_OCTAVE * np.log2(sizes / self._peak)
+    def fitted(self, threshold: int, most: int, first: AdaptedMesh) -> tuple[Plan | None, int, int]:
+        """The plan, its unknowns, and the threshold, which is lowered for so many at `most`."""
+        plan, V = self.plan(threshold, first), self.level.low.space
+        if (dofs := plan.dofs(V.ufl_element()) if plan else V.dim()) <= most:
+            return plan, dofs, threshold
+        # Conformity adds cells that the forecast knows nothing of.
+        added = (self.cells.growth(threshold) - 1) * (most - V.dim()) / (dofs - V.dim())
+        fewer = first_threshold(lambda each: self.cells.growth(each + 1) > 1 + added)
+        return self.fitted(fewer, most, first)
 
-    def _plan(self, threshold: int) -> Plan:
-        indicators = self._indicators
-        above = threshold - self._bins
-        halvings = np.where(above >= 0, self._forecast.halvings[np.maximum(above, 0)], 0.0)
-        marker = load(fd.Function(indicators.cell_space), halvings)
-        graded = load(fd.Function(indicators.vertex_space), self._vertex_halvings(threshold))
-        return self._adapted.plan(marker, graded)
 
-    def _vertex_halvings(self, threshold: int) -> np.ndarray:
-        """At a crack's tip the error falls only like h, and stays in the cells that touch it."""
-        indicators = self._indicators
-        shares = np.abs(indicators.vertices) / indicators.valence
-        octaves = (threshold - np.floor(self._depth(shares))) / BINS_PER_OCTAVE
-        # A peak may be an accident of cancellation. Then it will be gone on the next level.
-        halvings = np.where(
-            self._suspects, octaves, np.minimum(octaves, 1 + octaves / self._forecast.exponent)
-        )
-        return np.where(self._peaks & (octaves > 0), np.floor(halvings), 0.0)
+def predicted(
+    windows: Sequence[Window], steps: Pieces, aim: Aim, max_steps: int, first: AdaptedMesh
+) -> tuple[Sequence[Plan | None], np.ndarray, int | str]:
+    """The windows' plans, the steps' halvings, and the most unknowns or the limit in the way."""
+    sizes = [window.level.low.space.dim() for window in windows]
+    step_room = max_steps / len(steps.errors)
+    room = min(aim.max_dofs / max(sizes), aim.most_growth) * min(step_room, aim.most_growth)
+    wanted, final = thresholds([window.cells for window in windows], steps, aim.reduction, room)
+    fitted = (window.fitted(wanted, aim.max_dofs, first) for window in windows)
+    plans, dofs, in_space = zip(*fitted, strict=True)
+    in_time = min(wanted, first_threshold(lambda each: steps.growth(each + 1) > step_room))
+    added = np.mean([w.cells.growth(each) for w, each in zip(windows, in_space, strict=True)])
+    growth = max(added, sum(dofs) / sum(sizes)) * steps.growth(in_time)
+    # Under a limit, a level that changes next to nothing is not worth its solve.
+    is_futile = min(*in_space, in_time) < final and AIM * growth < 1
+    limit = "max_steps" if in_time < min(in_space) else "max_dofs"
+    return plans, steps.halvings(in_time), limit if is_futile else max(dofs)

@@ -23,7 +23,7 @@ from firedrake_dwr.problems.levels import Finished, Levels
 from firedrake_dwr.problems.settings import Settings
 from firedrake_dwr.problems.transient.estimate import TimeEstimate
 from firedrake_dwr.problems.transient.forward import stored_sweep
-from firedrake_dwr.problems.transient.planning import Planned, Planning
+from firedrake_dwr.problems.transient.planning import Planned, planned
 from firedrake_dwr.problems.transient.store import Store
 from firedrake_dwr.problems.transient.tally import Doubts
 from firedrake_dwr.problems.transient.timeline import Timeline
@@ -104,11 +104,13 @@ class TimeLevels(Levels[TimeEstimate, FinishedSweep]):
     def plan(self, level: TimeEstimate, aim: Aim) -> float | str:
         self._stage("choosing the steps and the meshes")
         self._added = level.level.added
-        planning = Planning(level, self._timeline, aim, self._stepping.max_steps)
-        if planning.needs_space and (dofs := self._raise_degree(level, aim)):
-            self._planned = planning.on_same_meshes()
+        first, max_steps = self._for_degree(self.first.adapted), self._stepping.max_steps
+        self._planned, size = planned(level, self._timeline, aim, max_steps, first)
+        # Where shorter steps alone will not do, a higher degree may take the place of new meshes.
+        needs_space = size == "max_dofs" or any(each.plan for each in self._planned)
+        if needs_space and size != "max_steps" and (dofs := self._raise_degree(level, aim)):
+            self._planned = [each._replace(plan=None) for each in self._planned]
             return dofs
-        self._planned, size = planning.on_new_meshes(self._for_degree(self.first.adapted))
         return size
 
     def times(self, last: FinishedSweep) -> np.ndarray:
