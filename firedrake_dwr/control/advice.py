@@ -6,14 +6,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from firedrake_dwr.control.error_bar import Verdict, misses_too_much
+from firedrake_dwr.control.error_bar import SEPARATION, Verdict, misses_too_much
+from firedrake_dwr.control.limits import PATIENCE
+from firedrake_dwr.control.tolerances import NEGLIGIBLE
 
-# So many levels show a trend.
-_TREND = 4
-# A change of the goal that keeps this share over them has hardly fallen.
-_HARDLY = 0.5
-# A bar below this share of its tolerance has room for any doubt.
-_AMPLE = 0.1
 _LIMITS = {
     "max_dofs": "Raise max_dofs, or the degree of the elements.",
     "max_steps": "Raise max_steps, or time_degree.",
@@ -34,7 +30,8 @@ def doubts(
     missed_most = [misses_too_much(each, now) for each in earlier]
     are_unsaturated = np.all(missed_most, axis=0) & (last.allowances > now.errors)
     messages, where = [], f"The largest error lies near {place}."
-    for i in np.flatnonzero(last.bars >= _AMPLE * last.tolerances):
+    # A bar far below its tolerance has room for any doubt.
+    for i in np.flatnonzero(last.bars >= NEGLIGIBLE * last.tolerances):
         if stagnate[i]:
             remedy = "Move the point, or use a mean over a small region."
             cause = (
@@ -89,22 +86,20 @@ def _remedy(verdicts: Sequence[Verdict], reason: str, place: str) -> str:
 
 def _trend(verdicts: Sequence[Verdict]) -> Sequence[Verdict]:
     """The last levels, if they can show one."""
-    trend = verdicts[-_TREND:]
-    is_fair = len(trend) == _TREND and trend[0].evidence.degree == trend[-1].evidence.degree
+    trend = verdicts[-PATIENCE - 1 :]
+    is_fair = len(trend) > PATIENCE and trend[0].evidence.degree == trend[-1].evidence.degree
     return trend if is_fair else []
 
 
 def _stagnate(verdicts: Sequence[Verdict]) -> np.ndarray:
     if not (trend := _trend(verdicts)):
         return np.zeros_like(verdicts[-1].met)
-    first, second, before, now = (verdict.evidence for verdict in trend)
+    levels, is_at_noise = [verdict.evidence for verdict in trend], trend[-1].is_at_noise
+    first, before, now = levels[0], levels[-2], levels[-1]
     stagnate = np.minimum(before.errors, now.errors) >= first.errors
-    stagnate &= now.activity >= first.activity and not trend[-1].is_at_noise
+    stagnate &= now.activity >= first.activity and not is_at_noise
     # The estimate may fall while the goal runs off like log h, but then the bar does not.
-    changes = np.abs([second.values - first.values, now.values - before.values])
-    runs_off = changes[1] >= _HARDLY * changes[0]
+    runs_off = abs(now.values - before.values) >= SEPARATION * abs(levels[1].values - first.values)
     runs_off &= np.minimum(trend[-2].bars, trend[-1].bars) >= trend[0].bars
-    runs_off &= np.isfinite(trend[-1].bars) & (
-        now.is_at_resolution_limit or not trend[-1].is_at_noise
-    )
+    runs_off &= np.isfinite(trend[-1].bars) & (now.is_at_resolution_limit or not is_at_noise)
     return (stagnate | runs_off) & ~trend[-1].met

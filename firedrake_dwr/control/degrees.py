@@ -9,29 +9,25 @@ from __future__ import annotations
 
 import math
 
-from firedrake_dwr.control.error_bar import Verdict, most_missed
+from firedrake_dwr.control.error_bar import TRUSTED_MISS, Verdict, most_missed
+from firedrake_dwr.control.forecast import GROWTH
 from firedrake_dwr.control.limits import Limits
 
-# A level's set-up takes as long as this many unknowns, and a level has about so many times more.
-_SET_UP, _GROWTH = 1500, 4.0
-# A new degree needs new forms and kernels, which counts for this much.
-_NEW_FORMS = 3000
+# A level's set-up takes as long as this many unknowns, and a new degree's kernels as the second.
+_SET_UP, _NEW_FORMS = 1500, 3000
 # An unknown costs twice as much once its cell has this many basis functions.
 _DENSE_CELL = 30
 # The model is rough and a degree is never lowered, so a higher one must promise this factor.
 _MARGIN = 1.25
-# At a shock, or in a corner that has yet to be graded, the next degree leaves more than this share
-# of the error. Only refinement helps there.
-_SMOOTH = 0.25
-# Advice to raise the degree is for runs of this much work, that it would shorten by that factor.
-_LONG_RUN, _MUCH_FASTER = 100_000, 4.0
-_ADVISED_DEGREES = 3
+# Advice to raise the degree is for runs of this much work, that it would shorten by a level.
+_LONG_RUN = 100_000
 
 
 def next_degree(verdict: Verdict, is_tested: bool, limits: Limits) -> int:
     """The next level's degree. The verdict `is_tested` if its allowance rests on two levels."""
     degree, left = verdict.evidence.degree, _left_by_next_degree(verdict) if is_tested else 0.0
-    if limits.max_degree <= degree or left > _SMOOTH:
+    # At a shock, or in a corner that has yet to be graded, only refinement helps.
+    if limits.max_degree <= degree or left > TRUSTED_MISS:
         return degree
     work = _work(verdict, left, limits, limits.max_degree)
     # With no evidence of smoothness, rise only if this degree cannot get there at all.
@@ -44,10 +40,10 @@ def next_degree(verdict: Verdict, is_tested: bool, limits: Limits) -> int:
 
 def looks_much_faster_higher(verdict: Verdict, limits: Limits) -> bool:
     degree, left = verdict.evidence.degree, _left_by_next_degree(verdict)
-    if left > _SMOOTH or not limits.tolerances.are_given:
+    if left > TRUSTED_MISS or not limits.tolerances.are_given:
         return False
-    work = _work(verdict, left, limits, degree + _ADVISED_DEGREES)
-    return bool(work) and work[degree] > max(_LONG_RUN, _MUCH_FASTER * min(work.values()))
+    work = _work(verdict, left, limits, 2 * degree + 1)
+    return bool(work) and work[degree] > max(_LONG_RUN, GROWTH * min(work.values()))
 
 
 def _left_by_next_degree(verdict: Verdict) -> float:
@@ -77,7 +73,7 @@ def _work(verdict: Verdict, left: float, limits: Limits, highest: int) -> dict[i
         # A new degree's first bar holds more than its estimate, and the next step aims by that.
         gain *= 1 + most_missed(now.degree + added) if added else 1
         dofs = max(if_smooth, on_this_mesh * max(gain * excess, 1) ** (1 / rate))
-        levels = bool(added) + math.ceil(math.log(dofs / on_this_mesh, _GROWTH))
+        levels = bool(added) + math.ceil(math.log(dofs / on_this_mesh, GROWTH))
         if added and levels > 1:
             # The new degree is solved on this mesh before it is refined.
             dofs += on_this_mesh

@@ -11,25 +11,20 @@ from dataclasses import dataclass
 import numpy as np
 
 from firedrake_dwr.control.evidence import Evidence
+from firedrake_dwr.control.forecast import GROWTH
 from firedrake_dwr.control.policy import Policy
-from firedrake_dwr.control.tolerances import Tolerances
+from firedrake_dwr.control.tolerances import NEGLIGIBLE, Tolerances
 
 #: The round-off of a sum of n terms is about this, times √n, times their size.
 ROUND_OFF = 8 * float(np.finfo(float).eps)
-# Refinement is futile once the indicators are this small beside what the solver leaves.
-_SOLVER_NOISE = 0.1
 # A level is a fair yardstick if the error has fallen by this factor since. One may agree by luck.
 SEPARATION, _YARDSTICKS = 0.55, 2
 # The largest q that is believed, as the allowance has a pole at 1.
-SLOWEST = 0.8
+_SLOWEST = 0.8
 # Mixed conditions and nonlinearity make a corner this much worse than a crack.
 _CRACK_MARGIN = 2.0
-# On a coarse mesh many a goal is below its bar. A zero one stays so through this growth of the
-# unknowns, and this fall of the bar.
-_GROWTH_TO_SHOW_ZERO, _FALL_TO_SHOW_ZERO = 16, 4
-# The share of the error that recovered weights may miss: before they are doubted, and if they
-# have yet to earn trust.
-_DOUBTFUL_MISS, _TRUSTED_MISS = 2 / 3, 1 / 4
+#: An estimate is doubted if it misses the first share of the error, and earns trust at the second.
+_DOUBTFUL_MISS, TRUSTED_MISS = 2 / 3, 1 / 4
 
 
 @dataclass(frozen=True)
@@ -81,7 +76,8 @@ class Judge:
     def assess(self, now: Evidence) -> Verdict:
         sizes = now.magnitudes + np.abs(now.values)
         noise = ROUND_OFF * now.size**0.5 * sizes
-        is_at_noise = now.activity <= max(now.weights @ noise, _SOLVER_NOISE * abs(now.iteration))
+        # Refinement is futile once the indicators are small beside what the solver leaves.
+        is_at_noise = now.activity <= max(now.weights @ noise, NEGLIGIBLE * abs(now.iteration))
         if now.is_blind:
             allowances, is_at_noise = np.full(len(sizes), np.inf), False
         elif comparable := self.comparable_with(now):
@@ -117,15 +113,16 @@ class Judge:
             return now.recovery_needs_evidence
         before = self.verdicts[-1].evidence
         errors = now.corrected - before.values
-        allowed = _TRUSTED_MISS if now.recovery_needs_evidence else _DOUBTFUL_MISS
+        allowed = TRUSTED_MISS if now.recovery_needs_evidence else _DOUBTFUL_MISS
         return bool(now.weights @ (abs(errors - before.recovered) - allowed * abs(errors)) > 0)
 
     def _have_vanished(self, size: int, bars: np.ndarray) -> np.ndarray:
         known = self._inherited.are_zero if self._inherited else np.zeros(len(bars), dtype=bool)
-        if not self.verdicts or size < _GROWTH_TO_SHOW_ZERO * self.verdicts[0].evidence.size:
+        # On a coarse mesh many a goal is below its bar. A zero one stays so through two full steps.
+        if not self.verdicts or size < GROWTH**2 * self.verdicts[0].evidence.size:
             return known
         earlier = np.nan_to_num([verdict.bars for verdict in self.verdicts], posinf=0)
-        return known | (_FALL_TO_SHOW_ZERO * bars <= earlier.max(axis=0))
+        return known | (GROWTH * bars <= earlier.max(axis=0))
 
     def _first_allowances(self, now: Evidence, is_at_noise: bool) -> np.ndarray:
         # With nothing to compare with, the bar takes in the estimate's every cancellation.
@@ -164,11 +161,11 @@ def _extrapolated(now: Evidence, earlier: list[Evidence]) -> np.ndarray:
             if "primal" in before.solved & now.solved:
                 hindsight = np.fmax(hindsight, now.errors / before.errors)
             expected = np.fmax(hindsight, (before.dofs / now.dofs) ** now.rate)
-            q = np.fmin(expected, np.float64(now.activity) / before.activity).clip(0, SLOWEST)
+            q = np.fmin(expected, np.float64(now.activity) / before.activity).clip(0, _SLOWEST)
         if q.max() <= SEPARATION or before is earlier[0]:
             change = np.abs(now.corrected - before.corrected)
             # A term that is missed so badly has a lower order.
-            q = np.where(misses_too_much(before, now), np.minimum(q**0.5, SLOWEST), q)
+            q = np.where(misses_too_much(before, now), np.minimum(q**0.5, _SLOWEST), q)
             found.append(change * q / (1 - q))
     return np.max(found[:_YARDSTICKS], axis=0)
 

@@ -96,13 +96,19 @@ def thresholds(
         mean = sum(cells.growth(threshold) for cells in meshes) / len(meshes)
         return mean * steps.growth(threshold)
 
-    parts = [*meshes, steps]
-    target = reduction * sum(part.total(part.errors.sum()) for part in parts)
-    final = first_threshold(lambda each: sum(part.error(each) for part in parts) <= target)
-    usual = meshes[0].usual_growth * (steps.usual_growth if steps.errors.any() else 1)
+    def reaching(share: float) -> int:
+        parts = [*meshes, steps]
+        target = share * sum(part.total(part.errors.sum()) for part in parts)
+        return first_threshold(lambda each: sum(part.error(each) for part in parts) <= target)
+
+    final = furthest = reaching(reduction)
+    usual = meshes[0].usual_growth
+    if steps.errors.any():
+        # An error is carried from step to step, so its place is less certain than in one solve.
+        usual, furthest = usual * steps.usual_growth, reaching(max(reduction, 1 / _MOST_GAIN))
     if (wanted := min(growth(final), room)) > LEAST_GAIN * usual:
         # Equal steps, as few as will do.
         wanted **= 1 / math.ceil(math.log(wanted, usual))
     threshold = first_threshold(lambda each: growth(each + 1) > wanted)
     # Equal indicators are refined all or none, and none would be no step.
-    return min(final, threshold + int(growth(threshold) < wanted**0.5)), final
+    return min(furthest, threshold + int(growth(threshold) < wanted**0.5)), final

@@ -13,8 +13,8 @@ _DEFAULT_MAX_LEVELS = 50
 _DEFAULT_MAX_STEPS = 100_000
 # How far to refine uniformly in search of a goal that no quadrature point has met.
 _MOST_BLIND_DOFS = 20_000
-# If an enriched solve has failed on so many levels in a row, refinement will not mend it.
-_MOST_FAILURES = 3
+#: What so many levels in a row have not mended, refinement will not.
+PATIENCE = 3
 
 
 class Limits:
@@ -54,11 +54,11 @@ class Limits:
         """Why the run ends with the last of these `verdicts`, if it does."""
         verdict, now = verdicts[-1], verdicts[-1].evidence
         is_met = self.tolerances.are_given and verdict.met.all()
-        failures = sum(each.evidence.failed for each in verdicts[-_MOST_FAILURES:])
+        failures = sum(each.evidence.failed for each in verdicts[-PATIENCE:])
         is_hopeless = verdict.are_below_noise.any() and not self._has_near_limit
         reasons = {
             "tolerance": is_met and not now.failed,
-            "unconfirmed": is_met and failures == _MOST_FAILURES,
+            "unconfirmed": is_met and failures == PATIENCE,
             "round-off": is_hopeless or verdict.is_at_noise or now.is_at_resolution_limit,
             "max_levels": len(verdicts) >= self.max_levels,
             "nothing marked": now.is_blind and not now.activity and now.dofs > _MOST_BLIND_DOFS,

@@ -7,8 +7,8 @@ import numpy as np
 from firedrake_dwr.control.checks import PerGoal, for_each_goal
 
 DEFAULT_RELATIVE_TOLERANCE = 1e-3
-# A goal counts as zero once it is this small beside its terms, and below its own error bar.
-_ZERO = 1e-4
+#: So small a share of an error, or of a tolerance, changes nothing.
+NEGLIGIBLE = 0.1
 
 
 class Tolerances:
@@ -41,7 +41,7 @@ class Tolerances:
     ) -> np.ndarray:
         """The absolute tolerances for goals of these `values`."""
         # No error is small beside zero, so a goal that seems zero is measured by its terms.
-        floor = _ZERO * np.minimum(self._relative / DEFAULT_RELATIVE_TOLERANCE, 1) * magnitudes
+        floor = NEGLIGIBLE * np.minimum(self._relative, DEFAULT_RELATIVE_TOLERANCE) * magnitudes
         relative = np.maximum(self._relative * np.abs(values), floor * are_zero)
         return np.maximum(self._absolute, relative)
 

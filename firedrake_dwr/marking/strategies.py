@@ -11,7 +11,6 @@ from dataclasses import dataclass
 
 import firedrake as fd
 import numpy as np
-from mpi4py import MPI
 
 from firedrake_dwr.algebra.vectors import largest, load, values_of
 from firedrake_dwr.control.checks import number
@@ -75,7 +74,7 @@ class MeanMarking:
 
     def __call__(self, indicators: fd.Function) -> fd.Function:
         sizes = np.abs(values_of(indicators))
-        total = indicators.comm.allreduce(sizes.sum(), MPI.SUM)
+        total = indicators.comm.allreduce(sizes.sum())
         return _marker(indicators, sizes, total / indicators.function_space().dim())
 
 

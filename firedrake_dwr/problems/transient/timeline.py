@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import itertools
-import math
 from collections.abc import Sequence
 
 import firedrake as fd
@@ -37,7 +36,7 @@ class Timeline:
         self._first_step, self._slack = problem.first_step, _SAME * (end - start)
         self._rule = rule_of(degree)
         # Long steps damp an instability, which no estimate on them then shows.
-        self._longest = math.inf if forms.is_linear else (1 + 1e-6) * problem.first_step
+        self._longest = np.inf if forms.is_linear else (1 + 1e-6) * problem.first_step
         values = [Terms.of(each.value) for each in problem.conditions()]
         signals = Signals([forms.residual, *forms.atoms, *values], problem.clock.now)
         self._times = start + (end - start) * (np.arange(_SAMPLES) + 0.5) / _SAMPLES
@@ -52,14 +51,11 @@ class Timeline:
             self._fix(self._roots(level_set))
 
     def first_count(self) -> int:
-        return sum(self._counts())
+        return int(self._counts().sum())
 
     def first_steps(self) -> list[Step]:
         """Equal ones between fixed times, no longer than the user's."""
-        steps = []
-        for limits, count in zip(itertools.pairwise(self.fixed), self._counts(), strict=True):
-            steps += _equal_steps(Step(*limits), count)
-        return self._seeing_pulses(steps)
+        return self._split(_between(self.fixed), self._counts())
 
     def are_halves(self, steps: Sequence[Step]) -> np.ndarray:
         """Which steps may join the next. Only halves do, so that steps keep to a few lengths."""
@@ -72,16 +68,10 @@ class Timeline:
     def changed(self, steps: Sequence[Step], halvings: np.ndarray) -> list[Step]:
         """`steps`, each halved so often. Two halves with negative `halvings` become one."""
         joins = self.are_halves(steps) & (halvings[:-1] < 0) & (halvings[1:] < 0)
-        found: list[Step] = []
-        for step, count, is_joined in zip(steps, halvings, [False, *joins], strict=True):
-            if is_joined:
-                found[-1] = Step(found[-1].start, step.end)
-            else:
-                found += _equal_steps(step, 2 ** max(int(count), 0))
-        return self._seeing_pulses(found)
+        return self._split(steps, np.where(np.append(False, joins), 0, np.exp2(halvings.clip(0))))
 
-    def _counts(self) -> list[int]:
-        return [max(math.ceil(n - 1e-6), 1) for n in np.diff(self.fixed) / self._first_step]
+    def _counts(self) -> np.ndarray:
+        return np.ceil(np.diff(self.fixed) / self._first_step - 1e-6).clip(1)
 
     def _fix(self, times: Sequence[float] | np.ndarray) -> None:
         times = np.sort(times)
@@ -106,11 +96,12 @@ class Timeline:
         rounded = np.array([float(f"{time:.14g}") for time in high])
         return np.where(np.abs(rounded - high) < 1e-4 * self._slack, rounded, high)
 
-    def _seeing_pulses(self, steps: list[Step]) -> list[Step]:
-        while (are_blind := self._miss_a_pulse(np.array(steps))).any():
-            pairs = zip(steps, are_blind, strict=True)
-            steps = [part for step, is_blind in pairs for part in _equal_steps(step, 1 + is_blind)]
-        return steps
+    def _split(self, steps: Sequence[Step], counts: np.ndarray) -> list[Step]:
+        """Each in so many, or in more if they would miss a pulse. 0 joins it to the one before."""
+        starts = [np.linspace(*step, int(n), False) for step, n in zip(steps, counts, strict=True)]
+        found = _between(np.hstack([*starts, steps[-1].end]))
+        are_blind = self._miss_a_pulse(np.array(found))
+        return self._split(found, 1 + are_blind) if are_blind.any() else found
 
     def _miss_a_pulse(self, steps: np.ndarray) -> np.ndarray:
         starts, lengths = steps[:, 0], steps[:, 1] - steps[:, 0]
@@ -135,6 +126,5 @@ def _probes(mesh: fd.MeshGeometry) -> np.ndarray:
     return shares * limits.sum(axis=0) - limits[0]
 
 
-def _equal_steps(whole: Step, count: int) -> list[Step]:
-    times = np.linspace(*whole, count + 1).tolist()
-    return list(itertools.starmap(Step, itertools.pairwise(times)))
+def _between(times: np.ndarray) -> list[Step]:
+    return list(itertools.starmap(Step, itertools.pairwise(times.tolist())))
