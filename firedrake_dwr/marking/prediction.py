@@ -28,7 +28,7 @@ class Window:
     cost: float
     #: The cells' fewest halvings.
     least: Vector | float = 0.0
-    #: Which vertices were peaks on the level before.
+    #: The vertices whose peaks are known to last.
     suspects: Vector | bool = False
 
     @cached_property

@@ -41,12 +41,15 @@ def judged(levels, policy=None, **limits):
 class MadeUp:
     """``describe(dofs, solved)`` gives each level's evidence. It is its own level."""
 
+    levels, most_growth = 0, 4
+
     def __init__(self, describe):
         self.describe, self.planned, self.log = describe, 100, []
 
     @contextlib.contextmanager
     def solved(self):
         self.dofs, self.attempted = self.planned, set()
+        self.levels += 1
         yield self
 
     def evidence(self):
@@ -62,7 +65,7 @@ class MadeUp:
 
     def plan(self, level, aim):
         self.log.append("plan")
-        self.planned = int(self.dofs * np.clip(1 / (aim.reduction or 0.25), 1.5, 4))
+        self.planned = int(self.dofs * np.clip(1 / (aim.reduction or 0.25), 1.5, self.most_growth))
         return self.planned
 
     def conclude(self, level, is_last):

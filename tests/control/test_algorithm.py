@@ -4,14 +4,13 @@ import subprocess
 import sys
 from pathlib import Path
 
-import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from made_up import MadeUp, evidence
 
+from firedrake_dwr.control.limits import Limits
 from firedrake_dwr.control.policy import Policy
-from firedrake_dwr.control.steps import BINS, Aim, Forecast
 
 
 def converging(share=0.1, **facts):
@@ -62,16 +61,48 @@ def test_each_reason_to_stop(reason, facts, limits):
     assert problem.dofs <= limits.get("max_dofs", 30_000)
 
 
-@given(st.lists(st.integers(0, 200), min_size=30, max_size=300), st.floats(1e-6, 0.9))
-def test_a_step_goes_no_further_than_its_aim(bins, reduction):
-    bins = np.array([0, *bins])
-    sums = np.bincount(bins, 2.0 ** (-bins / 16), BINS)
-    forecast = Forecast(np.bincount(bins, minlength=BINS), sums, order=2, dimension=2, step=0.5)
-    assert (np.diff(forecast.growth) >= 0).all() and (np.diff(forecast.reduction) <= 1e-12).all()
-    final = forecast.threshold_to_reach(reduction)
-    step = forecast.next_threshold(Aim(reduction, 10**9), len(bins))
-    assert forecast.reduction[final] <= reduction
-    assert step <= final and 1 < forecast.growth[step] <= 5.6
+def test_the_default_is_three_digits_and_no_more():
+    problem = converging()
+    assert problem.run() == "tolerance" and 1000 <= problem.dofs < 1500
+
+
+@pytest.mark.parametrize("digits, reason", [(5.8, "tolerance"), (6.1, "max_dofs")])
+def test_a_run_without_limits_fills_a_workstation_and_no_more(digits, reason):
+    assert converging().run(tolerance=10**-digits) == reason
+
+
+@pytest.mark.parametrize("levels, reason", [(40, "tolerance"), (70, "max_levels")])
+def test_a_marking_that_adds_a_few_cells_is_given_time_but_ends(levels, reason):
+    problem = converging(0.0)
+    problem.most_growth = 1.1
+    assert problem.run(tolerance=1e-2 / 1.1**levels) == reason
+
+
+@pytest.mark.parametrize("days, fits", [(8, True), (16, False)])
+def test_steps_of_ten_seconds_may_cover_a_week_but_not_two(days, fits):
+    assert (days * 8640 <= Limits((), 1).max_steps) == fits
+
+
+@pytest.mark.parametrize("needed, reason", [(40_000, "tolerance"), (100_000, "nothing marked")])
+def test_a_small_region_is_sought_while_that_is_cheap(needed, reason):
+    def describe(n, solved):
+        return evidence(n, 0.0, is_blind=True) if n < needed else evidence(n, 1 / n, solved=solved)
+
+    problem = MadeUp(describe)
+    problem.planned = 2000 if reason == "nothing marked" else 3000
+    assert problem.run(tolerance=1e-2) == reason
+
+
+@pytest.mark.parametrize("failures, reason", [(2, "tolerance"), (4, "unconfirmed")])
+def test_an_enriched_solve_may_fail_on_the_coarsest_meshes(failures, reason):
+    problem = MadeUp(lambda n, solved: evidence(n, 1 / n, failed=problem.levels <= failures))
+    assert problem.run(tolerance=1.0) == reason
+
+
+@pytest.mark.parametrize("factor, reason", [(7, "tolerance"), (15, "round-off")])
+def test_an_inexact_solver_ends_a_run_only_once_it_swamps_the_mesh(factor, reason):
+    problem = MadeUp(lambda n, solved: evidence(n, 1 / n, iteration=factor / n))
+    assert problem.run(tolerance=1e-3) == reason
 
 
 def test_the_rules_run_without_firedrake():

@@ -43,7 +43,7 @@ def test_no_bar_is_below_round_off(factors, error):
     assert verdict.is_at_noise and verdict.are_below_noise.all() and not verdict.met.any()
 
 
-@pytest.mark.parametrize("share, is_distrusted", [(0.1, False), (0.9, True)])
+@pytest.mark.parametrize("share, is_distrusted", [(0.1, False), (0.5, False), (0.9, True)])
 def test_the_next_level_exposes_a_poor_recovery(share, is_distrusted):
     judge = judged([evidence(100, 1e-2, share * 1e-2, solved=())])
     assert judge.distrusts_recovery(evidence(400, 25e-4, share * 25e-4, solved=())) == is_distrusted
@@ -60,3 +60,41 @@ def test_a_zero_goal_is_known_only_after_enough_growth():
 )
 def test_some_first_levels_have_no_bar(facts, policy):
     assert judged([evidence(100, 1e-9, **facts)], policy).verdicts[0].bars[0] == np.inf
+
+
+@pytest.mark.parametrize("share, is_distrusted", [(0.2, False), (0.4, True)])
+def test_a_recovery_that_may_fail_unnoticed_must_earn_trust(share, is_distrusted):
+    before, now = (
+        evidence(n, 1 / n, share / n, solved=(), recovery_needs_evidence=True) for n in (100, 6400)
+    )
+    assert judged([before]).distrusts_recovery(now) == is_distrusted
+
+
+def test_twelve_digits_can_be_had_on_a_fair_mesh_but_not_on_a_huge_one():
+    fair, huge = (
+        judged([evidence(n, 0.0)], tolerance=1e-12).verdicts[0] for n in (50_000, 250_000)
+    )
+    assert fair.met.all() and not fair.are_below_noise.any()
+    assert huge.are_below_noise.all() and not huge.met.any()
+
+
+def test_a_wild_first_level_is_forgotten():
+    levels = [evidence(100, 1e-2, 1e-1), *(evidence(n, 1 / n, 0.1 / n) for n in sizes([4] * 3)[1:])]
+    assert judged(levels).verdicts[-1].bars[0] < 1.1 / 6400
+
+
+def test_small_steps_forget_it_too():
+    levels = [evidence(n, 1 / n, 0.1 / n) for n in sizes([2] * 3)[1:]]
+    assert judged([evidence(100, 1e-2, 1e-1), *levels]).verdicts[-1].bars[0] < 1.1 / 800
+
+
+def test_levels_that_hardly_differ_are_no_yardsticks():
+    """Their corrected goals agree, as the cells that were split did not hold what is missed."""
+    levels = [evidence(n, 1 / n, 0.3 / min(n, 400)) for n in (100, 400, 440, 480)]
+    assert judged(levels).verdicts[-1].bars[0] >= 0.8 / 480
+
+
+@pytest.mark.parametrize("q", [0.75, 0.99])
+def test_a_slow_fall_widens_the_bar_but_never_without_end(q):
+    levels = [evidence(n, q**k, 0.3 * q**k) for k, n in enumerate(sizes([4]))]
+    assert min(q, 0.75) * 0.9 <= judged(levels).verdicts[-1].bars[0] <= 1.001 * q

@@ -83,8 +83,9 @@ def _slabs(estimate: TimeEstimate) -> Iterator[list[Window]]:
         errors, least = surviving * np.array(sizes), -level.adapted.depths()
         if not level.adapted.is_local or (estimate.is_blind and not activity):
             errors[:] = (error or 1.0) / len(errors) / indicators.cell_space.dim()
+        # A peak in a sum over many steps is no accident.
         yield [
-            _joined([Window(level, indicators, slice(*steps), each, 0.0, least)])
+            _joined([Window(level, indicators, slice(*steps), each, 0.0, least, suspects=True)])
             for steps, each in zip(itertools.pairwise(bounds), errors, strict=True)
         ]
 
