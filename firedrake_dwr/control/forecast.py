@@ -44,7 +44,7 @@ class Pieces:
     #: Sums a number over the ranks.
     total: Callable[[float], float] = float
 
-    def halvings(self, threshold: int) -> np.ndarray:
+    def halvings(self, threshold: float) -> np.ndarray:
         octaves = (1 + threshold - self._bins) / _BINS_PER_OCTAVE
         wanted = octaves / (np.where(octaves > 0, self.order / 2, self.order) + self.dimension)
         return np.clip(self.step * np.ceil(wanted / self.step), self.least, _FLOAT.nmant)
@@ -59,9 +59,9 @@ class Pieces:
         wary = np.minimum(octaves, 1 + octaves / (self.order / 2 + self.dimension))
         return np.floor(np.where(lasts, octaves, wary))
 
-    def growth(self, threshold: int, least: float = 0.0) -> float:
-        """That of their number. Joining counts only down to these `least` halvings."""
-        pieces = np.exp2(self.dimension * self.halvings(threshold).clip(least))
+    def growth(self, threshold: float, joins: bool = False) -> float:
+        """That of their number. What `joins` save counts only on request."""
+        pieces = np.exp2(self.dimension * self.halvings(threshold).clip(-np.inf if joins else 0))
         return self.total(pieces.sum()) / self.total(len(pieces))
 
     def error(self, threshold: int) -> float:
@@ -90,7 +90,7 @@ def first_threshold(holds: Callable[[int], bool]) -> int:
 def thresholds(
     meshes: Sequence[Pieces], steps: Pieces, reduction: float, room: float
 ) -> tuple[int, int]:
-    """That of the next level, and the final one for this `reduction`, with `room` for growth."""
+    """The next level's on the way to a `reduction`, and the one that no growth would hold back."""
 
     def growth(threshold: int) -> float:
         mean = sum(cells.growth(threshold) for cells in meshes) / len(meshes)
@@ -111,4 +111,4 @@ def thresholds(
         wanted **= 1 / math.ceil(math.log(wanted, usual))
     threshold = first_threshold(lambda each: growth(each + 1) > wanted)
     # Equal indicators are refined all or none, and none would be no step.
-    return min(furthest, threshold + int(growth(threshold) < wanted**0.5)), final
+    return min(furthest, threshold + int(growth(threshold) < wanted**0.5)), furthest

@@ -46,7 +46,8 @@ def _reduction(verdict: Verdict, policy: Policy) -> float:
     now = verdict.evidence
     surviving = np.clip(now.weights @ verdict.bars / now.activity, LEAST_SURVIVING, 1.0)
     q = AIM * surviving**_CAUTION / verdict.excess
-    if not q or "primal" in now.solved or not policy.solves_to_confirm:
+    # In time the adjoint is always solved, so a confirmation finds next to nothing.
+    if not q or now.steps or "primal" in now.solved or not policy.solves_to_confirm:
         return q
     # Solved weights will find what this level's allowance stands for, and the next allowance
     # will count it again: the bar falls by q (1 + share / (1 − q)) only. Solve that for q.

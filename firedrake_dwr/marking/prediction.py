@@ -42,7 +42,7 @@ class Window:
         cells, indicators, adapted = self.cells, self.indicators, self.level.adapted
         marker = load(fd.Function(indicators.cell_space), cells.halvings(threshold))
         # That cannot grade a corner, so it must save its share of cells.
-        if cells.growth(threshold, -np.inf) < AIM * (growth := cells.growth(threshold)):
+        if cells.growth(threshold, joins=True) < AIM * (growth := cells.growth(threshold)):
             return first.resized(adapted, marker)
         shares = indicators.peaks(cells.order) * np.abs(indicators.vertices) / indicators.valence
         grading = cells.grading(threshold, shares, self.suspects)
@@ -55,8 +55,9 @@ class Window:
         if (dofs := plan.dofs(V.ufl_element()) if plan else V.dim()) <= most:
             return plan, dofs, threshold
         # Conformity adds cells that the forecast knows nothing of.
-        added = (self.cells.growth(threshold) - 1) * (most - V.dim()) / (dofs - V.dim())
-        fewer = first_threshold(lambda each: self.cells.growth(each + 1) > 1 + added)
+        fewest, growth = (self.cells.growth(each, joins=True) for each in (-np.inf, threshold))
+        growth -= (growth - fewest) * (dofs - most) / (dofs - fewest * V.dim())
+        fewer = first_threshold(lambda each: self.cells.growth(each + 1, joins=True) > growth)
         return self.fitted(fewer, most, first)
 
 
@@ -67,13 +68,13 @@ def predicted(
     sizes = [window.level.low.space.dim() for window in windows]
     step_room = max_steps / len(steps.errors)
     room = min(aim.max_dofs / max(sizes), aim.most_growth) * min(step_room, aim.most_growth)
-    wanted, final = thresholds([window.cells for window in windows], steps, aim.reduction, room)
+    wanted, enough = thresholds([window.cells for window in windows], steps, aim.reduction, room)
     fitted = (window.fitted(wanted, aim.max_dofs, first) for window in windows)
     plans, dofs, in_space = zip(*fitted, strict=True)
     in_time = min(wanted, first_threshold(lambda each: steps.growth(each + 1) > step_room))
     added = np.mean([w.cells.growth(each) for w, each in zip(windows, in_space, strict=True)])
     growth = max(added, sum(dofs) / sum(sizes)) * steps.growth(in_time)
     # Under a limit, a level that changes next to nothing is not worth its solve.
-    is_futile = min(*in_space, in_time) < final and AIM * growth < 1
+    is_futile = min(*in_space, in_time) < enough and AIM * growth < 1
     limit = "max_steps" if in_time < min(in_space) else "max_dofs"
     return plans, steps.halvings(in_time), limit if is_futile else max(dofs)

@@ -57,7 +57,9 @@ def cut(slabs: list[Window], threshold: int) -> list[Window]:
     best: dict[int, tuple[float, list[Window]]] = {0: (0.0, [])}
     for start, end in itertools.combinations(range(len(slabs) + 1), 2):
         cells = (window := _joined(slabs[start:end])).cells
-        work = window.cost * window.indicators.cell_space.dim() * cells.growth(threshold, -np.inf)
+        work = (
+            window.cost * window.indicators.cell_space.dim() * cells.growth(threshold, joins=True)
+        )
         # At its best, the error that a mesh leaves is worth 1 / rate of its cost.
         cost = best[start][0] + (1 + cells.dimension / cells.order) * work + _SET_UP
         if end not in best or cost < best[end][0]:
@@ -81,8 +83,10 @@ def _slabs(estimate: TimeEstimate) -> Iterator[list[Window]]:
         level, bounds = slabs.window.level, np.add(slabs.first, slabs.bounds)
         indicators = slabs.indicators(surviving * estimate.weights, tally.space)
         errors, least = surviving * np.array(sizes), -level.adapted.depths()
-        if not level.adapted.is_local or (estimate.is_blind and not activity):
-            errors[:] = (error or 1.0) / len(errors) / indicators.cell_space.dim()
+        if not (level.adapted.is_local and activity):
+            # All cells are refined or none. A blind mesh has an error, whatever it shows.
+            equal = surviving * activity or estimate.is_blind
+            errors[:] = equal / len(errors) / indicators.cell_space.dim()
         # A peak in a sum over many steps is no accident.
         yield [
             _joined([Window(level, indicators, slice(*steps), each, 0.0, least, suspects=True)])

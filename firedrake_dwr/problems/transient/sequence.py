@@ -107,8 +107,9 @@ class TimeLevels(Levels[TimeEstimate, FinishedSweep]):
         first, max_steps = self._for_degree(self.first.adapted), self._stepping.max_steps
         self._planned, size = planned(level, self._timeline, aim, max_steps, first)
         # Where shorter steps alone will not do, a higher degree may take the place of new meshes.
-        needs_space = size == "max_dofs" or any(each.plan for each in self._planned)
-        if needs_space and size != "max_steps" and (dofs := self._raise_degree(level, aim)):
+        present = level.level.low.space.dim()
+        is_finer = size == "max_dofs" if isinstance(size, str) else size > present
+        if is_finer and (dofs := self._raise_degree(level, aim)):
             self._planned = [each._replace(plan=None) for each in self._planned]
             return dofs
         return size

@@ -9,7 +9,7 @@ from irksome import Dt
 
 from firedrake_dwr import AccuracyWarning, AdaptiveTimeSolver, PointValue, Reaction, TimeIntegral
 from firedrake_dwr.algebra.transient import inverses
-from firedrake_dwr.marking import windows
+from firedrake_dwr.problems.transient import planning
 
 pytestmark = pytest.mark.filterwarnings("error::firedrake_dwr.AccuracyWarning")
 
@@ -63,7 +63,7 @@ def travelling(n=16):
 @pytest.mark.parallel([1, 2])
 def test_the_mesh_follows_a_pulse_and_its_changes_are_in_the_estimate(monkeypatch):
     # So small a problem would not be worth many meshes.
-    monkeypatch.setattr(windows, "_SET_UP", 500)
+    monkeypatch.setattr(planning, "_SET_UP", 500)
     solver = solved(travelling(), tolerance=2e-3)
     assert_met(solver)
     assert solver.estimate.steps[0].effectivity == pytest.approx(1, abs=0.03)
