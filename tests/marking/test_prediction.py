@@ -116,7 +116,7 @@ def hill(centre):
 def test_a_mesh_gives_back_the_cells_that_a_hill_has_left_even_at_its_limit():
     first = AdaptedMesh(fd.UnitIntervalMesh(8))
     fine = first.plan(fd.Function(fd.FunctionSpace(first.mesh, "DG", 0)).assign(5)).build()
-    (plan,), _, dofs = predicted([window(fine, hill(0.3))], steps(0), Aim(0.25, 257), 10, first)
+    (plan,), _, dofs = predicted([window(fine, hill(0.3))], steps(0), Aim(0.25, 257), 100, first)
     assert dofs < 200 and plan.cells == dofs - 1
     (plan,), _, dofs = predicted([window(fine, hill(0.3))], steps(0), Aim(0.0, 257), 1000, first)
     assert 200 < dofs <= 257
