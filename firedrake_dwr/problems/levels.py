@@ -58,8 +58,8 @@ E = TypeVar("E", bound=Estimate)
 class Levels(ABC, Generic[P, E, F]):
     """The levels of the problem in `settings`, of which only the `last` finished one is kept."""
 
-    def __init__(self, settings: Settings[P]) -> None:
-        self.settings, self.problem = settings, settings.problem
+    def __init__(self, settings: Settings[P], planner: Planner) -> None:
+        self.settings, self.problem, self._planner = settings, settings.problem, planner
         self._comm = self.problem.mesh.comm
         self.first = FirstMesh(self.problem, settings.snap, settings.solvers.needs_hierarchy)
         self._uncollected_cells, self._has_run = 0, False
@@ -204,11 +204,7 @@ class Levels(ABC, Generic[P, E, F]):
 
 
 class RefinedLevels(Levels[P, E, F]):
-    """Levels of one mesh each, which `planner` refines into the next."""
-
-    def __init__(self, settings: Settings[P], planner: Planner) -> None:
-        super().__init__(settings)
-        self._planner = planner
+    """Levels of one mesh each."""
 
     def start(self, stage: Stage) -> Verdict | None:
         self._plan: Plan | None = None

@@ -12,6 +12,8 @@ from pyadjoint import annotate_tape, stop_annotating
 from firedrake_dwr.algebra.context import NULL_SPACES
 from firedrake_dwr.control.checks import Parameters, PerGoal, count, number
 from firedrake_dwr.diagnostics import warn
+from firedrake_dwr.marking.planner import Planner
+from firedrake_dwr.marking.strategies import Marking
 from firedrake_dwr.meshes.geometry.boundaries import Snap
 from firedrake_dwr.problems.transient.sequence import FinishedSweep, Stepping, TimeLevels
 from firedrake_dwr.problems.transient.store import DEFAULT_BUDGET
@@ -84,6 +86,7 @@ class AdaptiveTimeSolver(Adaptive[FinishedSweep]):
         weights: str = "smart",
         confirm: bool = True,
         enrichment: int | Sequence[int] = 1,
+        marking: str | Marking = "predictive",
         snap: Snap | None = None,
         data: Meanings | None = None,
         form_compiler_parameters: Parameters | None = None,
@@ -109,7 +112,7 @@ class AdaptiveTimeSolver(Adaptive[FinishedSweep]):
                 _checked_times(breakpoints),
                 0 if budget == 0 else count(budget, "memory_budget") or DEFAULT_BUDGET,
             )
-            levels = TimeLevels(settings, stepping)
+            levels = TimeLevels(settings, Planner(**read("marking")), stepping)
         super().__init__(levels, **read("monitor", "callback"))
 
     def solve(self) -> fd.Function:
