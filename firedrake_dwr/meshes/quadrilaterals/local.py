@@ -9,6 +9,7 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
+from firedrake_dwr.meshes.building.orientation import OrientedRefinement
 from firedrake_dwr.meshes.building.refinement import (
     MOST_HALVINGS,
     SLACK,
@@ -18,6 +19,7 @@ from firedrake_dwr.meshes.building.refinement import (
     check_distinct_edges,
 )
 from firedrake_dwr.meshes.common.cells import Cells, Descent, corner_coordinates
+from firedrake_dwr.meshes.common.rows import unique_rows
 from firedrake_dwr.meshes.quadrilaterals.leaves import (
     Leaves,
     shifted,
@@ -25,9 +27,7 @@ from firedrake_dwr.meshes.quadrilaterals.leaves import (
     transition_corners,
 )
 from firedrake_dwr.meshes.quadrilaterals.marks import Marks
-from firedrake_dwr.meshes.quadrilaterals.orientation import OrientedRefinement
 from firedrake_dwr.meshes.quadrilaterals.roots import CORNERS, Roots, from_lower_end
-from firedrake_dwr.meshes.quadrilaterals.rows import unique_rows
 
 
 @dataclass(frozen=True)

@@ -22,9 +22,9 @@ import numpy as np
 from mpi4py import MPI
 
 from firedrake_dwr.meshes.common.exchange import send
+from firedrake_dwr.meshes.common.rows import rows_in, unique_rows
 from firedrake_dwr.meshes.quadrilaterals.leaves import Leaves, shifted
 from firedrake_dwr.meshes.quadrilaterals.roots import CORNERS, Roots
-from firedrake_dwr.meshes.quadrilaterals.rows import rows_in, unique_rows
 
 
 class Marks:

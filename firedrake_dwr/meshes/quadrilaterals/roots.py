@@ -11,10 +11,10 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
+from firedrake_dwr.meshes.building.orientation import ENDS, STARTS
 from firedrake_dwr.meshes.common.cells import Descent, corner_coordinates
 from firedrake_dwr.meshes.common.exchange import send
-from firedrake_dwr.meshes.quadrilaterals.orientation import ENDS, STARTS
-from firedrake_dwr.meshes.quadrilaterals.rows import unique_rows
+from firedrake_dwr.meshes.common.rows import unique_rows
 from firedrake_dwr.meshes.quadrilaterals.uniform import entity_names
 
 CORNERS = np.array([[0, 0], [0, 1], [1, 0], [1, 1]])

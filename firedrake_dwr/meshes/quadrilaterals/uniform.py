@@ -5,9 +5,9 @@ from __future__ import annotations
 import firedrake as fd
 import numpy as np
 
+from firedrake_dwr.meshes.building.orientation import OrientedRefinement
 from firedrake_dwr.meshes.common.cells import Cells, point_names
 from firedrake_dwr.meshes.common.reference import reference_cell
-from firedrake_dwr.meshes.quadrilaterals.orientation import OrientedRefinement
 
 
 def entity_names(mesh: fd.MeshGeometry) -> np.ndarray:

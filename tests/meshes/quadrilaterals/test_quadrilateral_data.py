@@ -39,8 +39,8 @@ from quadrilateral_meshes import (
 )
 
 from firedrake_dwr.meshes.adapted import AdaptedMesh
+from firedrake_dwr.meshes.building.orientation import REFLECTIONS, orient
 from firedrake_dwr.meshes.common.cells import point_names
-from firedrake_dwr.meshes.quadrilaterals.orientation import REFLECTIONS, orient
 
 
 def refined(adapted, levels=4):
