@@ -4,12 +4,30 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterator
-from typing import Any
+from fractions import Fraction
+from typing import TypedDict
 
 import firedrake as fd
 import numpy as np
+from firedrake.mg.utils import get_level
 from firedrake.petsc import PETSc
 from mpi4py import MPI
+
+#: The labels in which Firedrake keeps a DMPlex's core, owned and ghost points.
+CLASS_LABELS = ("pyop2_core", "pyop2_owned", "pyop2_ghost")
+
+
+class Distribution(TypedDict):
+    """The ``distribution_parameters`` of ``Mesh``."""
+
+    partition: bool
+    overlap_type: tuple[fd.DistributedMeshOverlapType, int]
+    partitioner_type: str | None
+
+
+def ghost_forest(V: fd.FunctionSpace) -> PETSc.SF | None:
+    """The star forest from the owned nodes of `V` to their ghosts; None on one rank."""
+    return V.node_set.halo.sf if V.comm.size > 1 else None
 
 
 def base_mesh(mesh: fd.MeshGeometry) -> fd.MeshGeometry:
@@ -20,7 +38,7 @@ def base_mesh(mesh: fd.MeshGeometry) -> fd.MeshGeometry:
     return fd.mesh.make_mesh_from_mesh_topology(mesh.topology._base_mesh, f"{mesh.name}_base")
 
 
-def distribution_parameters(mesh: fd.MeshGeometry) -> dict[str, Any]:
+def distribution_parameters(mesh: fd.MeshGeometry) -> Distribution:
     """The overlap and the partitioner that the mesh was made with."""
     return mesh._distribution_parameters
 
@@ -45,6 +63,11 @@ def oriented(mesh: fd.MeshGeometry) -> Iterator[None]:
     finally:
         if lacks:
             del mesh._cell_orientations
+
+
+def hierarchy_of(mesh: fd.MeshGeometry) -> tuple[fd.HierarchyBase, Fraction]:
+    """The hierarchy that holds `mesh`, and its level there. Both are None if there is none."""
+    return get_level(mesh)
 
 
 def all_levels(hierarchy: fd.HierarchyBase) -> list[fd.MeshGeometry]:
@@ -89,7 +112,7 @@ def grow_overlap(plex: PETSc.DMPlex, kind: fd.DistributedMeshOverlapType, depth:
 def numbered_topology(
     plex: PETSc.DMPlex,
     comm: MPI.Comm,
-    parameters: dict[str, Any],
+    parameters: Distribution,
     classes: list[np.ndarray],
     closure: np.ndarray | None,
 ) -> fd.mesh.MeshTopology:
@@ -98,9 +121,8 @@ def numbered_topology(
     `classes` holds the core, owned and ghost points, each in their new order. `closure` is the
     ``cell_closure`` that follows from it, or None to leave that to Firedrake.
     """
-    names = ("pyop2_core", "pyop2_owned", "pyop2_ghost")
     # Firedrake neither fills these labels if they exist, nor takes long to count empty ones.
-    for name in names:
+    for name in CLASS_LABELS:
         plex.createLabel(name)
     topology = fd.mesh.MeshTopology(
         plex,
@@ -112,7 +134,7 @@ def numbered_topology(
     )
     strata = [plex.getDepthStratum(depth) for depth in range(plex.getDimension() + 1)]
     sizes = []
-    for name, points in zip(names, map(np.sort, classes), strict=True):
+    for name, points in zip(CLASS_LABELS, map(np.sort, classes), strict=True):
         if len(points):
             members = PETSc.IS().createGeneral(points, comm=PETSc.COMM_SELF)
             plex.getLabel(name).setStratumIS(1, members)

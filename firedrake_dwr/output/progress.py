@@ -11,11 +11,11 @@ from dataclasses import replace
 
 from mpi4py import MPI
 
+from firedrake_dwr._backend.native import COMPILERS
 from firedrake_dwr.records.estimates import History, Level, levels_table, modelling_notes
 from firedrake_dwr.records.tables import printable
 
 _CLEAR_LINE = "\r\x1b[K"
-_COMPILERS = ("tsfc", "loopy", "pyop2.compilation")
 _COMPILING = "Compiling kernels. They are cached, so the next run starts sooner."
 # How long a first level may compile in silence, with the monitor and without.
 _SILENT_SECONDS = {True: 3.0, False: 30.0}
@@ -83,7 +83,7 @@ class Progress:
         while not self._first_level_ended.wait(pause):
             frames = traceback.walk_stack(sys._current_frames()[thread])
             if any(
-                frame.f_globals.get("__name__", "").startswith(_COMPILERS) for frame, _ in frames
+                frame.f_globals.get("__name__", "").startswith(COMPILERS) for frame, _ in frames
             ):
                 self._write("")
                 print(_COMPILING, file=sys.stderr, flush=True)

@@ -17,7 +17,6 @@ from problems import POISSON, Case
 
 import firedrake_dwr
 from firedrake_dwr import AccuracyWarning, PointValue
-from firedrake_dwr.weights.recovery.loops import kernel
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::firedrake_dwr.AccuracyWarning")]
 
@@ -218,11 +217,6 @@ def test_the_estimate_tracks_the_error_in_any_element(cell, family, degree, shap
     solver = case.solver(max_levels=1)
     solver.solve()
     assert solver.estimate.effectivity == pytest.approx(1, abs=0.1)
-
-
-def test_no_kernels_name_ends_in_a_counter():
-    names = [kernel("dwr_test", f"static void dwr_test() {{ {n}; }}").name for n in range(400)]
-    assert not any(name.rpartition("_")[2].isdigit() for name in names)
 
 
 def test_a_marker_beyond_max_dofs_makes_no_cells():

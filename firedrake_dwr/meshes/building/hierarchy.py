@@ -6,11 +6,10 @@ from fractions import Fraction
 
 import firedrake as fd
 import numpy as np
-from firedrake.mg.utils import get_level
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from firedrake_dwr._backend.meshes import all_levels, twin_mesh
+from firedrake_dwr._backend.meshes import all_levels, hierarchy_of, twin_mesh
 from firedrake_dwr.meshes.common.cells import Descent, layer_count
 
 
@@ -23,7 +22,7 @@ def extend_hierarchy(
     Firedrake records a hierarchy on its meshes, so one that is not `ours`, or that already
     continues above `coarse`, is made again from copies.
     """
-    hierarchy, level = get_level(coarse)
+    hierarchy, level = hierarchy_of(coarse)
     if not ours or level != len(hierarchy) - 1:
         hierarchy = _copied_up_to(coarse)
     hierarchy.nested = hierarchy.nested and nested
@@ -41,7 +40,7 @@ def extend_hierarchy(
 
 def _copied_up_to(top: fd.MeshGeometry) -> fd.HierarchyBase:
     """Copies of `top` and of every mesh below it, each a level of its own."""
-    old, level = get_level(top)
+    old, level = hierarchy_of(top)
     if old is None:
         return fd.HierarchyBase([twin_mesh(top)], {}, {Fraction(0): None}, nested=True)
     steps = old.refinements_per_level

@@ -3,14 +3,18 @@
 from __future__ import annotations
 
 import uuid
-from typing import Any
 
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 from petsctools import get_external_packages
 
-from firedrake_dwr._backend.meshes import distribution_parameters, grow_overlap, numbered_topology
+from firedrake_dwr._backend.meshes import (
+    Distribution,
+    distribution_parameters,
+    grow_overlap,
+    numbered_topology,
+)
 from firedrake_dwr._backend.native import call_petsc
 from firedrake_dwr.meshes.building.numbering import number_points
 from firedrake_dwr.meshes.building.overlap import LocalCells, with_ghosts
@@ -68,7 +72,7 @@ def build_topology(
         return numbered_topology(plex, comm, parameters, classes, closure), origins
 
 
-def _distribution_parameters(first: fd.MeshGeometry) -> dict[str, Any]:
+def _distribution_parameters(first: fd.MeshGeometry) -> Distribution:
     settings = distribution_parameters(first)
     overlap, partitioner = settings["overlap_type"], settings.get("partitioner_type")
     # A mesh that was made from an overlapped DMPlex claims to have no overlap.

@@ -2,23 +2,29 @@
 
 from __future__ import annotations
 
-import contextlib
-from collections.abc import Iterator
+import functools
+import math
 
 import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
-from mpi4py.util.dtlib import from_numpy_dtype
 
 
-@contextlib.contextmanager
-def _row_type(rows: np.ndarray) -> Iterator[MPI.Datatype]:
-    width = int(np.prod(rows.shape[1:]))
-    row = from_numpy_dtype(rows.dtype).Create_contiguous(width).Commit()
-    try:
-        yield row
-    finally:
-        row.Free()
+def anywhere(mask: np.ndarray | bool, comm: MPI.Comm) -> bool:
+    """Whether any entry is true, on any rank."""
+    return comm.allreduce(bool(np.any(mask)), MPI.LOR)
+
+
+def largest(values: np.ndarray, comm: MPI.Comm) -> float:
+    """The largest absolute value on any rank, or zero."""
+    return comm.allreduce(float(np.abs(values).max(initial=0)), MPI.MAX)
+
+
+@functools.cache
+def _row_type(code: str, shape: tuple[int, ...]) -> MPI.Datatype:
+    entry, width = MPI.Datatype.fromcode(code), math.prod(shape)
+    # PETSc cannot reduce a derived type that holds only one entry.
+    return entry if width == 1 else entry.Create_contiguous(width).Commit()
 
 
 def address(rank: np.ndarray | int, index: np.ndarray) -> np.ndarray:
@@ -38,9 +44,19 @@ def send(rows: np.ndarray, ranks: np.ndarray, comm: MPI.Comm) -> tuple[np.ndarra
     comm.Alltoall(counts, arriving)
     outgoing = np.ascontiguousarray(rows[np.argsort(ranks, kind="stable")])
     incoming = np.empty((arriving.sum(), *rows.shape[1:]), dtype=rows.dtype)
-    with _row_type(rows) as row:
-        comm.Alltoallv([outgoing, counts, row], [incoming, arriving, row])
+    row = _row_type(rows.dtype.char, rows.shape[1:])
+    comm.Alltoallv([outgoing, counts, row], [incoming, arriving, row])
     return incoming, np.repeat(np.arange(comm.size), arriving)
+
+
+def reply(
+    answers: np.ndarray, senders: np.ndarray, ranks: np.ndarray, comm: MPI.Comm
+) -> np.ndarray:
+    """Answer each row that `send` brought. Return the answers to the rows that went to `ranks`."""
+    arrived, _ = send(answers, senders, comm)
+    result = np.empty_like(arrived)
+    result[np.argsort(ranks, kind="stable")] = arrived
+    return result
 
 
 def fetch(
@@ -100,26 +116,37 @@ def highest_copies(names: np.ndarray, numbers: np.ndarray, comm: MPI.Comm) -> np
     return highest
 
 
-def broadcast(forest: PETSc.SF, roots: np.ndarray, leaves: np.ndarray) -> None:
-    """Copy one number from each root of a star forest to its leaves."""
-    unit = MPI.Datatype.fromcode(roots.dtype.char)
-    forest.bcastBegin(unit, roots, leaves, MPI.REPLACE)
-    forest.bcastEnd(unit, roots, leaves, MPI.REPLACE)
+def link(forest: PETSc.SF, size: int, leaves: np.ndarray, roots: np.ndarray) -> PETSc.SF:
+    """Make the `leaves` among `size` items copies of the items at the addresses `roots`."""
+    remote = np.column_stack(rank_and_index(roots))
+    forest.setGraph(size, leaves.astype(PETSc.IntType), remote.astype(PETSc.IntType))
+    return forest
 
 
-def share_maximum(plex: PETSc.DMPlex, values: np.ndarray) -> None:
-    """Give every copy of a DMPlex point the largest of the copies' values or rows, in place."""
-    if plex.comm.size == 1:
-        return
-    forest, copies = plex.getPointSF(), values.copy()
-    # PETSc cannot reduce a derived type that holds only one entry.
-    plain = contextlib.nullcontext(MPI.Datatype.fromcode(values.dtype.char))
-    with _row_type(values) if np.prod(values.shape[1:]) > 1 else plain as unit:
-        forest.reduceBegin(unit, copies, values, MPI.MAX)
-        forest.reduceEnd(unit, copies, values, MPI.MAX)
-        copies[:] = values
-        forest.bcastBegin(unit, copies, values, MPI.REPLACE)
-        forest.bcastEnd(unit, copies, values, MPI.REPLACE)
+def broadcast(
+    forest: PETSc.SF | None, roots: np.ndarray, leaves: np.ndarray | None = None
+) -> np.ndarray:
+    """Copy a row from each root of a star forest to its `leaves`, or else in place."""
+    leaves = roots if leaves is None else leaves
+    if forest is not None and forest.comm.size > 1:
+        row = _row_type(roots.dtype.char, roots.shape[1:])
+        forest.bcastBegin(row, roots, leaves, MPI.REPLACE)
+        forest.bcastEnd(row, roots, leaves, MPI.REPLACE)
+    return leaves
+
+
+def share(forest: PETSc.SF | None, rows: np.ndarray, operation: MPI.Op = MPI.SUM) -> np.ndarray:
+    """Give every copy of an item the `operation` over all of its copies' `rows`, in place."""
+    if forest is not None and forest.comm.size > 1:
+        row = _row_type(rows.dtype.char, rows.shape[1:])
+        forest.reduceBegin(row, rows, rows, operation)
+        forest.reduceEnd(row, rows, rows, operation)
+    return broadcast(forest, rows)
+
+
+def share_maximum(plex: PETSc.DMPlex, rows: np.ndarray) -> np.ndarray:
+    """Give every copy of a DMPlex point the largest of the copies' `rows`, in place."""
+    return share(plex.getPointSF(), rows, MPI.MAX)
 
 
 class Groups:
@@ -141,9 +168,7 @@ class Groups:
             return operation.reduceat(values[self._order], self._starts)[self._group]
         met, _ = send(values, self._ranks, self._comm)
         totals = operation.reduceat(met[self._order], self._starts)[self._group]
-        result = np.empty(values.shape, dtype=values.dtype)
-        result[np.argsort(self._ranks, kind="stable")] = send(totals, self._senders, self._comm)[0]
-        return result
+        return reply(totals, self._senders, self._ranks, self._comm)
 
 
 _pinned: set[int] = set()

@@ -6,16 +6,14 @@ import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 
+from firedrake_dwr._backend.meshes import CLASS_LABELS
 from firedrake_dwr.meshes.common.cells import Descent, cell_points
 from firedrake_dwr.meshes.common.exchange import share_maximum
 from firedrake_dwr.meshes.common.reference import reference_cell
 
 CELL_LABEL, FACET_LABEL = "Cell Sets", "Face Sets"
 # PETSc and Firedrake make these for every mesh.
-_AUTOMATIC = {
-    *("depth", "celltype", "ghost", "exterior_facets", "interior_facets"),
-    *("pyop2_core", "pyop2_owned", "pyop2_ghost"),
-}
+_AUTOMATIC = {"depth", "celltype", "ghost", "exterior_facets", "interior_facets", *CLASS_LABELS}
 
 
 def labelled_points(plex: PETSc.DMPlex, name: str, value: int) -> np.ndarray:

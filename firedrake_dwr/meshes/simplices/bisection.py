@@ -61,7 +61,7 @@ class Bisector:
             self._on_border[shared] = True
             self._neighbours = np.unique(ranks)
         self._vertices = np.take_along_axis(self._cell_vertices, self._corners, axis=1)
-        self._call = native.load("simplices/bisection.c", mesh.comm)
+        self._call = native.load("meshes/simplices/bisection.c", mesh.comm)
 
     def refine(self, halvings: np.ndarray, corner_halvings: np.ndarray) -> Refinement:
         """Halve each cell's diameter so often, and so often towards each of its corners."""

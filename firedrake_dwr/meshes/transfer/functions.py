@@ -16,12 +16,12 @@ from FIAT.hdiv_trace import TraceError
 from finat.element_factory import create_element
 from finat.physically_mapped import NeedsCoordinateMappingElement
 from firedrake.petsc import PETSc
-from pyop2 import op2
 
+from firedrake_dwr._backend.meshes import ghost_forest
 from firedrake_dwr.collective import collectively
 from firedrake_dwr.meshes.common.basis import Basis, basis_of, without_copies
 from firedrake_dwr.meshes.common.cells import Descent, cell_nodes, cell_values
-from firedrake_dwr.meshes.common.exchange import send
+from firedrake_dwr.meshes.common.exchange import send, share
 from firedrake_dwr.meshes.transfer.nesting import exact_element
 
 # Points evaluated at a time: few enough to stay in the cache.
@@ -133,8 +133,7 @@ def pulled_back(load: fd.Cofunction, descent: Descent, V: fd.FunctionSpace) -> f
         parents, _ = send(descent.index[cells], descent.rank[cells], V.comm)
         sums = target.dat.data_wo_with_halos.reshape(-1, coarse.block_size)
         np.add.at(sums, cell_nodes(coarse)[parents], shares)
-        target.dat.local_to_global_begin(op2.INC)
-        target.dat.local_to_global_end(op2.INC)
+        share(ghost_forest(coarse), sums)
     return result
 
 

@@ -8,12 +8,13 @@ import firedrake as fd
 import numpy as np
 import ufl
 from mpi4py import MPI
-from pyop2 import op2
 
+from firedrake_dwr._backend.meshes import ghost_forest
 from firedrake_dwr.diagnostics import notice
 from firedrake_dwr.meshes.adapted import AdaptedMesh
 from firedrake_dwr.meshes.common.basis import basis_of
 from firedrake_dwr.meshes.common.cells import cell_nodes, cell_values
+from firedrake_dwr.meshes.common.exchange import share
 from firedrake_dwr.meshes.common.labels import FACET_LABEL, label_values
 from firedrake_dwr.symbolic.data import finer_space
 from firedrake_dwr.symbolic.enrichment import is_mixed, is_real
@@ -141,11 +142,9 @@ def _drop_at_jumps(f: fd.Function, added: fd.Function) -> None:
 
     def summed(values: np.ndarray) -> np.ndarray:
         """At each cell's corners, the sum over all cells round that vertex."""
-        total = op2.Dat(vertices.node_set ** values.shape[2], dtype=float)
-        np.add.at(total.data_wo_with_halos.reshape(-1, values.shape[2]), corners, values)
-        total.local_to_global_begin(op2.INC)
-        total.local_to_global_end(op2.INC)
-        return total.data_ro_with_halos.reshape(-1, values.shape[2])[corners]
+        total = np.zeros((vertices.node_count, values.shape[2]))
+        np.add.at(total, corners, values)
+        return share(ghost_forest(vertices), total)[corners]
 
     def scatter(values: np.ndarray) -> np.ndarray:
         """For each cell, how far the values at each of its vertices lie apart, in squares."""

@@ -60,11 +60,6 @@ def complete_degree(element: Element) -> int:
     return min(factor.embedded_subdegree for factor in _factors(element))
 
 
-def highest_degree(element: Element) -> int:
-    """The highest degree of `element` along a line of the reference cell."""
-    return max(factor.degree() for factor in _factors(element))
-
-
 def _factors(element: Element) -> list[Element]:
     element = without_copies(element)
     if isinstance(element, finat.ufl.TensorProductElement):

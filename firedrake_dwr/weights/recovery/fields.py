@@ -3,35 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Protocol
 
 import firedrake as fd
 import numpy as np
 import ufl
 from firedrake.petsc import PETSc
-from pyop2 import op2
 
+from firedrake_dwr._backend.meshes import ghost_forest
 from firedrake_dwr.meshes.common.basis import without_copies
+from firedrake_dwr.meshes.common.exchange import share
 from firedrake_dwr.symbolic.enrichment import Space, is_real
 from firedrake_dwr.weights.recovery.elements import family_name, is_lagrange, recoverable_part
 from firedrake_dwr.weights.recovery.least_squares import PatchFit
 from firedrake_dwr.weights.recovery.materials import Materials
 from firedrake_dwr.weights.recovery.siblings import SiblingInterpolation, check_siblings
 
-METHODS = ("least_squares", "siblings")
-
-
-class _Method(Protocol):
-    #: From cells, or from families of cells, to the nodes of the enriched space.
-    enriched_nodes: op2.Map
-
-    def sum_surplus(self, values: op2.Dat, total: op2.Dat) -> None:
-        """Add each cell's surplus of a scalar function to `total`."""
-
 
 def check_recovery(V: Space, V2: Space, method: str) -> None:
     """Raise if `method` is unknown, or cannot work from `V` to its enriched space `V2`."""
-    if not isinstance(method, str) or method not in METHODS:
+    if not isinstance(method, str) or method not in ("least_squares", "siblings"):
         raise ValueError(f"recovery must be 'least_squares' or 'siblings', not {method!r}.")
     if method == "siblings":
         check_siblings([field for _, field, _ in _enriched_fields(V, V2)])
@@ -71,11 +61,7 @@ class Recovery:
         for index, field, enriched in fields:
             key = (without_copies(field.ufl_element()), without_copies(enriched.ufl_element()))
             if key not in shared:
-                shared[key] = _ScalarRecovery(
-                    PatchFit(field, enriched, materials)
-                    if materials
-                    else SiblingInterpolation(field, enriched)
-                )
+                shared[key] = _ScalarRecovery(field, enriched, materials)
             self._fields[index] = shared[key]
 
     @PETSc.Log.EventDecorator("DWRRecover")
@@ -85,26 +71,23 @@ class Recovery:
             source, target = u.dat[index], u2.dat[index]
             values = source.data_ro_with_halos.reshape(-1, source.cdim)
             enriched_values = target.data.reshape(-1, target.cdim)
-            for component in range(source.cdim):
-                scalar = op2.Dat(source.dataset.set, np.ascontiguousarray(values[:, component]))
-                enriched_values[:, component] += recovery.surplus(scalar)
+            for given, enriched in zip(values.T, enriched_values.T, strict=True):
+                enriched += recovery.surplus(given)[: len(enriched)]
 
 
 class _ScalarRecovery:
     """Averages the surplus over the cells that share a node. They differ only on interfaces."""
 
-    def __init__(self, method: _Method) -> None:
-        self._method = method
-        nodes = method.enriched_nodes
-        visits = np.bincount(nodes.values.ravel(), minlength=nodes.toset.total_size)
-        self._visits = op2.Dat(nodes.toset, visits, dtype=float)
-        self._visits.local_to_global_begin(op2.INC)
-        self._visits.local_to_global_end(op2.INC)
+    def __init__(self, V: Space, V2: Space, materials: Materials | None) -> None:
+        self._method = PatchFit(V, V2, materials) if materials else SiblingInterpolation(V, V2)
+        self._forest = ghost_forest(V2)
+        visits = np.bincount(self._method.enriched_nodes.ravel(), minlength=V2.node_count)
+        self._visits = np.maximum(share(self._forest, visits), 1.0)
 
-    def surplus(self, values: op2.Dat) -> np.ndarray:
-        total = op2.Dat(self._visits.dataset, dtype=float)
+    def surplus(self, values: np.ndarray) -> np.ndarray:
+        total = np.zeros(len(self._visits))
         self._method.sum_surplus(values, total)
-        return total.data_ro / np.maximum(self._visits.data_ro, 1)
+        return share(self._forest, total) / self._visits
 
 
 def _enriched_fields(V: Space, V2: Space) -> Iterator[tuple[int, Space, Space]]:

@@ -12,9 +12,9 @@ from mpi4py import MPI
 from ufl.algorithms.analysis import extract_type
 from ufl.corealg.traversal import traverse_unique_terminals
 
-from firedrake_dwr.meshes.common.cells import cell_values
+from firedrake_dwr.meshes.common.cells import cell_values, layer_count
+from firedrake_dwr.meshes.common.exchange import largest
 from firedrake_dwr.symbolic.enrichment import Space, is_real
-from firedrake_dwr.weights.recovery.loops import cell_set
 from firedrake_dwr.weights.recovery.patches import Patches
 
 
@@ -27,7 +27,6 @@ class Materials:
 
     def __init__(self, V: Space, form: ufl.Form | None) -> None:
         self._mesh = mesh = V.mesh().unique()
-        self.cells = cell_set(mesh)
         labelled = [] if form is None else [self._has_label(label) for label in _labels(form)]
         data = [] if form is None else _piecewise_constants(form, V)
         values = [column for function in data for column in self._rounded_values(function)]
@@ -35,25 +34,23 @@ class Materials:
         self.by_label = _hashed([column for column in labelled if self._varies(column)])
         self.has_jumps = bool(varying)
         self.names = _hashed(varying + ([] if self.by_label is None else [self.by_label]))
-        self.patches = Patches(mesh, self.cells, self.names)
+        self.patches = Patches(mesh, self.names)
 
     def merged(self, thin: np.ndarray) -> Patches:
         """The patches if the cells in the mask `thin` differ by their labels alone."""
         assert self.names is not None
         names = np.where(thin, 0 if self.by_label is None else self.by_label, self.names)
-        return Patches(self._mesh, self.cells, names)
+        return Patches(self._mesh, names)
 
     def _has_label(self, label: int) -> np.ndarray:
         inside = np.zeros(self._mesh.cell_set.total_size, dtype=np.int64)
         inside[self._mesh.cell_subset(label).indices] = 1
-        layers = self._mesh.layers - 1 if self._mesh.extruded else 1
-        return np.repeat(inside[: self._mesh.cell_set.size], layers)
+        return np.repeat(inside[: self._mesh.cell_set.size], layer_count(self._mesh))
 
     def _rounded_values(self, function: fd.Function) -> Iterator[np.ndarray]:
         """Each component to seven digits, so that round-off is not taken for a jump."""
         for values in cell_values(function)[:, 0].T:
-            largest = self._mesh.comm.allreduce(abs(values).max(initial=0.0), MPI.MAX)
-            scaled = values / (largest or 1.0)
+            scaled = values / (largest(values, self._mesh.comm) or 1.0)
             rounded = np.where(abs(scaled) < 1e-14, 0, scaled).astype(np.float32)
             yield rounded.view(np.int32).astype(np.int64)
 

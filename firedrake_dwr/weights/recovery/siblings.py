@@ -7,18 +7,16 @@ import itertools
 
 import firedrake as fd
 import numpy as np
-from firedrake.mg.utils import get_level
-from mpi4py import MPI
-from pyop2 import op2
 
+from firedrake_dwr._backend.meshes import hierarchy_of
 from firedrake_dwr.meshes.common.basis import basis_of, without_copies
+from firedrake_dwr.meshes.common.exchange import anywhere
 from firedrake_dwr.meshes.common.reference import reference_cell
-from firedrake_dwr.meshes.common.tables import (
-    interpolation,
-)
+from firedrake_dwr.meshes.common.rows import unique_rows
+from firedrake_dwr.meshes.common.tables import interpolation
 from firedrake_dwr.symbolic.enrichment import Element, Space
 from firedrake_dwr.weights.recovery import elements
-from firedrake_dwr.weights.recovery.loops import constants, kernel, loop_set
+from firedrake_dwr.weights.recovery.fit_kernels import exponents
 
 _REMEDY = "Use recovery='least_squares' instead."
 
@@ -45,33 +43,32 @@ class SiblingInterpolation:
 
     def __init__(self, V: Space, V2: Space) -> None:
         children, corners = _families(V.mesh())
-        self._parents = loop_set(len(children), V.mesh())
-        self._corners = op2.Dat(self._parents ** corners.shape[1:], corners)
-        self._nodes, self.enriched_nodes = (
-            op2.Map(
-                self._parents,
-                space.node_set,
-                children.shape[1] * space.cell_node_map().arity,
-                space.cell_node_list[children],
-            )
-            for space in (V, V2)
-        )
-        self._kernel = _kernel(without_copies(V.ufl_element()), without_copies(V2.ufl_element()))
+        self._parents, cells = len(children), children.ravel()
+        #: Each child's nodes that get a surplus.
+        self.enriched_nodes = V2.cell_node_list[cells]
+        pair = without_copies(V.ufl_element()), without_copies(V2.ufl_element())
+        self._terms = len(_exponents(pair[0], 2 * pair[0].degree()))
+        # Children come in any order and orientation, but can lie in a parent in only a few ways.
+        doubled = (2 * corners).astype(np.int8).reshape(len(cells), np.prod(corners.shape[2:]))
+        ways, way = unique_rows(doubled)
+        self._groups = []
+        for number, each in enumerate(ways.tolist()):
+            (rows,) = np.nonzero(way == number)
+            nodes = V.cell_node_list[cells[rows]], self.enriched_nodes[rows]
+            self._groups.append((rows // children.shape[1], *nodes, *_tables(*pair, tuple(each))))
 
-    def sum_surplus(self, values: op2.Dat, total: op2.Dat) -> None:
-        """Add each cell's surplus of a scalar function to `total`."""
-        op2.par_loop(
-            self._kernel,
-            self._parents,
-            total(op2.INC, self.enriched_nodes),
-            values(op2.READ, self._nodes),
-            self._corners(op2.READ),
-        )
+    def sum_surplus(self, values: np.ndarray, total: np.ndarray) -> None:
+        """Add each owned cell's surplus of a scalar function to `total`."""
+        in_parent = np.zeros((self._parents, self._terms))
+        for parents, nodes, _, places, _ in self._groups:
+            in_parent[parents[:, None], places] = values[nodes]
+        for parents, _, nodes, _, matrix in self._groups:
+            np.add.at(total, nodes.ravel(), (in_parent.take(parents, axis=0) @ matrix.T).ravel())
 
 
 def _families(mesh: fd.MeshGeometry) -> tuple[np.ndarray, np.ndarray]:
     """Each coarse cell's children, and their vertices in its reference coordinates."""
-    hierarchy, level = get_level(mesh)
+    hierarchy, level = hierarchy_of(mesh)
 
     def refuse(cause: str) -> ValueError:
         return ValueError(
@@ -90,7 +87,7 @@ def _families(mesh: fd.MeshGeometry) -> tuple[np.ndarray, np.ndarray]:
         raise refuse("this mesh is not one refinement of the mesh before it")
     uneven = refuse("this mesh does not halve every edge of the mesh before it exactly once")
     coarse, children = hierarchy[level - 1], hierarchy.coarse_to_fine_cells[level - 1]
-    if children.shape[1] != 2**mesh.topological_dimension or _anywhere(children < 0, mesh):
+    if children.shape[1] != 2**mesh.topological_dimension or anywhere(children < 0, mesh.comm):
         raise uneven
 
     # A fine vertex is the centre of the coarse entity that it came from. Unlike coordinates,
@@ -106,18 +103,13 @@ def _families(mesh: fd.MeshGeometry) -> tuple[np.ndarray, np.ndarray]:
         np.count_nonzero(np.diff(np.sort(names.reshape(-1, children.shape[1] * len(vertices)))), 1)
         for names in (fine_vertices, origins[fine_vertices])
     ]
-    if _anywhere(distinct[0] != distinct[1], mesh) or _anywhere(2 * corners % 1 != 0, mesh):
+    if anywhere(distinct[0] != distinct[1], mesh.comm) or anywhere(2 * corners % 1 != 0, mesh.comm):
         raise uneven
     return children, corners
 
 
-def _anywhere(mask: np.ndarray, mesh: fd.MeshGeometry) -> bool:
-    return mesh.comm.allreduce(bool(mask.any()), MPI.LOR)
-
-
 def _exponents(element: Element, degree: int) -> np.ndarray:
-    box = itertools.product(range(degree + 1), repeat=element.cell.topological_dimension)
-    return np.array([e for e in box if sum(e) <= degree or not element.cell.is_simplex])
+    return exponents(element.cell.topological_dimension, degree, total=element.cell.is_simplex)
 
 
 def _parent_nodes(element: Element) -> np.ndarray | None:
@@ -134,69 +126,20 @@ def _parent_nodes(element: Element) -> np.ndarray | None:
 
 
 @functools.cache
-def _kernel(element: Element, enriched: Element) -> op2.Kernel:
-    cell, degree = basis_of(element).cell, element.degree()
-    parent_nodes, exponents = _parent_nodes(element), _exponents(element, 2 * degree)
+def _tables(
+    element: Element, enriched: Element, doubled_corners: tuple[int, ...]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The places of a child's nodes among its parent's, and the map from those to its surplus."""
+    cell, parent_nodes = basis_of(element).cell, _parent_nodes(element)
     assert parent_nodes is not None
+    corners = np.reshape(doubled_corners, cell.corners.shape) / 2
+    nodes = cell.weights(basis_of(element).interpolation[0]) @ corners
+    places = np.abs(nodes[:, None] - parent_nodes).sum(axis=-1).argmin(axis=1)
+
+    def monomials(x: np.ndarray) -> np.ndarray:
+        return np.prod((2 * x[:, None] - 1) ** _exponents(element, 2 * element.degree()), axis=-1)
+
     points, weights = basis_of(enriched).interpolation
-    embed = interpolation(element, enriched)
-    without_old_nodes = np.eye(len(embed)) - embed @ interpolation(enriched, element)
-    vandermonde = np.prod((2 * parent_nodes[:, None] - 1) ** exponents, axis=-1)
-    tables = constants(
-        TDIM=cell.dimension,
-        CHILDREN=2**cell.dimension,
-        CORNERS=len(cell.corners),
-        DEGREE=2 * degree,
-        TERMS=len(exponents),
-        NODES=basis_of(element).size,
-        ENRICHED_NODES=len(embed),
-        POINTS=len(points),
-        EXPONENT=exponents,
-        PARENT_NODE=parent_nodes,
-        COEFFICIENT=np.linalg.inv(vandermonde),
-        NODE_SHAPE=cell.weights(basis_of(element).interpolation[0]),
-        POINT_SHAPE=cell.weights(points),
-        SURPLUS=without_old_nodes if weights is None else without_old_nodes @ weights,
-    )
-    return kernel("dwr_siblings", tables, _SIBLINGS)
-
-
-_SIBLINGS = """
-static inline void in_parent(const double *corners, const double *shape, double *x)
-{
-  EACH(i, TDIM) {
-    x[i] = 0;
-    EACH(v, CORNERS) x[i] += shape[v] * corners[v * TDIM + i];
-  }
-}
-
-static void dwr_siblings(double *surplus, const double *u, const double *corners)
-{
-  /* Children come in any order and orientation, so find their nodes by position. */
-  double x[TDIM], values[TERMS] = {0}, p[TERMS] = {0};
-  EACH(child, CHILDREN) EACH(n, NODES) {
-    in_parent(corners + child * CORNERS * TDIM, NODE_SHAPE[n], x);
-    EACH(a, TERMS) {
-      double distance = 0;
-      EACH(i, TDIM) distance += fabs(x[i] - PARENT_NODE[a][i]);
-      if (distance < 1e-8) values[a] = u[child * NODES + n];
-    }
-  }
-  EACH(a, TERMS) EACH(b, TERMS) p[a] += COEFFICIENT[a][b] * values[b];
-
-  EACH(child, CHILDREN) EACH(q, POINTS) {
-    double powers[TDIM][DEGREE + 1], value = 0;
-    in_parent(corners + child * CORNERS * TDIM, POINT_SHAPE[q], x);
-    EACH(i, TDIM) {
-      powers[i][0] = 1;
-      EACH(k, DEGREE) powers[i][k + 1] = (2 * x[i] - 1) * powers[i][k];
-    }
-    EACH(a, TERMS) {
-      double term = p[a];
-      EACH(i, TDIM) term *= powers[i][EXPONENT[a][i]];
-      value += term;
-    }
-    EACH(m, ENRICHED_NODES) surplus[child * ENRICHED_NODES + m] += SURPLUS[m][q] * value;
-  }
-}
-"""
+    values = monomials(cell.weights(points) @ corners) @ np.linalg.inv(monomials(parent_nodes))
+    dofs = values if weights is None else weights @ values
+    return places, dofs - interpolation(element, enriched) @ interpolation(enriched, element) @ dofs
