@@ -7,7 +7,7 @@ import sys
 import time
 import traceback
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from typing import TypeVar, cast
 
 import numpy as np
 from mpi4py import MPI
@@ -58,10 +58,10 @@ def failing_together(comm: MPI.Comm) -> Iterator[None]:
 
 def _channels(comm: MPI.Comm) -> tuple[MPI.Comm, MPI.Comm]:
     """Two copies of `comm`, on which no collective call of the user's can be in progress."""
-    channels: Any = comm.Get_attr(_CHANNELS)
+    channels = comm.Get_attr(_CHANNELS)
     if channels is None:
         comm.Set_attr(_CHANNELS, channels := (comm.Dup(), comm.Dup()))
-    return channels
+    return cast(tuple[MPI.Comm, MPI.Comm], channels)
 
 
 def _wait_or_abort(request: MPI.Request, error: BaseException, comm: MPI.Comm) -> None:
@@ -76,5 +76,5 @@ def _wait_or_abort(request: MPI.Request, error: BaseException, comm: MPI.Comm) -
                 file=sys.__stderr__,
                 flush=True,
             )
-            MPI.COMM_WORLD.Abort(1)
+            comm.Abort(1)
         time.sleep(1e-3)

@@ -7,8 +7,9 @@ import inspect
 import io
 import itertools
 import re
+import traceback
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from types import FrameType
 from typing import Protocol
 
@@ -22,11 +23,15 @@ class AccuracyWarning(UserWarning):
     """The goal may be less accurate than was asked, or than its estimate says."""
 
 
+def _package_of(frame: FrameType) -> str:
+    return frame.f_globals.get("__name__", "").split(".")[0]
+
+
 def _users_frames() -> Iterator[tuple[int, FrameType]]:
     """The calls in progress outside this package, innermost first, and how deep each lies."""
     frame, depth = inspect.currentframe(), 0
     while frame:
-        if frame.f_globals.get("__name__", "").split(".")[0] not in (__package__, "contextlib"):
+        if _package_of(frame) not in (__package__, "contextlib"):
             yield depth, frame
         frame, depth = frame.f_back, depth + 1
 
@@ -58,6 +63,10 @@ def notice(message: str, comm: MPI.Comm) -> None:
         fd.logging.warning(message)
 
 
+def as_point(point: Iterable[float], digits: int = 6) -> str:
+    return "(" + ", ".join(f"{x:.{digits}g}" for x in point) + ")"
+
+
 def python_cause(error: BaseException) -> BaseException:
     """The Python exception, such as Ctrl-C, that PETSc wrapped on its way out of a callback."""
     # slepc4py wraps every error once more, in a SystemError.
@@ -85,9 +94,10 @@ class Stage(Protocol):
 
 
 class Stages:
-    """A context that adds `subject` and the stage in progress to any exception's message.
+    """A context that adds `subject` and the stage in progress to any exception, as a note.
 
     Call it with the text of each stage, which ``listener`` hears too. Exceptions keep their type.
+    Only the package's own, and the failures of its solves, have that in their message instead.
     """
 
     def __init__(self, subject: str, listener: Stage | None = None) -> None:
@@ -105,13 +115,15 @@ class Stages:
     def __enter__(self) -> Stages:
         return self
 
-    def __exit__(self, kind: object, caught: BaseException | None, traceback: object) -> None:
+    def __exit__(self, kind: object, caught: BaseException | None, trace: object) -> None:
         if caught is None:
             return
         error = python_cause(caught)
         place = f"{self._subject} was interrupted while {self._stage}."
-        if error.args in ((), (str(error),)) and not isinstance(error, SystemExit):
-            error.args = (f"{error}\n{place}".lstrip(),)
+        *_, (raiser, _) = traceback.walk_tb(error.__traceback__ or caught.__traceback__)
+        is_ours = _package_of(raiser) == __package__
+        if (is_ours or isinstance(error, ConvergenceError)) and error.args == (str(error),):
+            error.args = (f"{error}\n{place}",)
         if place not in str(error):
             error.add_note(place)
         if error is not caught:
