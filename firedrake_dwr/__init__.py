@@ -1,10 +1,10 @@
 """Goal-oriented adaptive finite elements for Firedrake."""
 
-import sys
-import types
-
+# Where earlier releases defined some names. Scripts may look there, and pickles do.
+from firedrake_dwr import estimator, history, solver, solving  # noqa: F401
 from firedrake_dwr.diagnostics import AccuracyWarning
 from firedrake_dwr.marking.strategies import BulkMarking, FixedShareMarking, MeanMarking
+from firedrake_dwr.meshes import marking as _marking  # noqa: F401
 from firedrake_dwr.output.writers import CheckpointWriter, VTKWriter
 from firedrake_dwr.records.estimates import ErrorEstimate, GoalEstimate, History, Level
 from firedrake_dwr.solvers.eigenvalue import AdaptiveEigensolver
@@ -39,16 +39,3 @@ __all__ = [
     "enrich",
     "solve",
 ]
-
-# Where earlier releases defined these names. Scripts may import from there, and pickles do.
-for _old, _names in {
-    "estimator": ["ErrorEstimator"],
-    "history": ["ErrorEstimate", "GoalEstimate", "History", "Level"],
-    "meshes.marking": ["BulkMarking", "FixedShareMarking", "MeanMarking"],
-    "solver": ["AdaptiveSolver"],
-    "solving": ["solve"],
-}.items():
-    _module = sys.modules[f"{__name__}.{_old}"] = types.ModuleType(f"{__name__}.{_old}")
-    vars(_module).update({name: globals()[name] for name in _names})
-    _parent, _, _child = _module.__name__.rpartition(".")
-    setattr(sys.modules[_parent], _child, _module)

@@ -25,6 +25,7 @@ RELEASED = {
 @pytest.mark.parametrize("module", RELEASED)
 def test_released_names_import_from_where_they_did(module):
     found = importlib.import_module(f"firedrake_dwr.{module}")
+    assert Path(found.__file__).is_file()
     for name in RELEASED[module]:
         assert getattr(found, name) is getattr(firedrake_dwr, name)
 
