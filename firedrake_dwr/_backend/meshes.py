@@ -4,12 +4,10 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterator
-from fractions import Fraction
 from typing import TypedDict
 
 import firedrake as fd
 import numpy as np
-from firedrake.mg.utils import get_level
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
@@ -23,6 +21,22 @@ class Distribution(TypedDict):
     partition: bool
     overlap_type: tuple[fd.DistributedMeshOverlapType, int]
     partitioner_type: str | None
+
+
+def owned_cells(mesh: fd.MeshGeometry) -> int:
+    """The number of this rank's cells, or columns of cells, that are no ghosts. They come first."""
+    return mesh.cell_set.size
+
+
+def owned_nodes(V: fd.FunctionSpace) -> int:
+    return V.node_set.size
+
+
+def plus_cells(mesh: fd.MeshGeometry) -> tuple[np.ndarray, np.ndarray]:
+    """The DMPlex points of the owned interior facets, and of the cells on their '+' sides."""
+    interior = mesh.interior_facets
+    owned = slice(interior.set.size)
+    return interior.facets[owned], mesh.cell_closure[interior.facet_cell[owned, 0], -1]
 
 
 def ghost_forest(V: fd.FunctionSpace) -> PETSc.SF | None:
@@ -63,11 +77,6 @@ def oriented(mesh: fd.MeshGeometry) -> Iterator[None]:
     finally:
         if lacks:
             del mesh._cell_orientations
-
-
-def hierarchy_of(mesh: fd.MeshGeometry) -> tuple[fd.HierarchyBase, Fraction]:
-    """The hierarchy that holds `mesh`, and its level there. Both are None if there is none."""
-    return get_level(mesh)
 
 
 def all_levels(hierarchy: fd.HierarchyBase) -> list[fd.MeshGeometry]:

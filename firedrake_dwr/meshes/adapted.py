@@ -11,21 +11,19 @@ import firedrake as fd
 import numpy as np
 import ufl
 from firedrake.petsc import PETSc
-from mpi4py import MPI
 
+from firedrake_dwr._backend.meshes import owned_cells
 from firedrake_dwr.meshes.building.hierarchy import extend_hierarchy
-from firedrake_dwr.meshes.building.refinement import (
-    MOST_HALVINGS,
-    SLACK,
-    Draft,
-    Refiner,
-    count_dofs,
-)
+from firedrake_dwr.meshes.building.refinement import MOST_HALVINGS, SLACK, Refinement, count_dofs
 from firedrake_dwr.meshes.common.basis import basis_of
 from firedrake_dwr.meshes.common.cells import Cells, Descent, cell_nodes, cell_values
-from firedrake_dwr.meshes.common.exchange import pin_communicator
+from firedrake_dwr.meshes.common.exchange import anywhere, pin_communicator
 from firedrake_dwr.meshes.geometry.boundaries import Snap
 from firedrake_dwr.meshes.geometry.placement import Geometry
+from firedrake_dwr.meshes.quadrilaterals.extruded import ExtrudedRefinement
+from firedrake_dwr.meshes.quadrilaterals.local import QuadrilateralRefiner
+from firedrake_dwr.meshes.quadrilaterals.roots import Roots
+from firedrake_dwr.meshes.quadrilaterals.uniform import halved
 from firedrake_dwr.meshes.simplices import family
 from firedrake_dwr.meshes.simplices.bisection import Bisector
 from firedrake_dwr.meshes.transfer.functions import check_transferable, pulled_back, transfer
@@ -65,33 +63,28 @@ class AdaptedMesh:
         self.geometry = Geometry(mesh, snap)
         self._keeps_hierarchy = hierarchy
         self._parent: tuple[weakref.ref, Descent] | None = None
-
-    @property
-    def step(self) -> float:
-        """The smallest refinement of a cell, in halvings of its diameter."""
-        return self._refiner.step
-
-    @property
-    def is_local(self) -> bool:
-        """Whether some cells can be refined without the others."""
-        return self._refiner.is_local
-
-    @property
-    def can_coarsen(self) -> bool:
-        """Whether `resized`, `common` and `descent` apply."""
-        return isinstance(self._refiner, Bisector) and not self._keeps_hierarchy
+        is_bisected = not mesh.extruded and mesh.ufl_cell().is_simplex
+        #: The smallest refinement of a cell, in halvings of its diameter.
+        self.step = 1 / mesh.topological_dimension if is_bisected else 1.0
+        #: Whether some cells can be refined without the others. If not, all are halved once.
+        self.is_local = is_bisected or mesh.ufl_cell().cellname == "quadrilateral"
+        #: Whether `resized`, `common` and `descent` apply.
+        self.can_coarsen = is_bisected and not hierarchy
 
     @functools.cached_property
     def _cells(self) -> Cells:
         return Cells(Descent.identity(self.mesh))
 
     @functools.cached_property
-    def _refiner(self) -> Refiner:
-        if not self.mesh.extruded and self.mesh.ufl_cell().is_simplex:
-            return Bisector(self.mesh, self._cells)
-        from firedrake_dwr.meshes.quadrilaterals import refiner_for
+    def _roots(self) -> Roots:
+        """Found once: a refined mesh is a copy of its parent, and so inherits them."""
+        return Roots(self._first)
 
-        return refiner_for(self.mesh, self._cells)
+    @functools.cached_property
+    def _refiner(self) -> Bisector | QuadrilateralRefiner:
+        if self.mesh.ufl_cell().is_simplex:
+            return Bisector(self.mesh, self._cells)
+        return QuadrilateralRefiner(self.mesh, self._cells, self._roots)
 
     @PETSc.Log.EventDecorator("DWRPlan")
     def plan(self, marker: fd.Function, vertex_marker: fd.Function | None = None) -> Plan:
@@ -109,7 +102,10 @@ class AdaptedMesh:
             corner_halvings = np.zeros(self._cells.ancestry.corners.shape[:2])
         else:
             corner_halvings = self._read(vertex_marker, "vertex_marker", degree=1)
-        return Plan(self, self._refiner.refine(halvings, corner_halvings))
+        if self.is_local:
+            return Plan(self, self._refiner.refine(halvings, corner_halvings))
+        uniformly = ExtrudedRefinement if self.mesh.extruded else halved
+        return Plan(self, uniformly(self.mesh, self._cells))
 
     @PETSc.Log.EventDecorator("DWRPlan")
     def resized(self, other: AdaptedMesh, marker: fd.Function) -> Plan:
@@ -124,7 +120,7 @@ class AdaptedMesh:
 
     def common(self, *others: AdaptedMesh) -> Plan:
         """From this first mesh, plan the coarsest one that lies in all `others`."""
-        return self._as_fine_as([(each, np.zeros(each.mesh.cell_set.size)) for each in others])
+        return self._as_fine_as([(each, np.zeros(owned_cells(each.mesh))) for each in others])
 
     def descent(self, fine: AdaptedMesh, coarse: AdaptedMesh) -> Descent:
         """How one refinement of this first mesh lies in another."""
@@ -138,7 +134,7 @@ class AdaptedMesh:
         halvings = self._read(marker, "marker", degree=0).clip(0, MOST_HALVINGS) - SLACK
         cells = mesh.comm.allreduce(np.exp2(mesh.topological_dimension * halvings).sum())
         per_cell = _FEWEST_ENTITIES[mesh.ufl_cell().cellname]
-        return count_dofs(element, {k: int(n * cells) for k, n in enumerate(per_cell)})
+        return count_dofs(element, [(k, int(n * cells)) for k, n in enumerate(per_cell)])
 
     def from_first_mesh(
         self, f: fd.Function, exact: bool = False, like: fd.Function | None = None
@@ -183,7 +179,8 @@ class AdaptedMesh:
             or highest_degree(self.mesh.coordinates.function_space()) >= degree
         ):
             return self
-        _ = self._refiner
+        # The twin must split its cells as this mesh would.
+        _ = self.is_local and self._refiner
         twin = copy.copy(self)
         twin.mesh = self.curved(degree)
         return twin
@@ -211,11 +208,11 @@ class AdaptedMesh:
                 f"{name} must be a scalar {('DG0', 'CG1')[degree]} Function, not {element}."
             )
         values = cell_values(marker)[..., 0].real.astype(float)
-        if self.mesh.comm.allreduce(not np.isfinite(values).all(), MPI.LOR):
+        if anywhere(~np.isfinite(values), self.mesh.comm):
             raise ValueError(f"{name} has values that are not finite.")
         return values
 
-    def _refined(self, draft: Draft) -> AdaptedMesh:
+    def _refined(self, draft: Refinement | ExtrudedRefinement) -> AdaptedMesh:
         mesh, cells, descent = draft.build(self._first, rebalance=not self._keeps_hierarchy)
         child = copy.copy(self)
         vars(child).pop("_refiner", None)
@@ -232,7 +229,7 @@ class AdaptedMesh:
 class Plan:
     """A refinement whose size is known, though no Firedrake mesh has been built for it."""
 
-    def __init__(self, parent: AdaptedMesh, draft: Draft) -> None:
+    def __init__(self, parent: AdaptedMesh, draft: Refinement | ExtrudedRefinement) -> None:
         self._parent, self._draft = parent, draft
         #: The number of cells on all ranks.
         self.cells: int = draft.cells

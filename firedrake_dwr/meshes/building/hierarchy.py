@@ -6,10 +6,11 @@ from fractions import Fraction
 
 import firedrake as fd
 import numpy as np
+from firedrake.mg.utils import get_level
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from firedrake_dwr._backend.meshes import all_levels, hierarchy_of, twin_mesh
+from firedrake_dwr._backend.meshes import all_levels, owned_cells, twin_mesh
 from firedrake_dwr.meshes.common.cells import Descent, layer_count
 
 
@@ -22,17 +23,17 @@ def extend_hierarchy(
     Firedrake records a hierarchy on its meshes, so one that is not `ours`, or that already
     continues above `coarse`, is made again from copies.
     """
-    hierarchy, level = hierarchy_of(coarse)
+    hierarchy, level = get_level(coarse)
     if not ours or level != len(hierarchy) - 1:
         hierarchy = _copied_up_to(coarse)
     hierarchy.nested = hierarchy.nested and nested
 
     parents = descent.index[:: layer_count(fine)] // layer_count(coarse)
     order = np.argsort(parents, kind="stable")
-    counts = np.bincount(parents, minlength=coarse.cell_set.size)
+    counts = np.bincount(parents, minlength=owned_cells(coarse))
     # The width is part of a kernel's code, so few different ones should occur.
     width = 2 ** fine.comm.allreduce(int(counts.max(initial=1)) - 1, MPI.MAX).bit_length()
-    children = np.full((coarse.cell_set.size, width), -1, dtype=PETSc.IntType)
+    children = np.full((len(counts), width), -1, dtype=PETSc.IntType)
     starts = np.cumsum(counts) - counts
     children[parents[order], np.arange(len(order)) - starts[parents[order]]] = order
     hierarchy.add_mesh(fine, children, parents[:, None].astype(PETSc.IntType))
@@ -40,7 +41,7 @@ def extend_hierarchy(
 
 def _copied_up_to(top: fd.MeshGeometry) -> fd.HierarchyBase:
     """Copies of `top` and of every mesh below it, each a level of its own."""
-    old, level = hierarchy_of(top)
+    old, level = get_level(top)
     if old is None:
         return fd.HierarchyBase([twin_mesh(top)], {}, {Fraction(0): None}, nested=True)
     steps = old.refinements_per_level

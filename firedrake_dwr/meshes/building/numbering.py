@@ -14,8 +14,6 @@ from firedrake_dwr._backend.native import call_petsc
 from firedrake_dwr.meshes.common.exchange import address, broadcast
 from firedrake_dwr.meshes.common.reference import ReferenceCell
 
-_CORE, _OWNED, _GHOST = range(3)
-
 
 def number_points(
     plex: PETSc.DMPlex, cell: ReferenceCell, comm: MPI.Comm
@@ -38,14 +36,11 @@ def number_points(
     is_first[first_visit] = True
     order = visits[is_first]
 
-    kind = np.full(count, _CORE, dtype=np.int8)
+    is_ghost, is_near = np.zeros((2, count), dtype=bool)
     if comm.size > 1:
-        ghosts = plex.getPointSF().getGraph()[1]
-        kind[ghosts] = _GHOST
-        kind[closures[kind[closures].any(axis=1)]] = _OWNED
-        kind[ghosts] = _GHOST
-    kind = kind[order]
-    classes = [order[kind == each] for each in (_CORE, _OWNED, _GHOST)]
+        is_ghost[plex.getPointSF().getGraph()[1]] = True
+        is_near[closures[is_ghost[closures].any(axis=1)]] = True
+    classes = [order[mask[order]] for mask in (~is_near, is_near & ~is_ghost, is_ghost)]
     if not cell.is_simplex:
         return classes, None
     return classes, _sorted_closures(plex, cell, closures, np.concatenate(classes), comm)
@@ -57,13 +52,12 @@ def _sorted_closures(
     # Addresses sort as the global numbers of the vertices will.
     keys = np.empty(len(order), dtype=np.int64)
     keys[order] = address(comm.rank, np.arange(len(order)))
-    if comm.size > 1:
-        broadcast(plex.getPointSF(), keys.copy(), keys)
+    broadcast(plex.getPointSF(), keys)
     if cell.dimension == 1:
         # Firedrake lists an interval's vertices in descending order.
         keys = -keys
     columns = np.zeros(16, dtype=np.int8)
-    for column, entity in enumerate(entity for each in cell.entities for entity in each):
+    for column, entity in enumerate(cell.closure):
         columns[sum(1 << corner for corner in entity)] = column
     rows, result = np.empty(len(closures), dtype=PETSc.IntType), np.empty_like(closures)
     rows[order[order < len(closures)]] = np.arange(len(closures))

@@ -9,10 +9,10 @@ import itertools
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse
 from mpi4py import MPI
 
-from firedrake_dwr.meshes.common.exchange import address, find_copies, rank_and_index, send
+from firedrake_dwr.meshes.common.exchange import Groups, address, rank_and_index, send
+from firedrake_dwr.meshes.common.rows import unique_rows
 
 
 @dataclass(frozen=True)
@@ -64,18 +64,11 @@ def with_ghosts(cells: LocalCells, common: int, comm: MPI.Comm) -> LocalCells:
     )
 
 
-def _neighbours(cells: LocalCells, common: int, comm: MPI.Comm) -> tuple[np.ndarray, np.ndarray]:
+def _neighbours(cells: LocalCells, common: int, comm: MPI.Comm) -> np.ndarray:
     """The pairs of a cell and another rank that needs it."""
     (near,) = np.nonzero(cells.is_shared[cells.vertices].sum(axis=1) >= common)
     subsets = list(itertools.combinations(range(cells.vertices.shape[1]), common))
     entities = cells.vertices[near][:, subsets]
     rows, columns = np.nonzero(cells.is_shared[entities].all(axis=2))
-    names = np.sort(cells.owners[entities[rows, columns]], axis=1)
-    names, which = np.unique(names, axis=0, return_inverse=True)
-    entity, rank, _ = find_copies(names, comm)
-    holds = scipy.sparse.csr_array(
-        (np.ones(len(rows)), (rows, which.ravel())), (len(near), len(names))
-    )
-    is_on = scipy.sparse.csr_array((np.ones(len(rank)), (entity, rank)), (len(names), comm.size))
-    sent, ranks = (holds @ is_on).nonzero()
-    return near[sent], ranks
+    entity, rank = Groups(np.sort(cells.owners[entities[rows, columns]]), comm).elsewhere()
+    return unique_rows(np.column_stack([near[rows[entity]], rank]))[0].T

@@ -9,7 +9,8 @@ from mpi4py import MPI
 
 from firedrake_dwr._backend.native import call_petsc
 from firedrake_dwr.meshes.building.overlap import LocalCells
-from firedrake_dwr.meshes.common.exchange import address, highest_copies, rank_and_index
+from firedrake_dwr.meshes.common.exchange import address, highest_copies, link, rank_and_index
+from firedrake_dwr.meshes.common.rows import unique_rows
 
 # FIAT lists a box's corners lexicographically, and PETSc goes round its faces.
 _BOX_CORNERS = {"quadrilateral": [0, 2, 3, 1], "hexahedron": [0, 2, 6, 4, 1, 5, 7, 3]}
@@ -47,10 +48,8 @@ def build_plex(first: fd.MeshGeometry, cells: LocalCells) -> PETSc.DMPlex:
         call_petsc("plex_from_cells", plex, comm, *vertices.shape, vertices, len(owners))
 
     if comm.size > 1:
-        forest = plex.getPointSF()
-        remote = np.column_stack(rank_and_index(np.concatenate(roots)))
-        forest.setGraph(plex.getChart()[1], _indices(np.concatenate(leaves)), _indices(remote))
-        plex.setPointSF(forest)
+        size = plex.getChart()[1]
+        plex.setPointSF(link(plex.getPointSF(), size, *map(np.concatenate, (leaves, roots))))
     coordinates = np.zeros((len(owners), first.geometric_dimension), dtype=PETSc.RealType)
     call_petsc("plex_add_coordinates", plex, comm, first.geometric_dimension, coordinates)
     if not first.ufl_cell().is_simplex:
@@ -73,7 +72,7 @@ def _fill_with_simplices(
     start = count + len(owners)
     for depth in range(dimension, 1, -1):
         sides = members[:, np.array(_SIDES[depth])].reshape(-1, depth)
-        members, which = _distinct_rows(sides, len(owners))
+        members, which = unique_rows(sides)
         cones.append(start + which)
         turns.append(np.tile(_TURNS[depth], counts[-1]))
         strata.append((start, members, which.reshape(-1, depth + 1)))
@@ -86,19 +85,6 @@ def _fill_with_simplices(
         "plex_from_cones", plex, comm, sizes, *(_indices(np.concatenate(x)) for x in (cones, turns))
     )
     return strata
-
-
-def _distinct_rows(rows: np.ndarray, bound: int) -> tuple[np.ndarray, np.ndarray]:
-    """``numpy.unique`` along the first axis, fast for integers below a bound."""
-    keys = rows[:, 0].astype(np.int64)
-    for number, column in enumerate(rows.T[1:], 2):
-        if bound**number >= 2**63:
-            keys = np.unique(keys, return_inverse=True)[1]
-        keys = keys * bound + column
-    distinct, which = np.unique(keys, return_inverse=True)
-    example = np.empty(len(distinct), dtype=np.int64)
-    example[which] = np.arange(len(rows))
-    return rows.take(example, axis=0), which
 
 
 def _indices(values: np.ndarray | list[int]) -> np.ndarray:

@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, Protocol
 
 import finat.ufl
 import firedrake as fd
@@ -14,47 +12,27 @@ from finat.element_factory import create_element
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
+from firedrake_dwr.meshes.building.orientation import orient
 from firedrake_dwr.meshes.building.sides import inherit_sides
 from firedrake_dwr.meshes.building.topology import build_topology
-from firedrake_dwr.meshes.common.cells import Cells, Descent, cell_points
-from firedrake_dwr.meshes.common.exchange import address, fetch, highest_copies, rank_and_index
-from firedrake_dwr.meshes.common.labels import inherit_labels, labelled_points
-from firedrake_dwr.meshes.common.reference import reference_cell
+from firedrake_dwr.meshes.common.cells import Cells, Descent, cell_points, corner_coordinates
+from firedrake_dwr.meshes.common.entities import Entities
+from firedrake_dwr.meshes.common.exchange import (
+    address,
+    anywhere,
+    fetch,
+    highest_copies,
+    rank_and_index,
+)
+from firedrake_dwr.meshes.common.labels import inherit_labels
+from firedrake_dwr.meshes.common.reference import RESOLUTION, reference_cell
 
 # The largest rank's share of the cells, over the mean, above which they are shared out again.
 IMBALANCE = 1.2
 # A marker this many steps above a whole number of them is rounded down.
 SLACK = 0.05
-# Beyond these, round-off would spoil a cell's reference or physical coordinates.
+# Beyond this, round-off would spoil a cell's reference coordinates.
 MOST_HALVINGS = 40
-SMALLEST_RELATIVE_EDGE = 2.0**-44
-_MOST_CELLS_ON_A_RANK = 2**28
-
-
-class Draft(Protocol):
-    """A refined mesh that has not been built."""
-
-    @property
-    def cells(self) -> int:
-        """The number of cells on all ranks."""
-
-    def dofs(self, element: finat.ufl.FiniteElementBase) -> int:
-        """The dimension of the element's space."""
-
-    def build(
-        self, first: fd.MeshGeometry, rebalance: bool
-    ) -> tuple[fd.MeshGeometry, Cells, Descent]:
-        """The mesh, labelled but not yet placed, its cells, and their descent from the last."""
-
-
-class Refiner(Protocol):
-    """A way to refine one mesh."""
-
-    step: float
-    is_local: bool
-
-    def refine(self, halvings: np.ndarray, corner_halvings: np.ndarray) -> Draft:
-        """Halve each cell's diameter so often, and so often towards each of its corners."""
 
 
 @dataclass(eq=False)
@@ -63,6 +41,8 @@ class Refinement:
 
     mesh: fd.MeshGeometry
     """The mesh that is being refined."""
+    ancestry: Descent
+    """Its descent from the user's mesh."""
     vertices: np.ndarray
     """Each cell's vertices, numbered from zero without gaps."""
     names: np.ndarray
@@ -71,10 +51,9 @@ class Refinement:
     """The owned cell of `mesh` that each cell lies in."""
     in_parent: np.ndarray
     """The corners' reference coordinates in that cell."""
-    ancestry: Descent | Callable[[], Descent]
-    """The descent from the user's mesh, or a function that finds it when it is needed."""
+    in_first: np.ndarray | None = None
+    """The same in the user's mesh, if they must be more exact than those would make them."""
     state: np.ndarray | None = None
-    corner_state: np.ndarray | None = None
     on_border: np.ndarray | None = None
     """The vertices that other ranks may hold too; by default all."""
 
@@ -100,7 +79,7 @@ class Refinement:
 
     def dofs(self, element: finat.ufl.FiniteElementBase) -> int:
         """The dimension of the element's space."""
-        return count_dofs(element, dict(enumerate(self.entities)))
+        return count_dofs(element, list(enumerate(self.entities)))
 
     def build(
         self, first: fd.MeshGeometry, rebalance: bool
@@ -113,6 +92,8 @@ class Refinement:
         topology, origins = build_topology(
             first, self.vertices, self._owners, partition=rebalance and unbalanced
         )
+        if comm.size > 1 and first.ufl_cell().cellname == "quadrilateral":
+            orient(topology)
         cells, descent = self._in_order_of(topology, origins)
         # The first function space makes Firedrake read the labels once and for all.
         inherit_labels(first, topology, cells.ancestry)
@@ -133,20 +114,21 @@ class Refinement:
 
         listed, corners = moved(self._owners[self.vertices]), origins[cell_points(topology, 0)]
         size = corners.shape[1]
-        order = np.repeat(size * np.arange(len(index)), size).reshape(-1, size)
+        places = np.zeros(corners.shape, dtype=np.int8)
         for k in range(1, size):
-            order += k * (corners == listed[:, k, None])
+            places += np.int8(k) * (corners == listed[:, k, None])
+        order = size * np.arange(len(index))[:, None] + places
 
         def reordered(rows: np.ndarray) -> np.ndarray:
             return moved(rows).reshape(-1, *rows.shape[2:]).take(order, axis=0)
 
-        old = self.ancestry() if callable(self.ancestry) else self.ancestry
-        cells = Cells(
-            Descent(moved(old.rank), moved(old.index), reordered(old.corners)),
-            None if self.state is None else moved(self.state),
-            None if self.corner_state is None else reordered(self.corner_state),
-        )
-        return cells, Descent(rank, moved(self.parent), reordered(self.in_parent))
+        old, parent, in_first = self.ancestry, self.parent, self.in_first
+        if in_first is None:
+            weights = reference_cell(topology.ufl_cell()).weights(self.in_parent)
+            in_first = weights @ old.corners[parent]
+        ancestry = Descent(moved(old.rank[parent]), moved(old.index[parent]), reordered(in_first))
+        cells = Cells(ancestry, None if self.state is None else moved(self.state), places)
+        return cells, Descent(rank, moved(parent), reordered(self.in_parent))
 
     @functools.cached_property
     def _owners(self) -> np.ndarray:
@@ -159,13 +141,11 @@ class Refinement:
         return owners
 
     def _exterior_faces(self) -> int:
-        plex, cell = self.mesh.topology_dm, reference_cell(self.mesh.ufl_cell())
-        exterior = np.zeros(plex.getChart()[1], dtype=bool)
-        exterior[labelled_points(plex, "exterior_facets", 1)] = True
-        sides = exterior[cell_points(self.mesh, 2)]
+        entities = Entities(self.mesh)
+        sides = entities.labelled("exterior_facets", 1)[entities.of_cells(2)]
         near = sides.any(axis=1)[self.parent]
-        carriers = cell.carriers(cell.facets_through(self.in_parent[near]), 2)
-        outside = (carriers >= 0) & sides[self.parent[near, None], carriers]
+        facets = entities.cell.facets_through(self.in_parent[near])
+        outside = entities.cell.inherited(sides[self.parent[near]], facets, 2)
         return self.mesh.comm.allreduce(int(outside.sum()))
 
 
@@ -179,8 +159,10 @@ def count_entities(mesh: fd.MeshGeometry) -> list[int]:
     return mesh.comm.allreduce(np.array([owned[slice(*s)].sum() for s in strata])).tolist()
 
 
-def count_dofs(element: finat.ufl.FiniteElementBase, entities: Mapping[Any, int]) -> int:
-    """The dimension of a space on a mesh with so many entities of each dimension."""
+def count_dofs(
+    element: finat.ufl.FiniteElementBase, entities: list[tuple[int | tuple[int, int], int]]
+) -> int:
+    """The dimension of a space, from pairs of a dimension and the number of such `entities`."""
     if type(element) is finat.ufl.MixedElement:
         return sum(count_dofs(part, entities) for part in element.sub_elements)
     if isinstance(element, finat.ufl.VectorElement | finat.ufl.TensorElement):
@@ -190,25 +172,31 @@ def count_dofs(element: finat.ufl.FiniteElementBase, entities: Mapping[Any, int]
     if element.family() == "Real":
         return 1
     dofs = create_element(element).entity_dofs()
-    return sum(len(dofs[dimension][0]) * count for dimension, count in entities.items())
+    return sum(len(dofs[dimension][0]) * count for dimension, count in entities)
 
 
 def check_cell_count(count: float, comm: MPI.Comm) -> None:
     """Refuse to make more cells on a rank than it could number."""
-    if (most := comm.allreduce(count, MPI.MAX)) > _MOST_CELLS_ON_A_RANK:
+    # A cell brings up to eight DMPlex points, which have 32-bit numbers.
+    if 8 * (most := comm.allreduce(count, MPI.MAX)) > np.iinfo(np.int32).max:
         raise ValueError(
             f"The marker asks for {most:.3g} cells on one rank. Its values are the number of "
             "times that each cell's diameter is halved, so they are rarely above 3."
         )
 
 
+def resolved_halvings(mesh: fd.MeshGeometry) -> np.ndarray:
+    """How often each cell can be halved before round-off in its coordinates spoils it."""
+    x, (starts, ends) = corner_coordinates(mesh), reference_cell(mesh.ufl_cell()).edges.T
+    shortest = np.linalg.norm(x[:, starts] - x[:, ends], axis=-1).min(axis=1)
+    smallest = RESOLUTION * np.abs(x).max(axis=(1, 2))
+    return np.floor(np.log2(np.maximum(shortest / smallest, 1)))
+
+
 def check_distinct_edges(mesh: fd.MeshGeometry) -> None:
     """Refuse a mesh whose edges cannot be told apart by their ends."""
-    cell = reference_cell(mesh.ufl_cell())
-    closure = mesh.cell_closure.astype(np.int64)
-    ends = np.sort(closure[:, np.array(cell.entities[1])], axis=-1)
-    pairs = np.unique(ends[..., 0] << 32 | ends[..., 1])
-    if mesh.comm.allreduce(len(pairs) != mesh.num_edges(), MPI.LOR):
+    ends = np.sort(mesh.cell_closure[:, reference_cell(mesh.ufl_cell()).edges]).astype(np.int64)
+    if anywhere(len(np.unique(ends[..., 0] << 32 | ends[..., 1])) != mesh.num_edges(), mesh.comm):
         raise ValueError(
             "The mesh cannot be refined, because two of its edges join the same two vertices. "
             "Give a periodic mesh at least three cells in each periodic direction."

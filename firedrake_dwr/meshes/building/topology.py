@@ -14,12 +14,13 @@ from firedrake_dwr._backend.meshes import (
     distribution_parameters,
     grow_overlap,
     numbered_topology,
+    owned_cells,
 )
 from firedrake_dwr._backend.native import call_petsc
 from firedrake_dwr.meshes.building.numbering import number_points
 from firedrake_dwr.meshes.building.overlap import LocalCells, with_ghosts
 from firedrake_dwr.meshes.building.plex import build_plex
-from firedrake_dwr.meshes.common.exchange import address, broadcast
+from firedrake_dwr.meshes.common.exchange import address, anywhere, broadcast
 from firedrake_dwr.meshes.common.reference import reference_cell
 
 
@@ -76,8 +77,7 @@ def _distribution_parameters(first: fd.MeshGeometry) -> Distribution:
     settings = distribution_parameters(first)
     overlap, partitioner = settings["overlap_type"], settings.get("partitioner_type")
     # A mesh that was made from an overlapped DMPlex claims to have no overlap.
-    ghosts = first.cell_set.total_size - first.cell_set.size
-    if not overlap[1] and first.comm.allreduce(int(ghosts)):
+    if not overlap[1] and anywhere(first.num_cells() > owned_cells(first), first.comm):
         overlap = (fd.DistributedMeshOverlapType.VERTEX, 1)
     # The others cannot work on a mesh that is already distributed, or ignore its shape.
     if partitioner not in ("ptscotch", "parmetis"):
@@ -92,7 +92,6 @@ def _common_vertices(kind: fd.DistributedMeshOverlapType, dimension: int) -> int
 
 
 def _migrate(values: np.ndarray, forest: PETSc.SF, plex: PETSc.DMPlex) -> np.ndarray:
-    moved = np.empty(plex.getChart()[1], dtype=values.dtype)
-    broadcast(forest, values, moved)
+    moved = broadcast(forest, values, np.empty(plex.getChart()[1], dtype=values.dtype))
     forest.destroy()
     return moved

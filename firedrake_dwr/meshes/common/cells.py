@@ -13,9 +13,10 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
+from firedrake_dwr._backend.meshes import owned_cells
 from firedrake_dwr.meshes.common.basis import basis_of
 from firedrake_dwr.meshes.common.exchange import fetch
-from firedrake_dwr.meshes.common.reference import ReferenceCell, reference_cell
+from firedrake_dwr.meshes.common.reference import reference_cell
 
 
 @dataclass(frozen=True)
@@ -32,18 +33,12 @@ class Descent:
     @classmethod
     def identity(cls, mesh: fd.MeshGeometry) -> Descent:
         """Each cell as its own descendant."""
-        count = mesh.cell_set.size * layer_count(mesh)
+        count = owned_cells(mesh) * layer_count(mesh)
         corners = reference_cell(mesh.ufl_cell()).corners
         return cls(
             np.full(count, mesh.comm.rank, dtype=np.int32),
             np.arange(count, dtype=np.int32),
             np.broadcast_to(corners, (count, *corners.shape)),
-        )
-
-    def of_children(self, parent: np.ndarray, corners: np.ndarray, cell: ReferenceCell) -> Descent:
-        """The descent of cells that have these corners in the rows `parent`."""
-        return Descent(
-            self.rank[parent], self.index[parent], cell.weights(corners) @ self.corners[parent]
         )
 
     def fetch(self, data: np.ndarray, comm: MPI.Comm) -> tuple[np.ndarray, np.ndarray]:
@@ -59,8 +54,10 @@ class Cells:
     """The descent from the user's mesh."""
     state: np.ndarray | None = None
     """The refiner's own rows, as it left them; None on the user's mesh."""
-    corner_state: np.ndarray | None = None
-    """The same for each corner: (cells, corners, ...)."""
+    places: np.ndarray | None = None
+    """The place of each corner in the refiner's list of them."""
+    base: Cells | None = None
+    """Those of the mesh under an extruded one."""
 
 
 def layer_count(mesh: fd.MeshGeometry) -> int:
@@ -71,7 +68,7 @@ def layer_count(mesh: fd.MeshGeometry) -> int:
 def cell_nodes(space: fd.FunctionSpace) -> np.ndarray:
     """The nodes of each owned cell."""
     mesh = space.mesh()
-    nodes = space.cell_node_list[: mesh.cell_set.size]
+    nodes = space.cell_node_list[: owned_cells(mesh)]
     if space.offset is None:
         return nodes
     layers = mesh.layers - 1
@@ -88,18 +85,23 @@ def cell_values(f: fd.Function) -> np.ndarray:
     return f.dat.data_ro_with_halos.reshape(-1, space.block_size).take(cell_nodes(space), axis=0)
 
 
+def corner_values(f: fd.Function) -> np.ndarray:
+    """A function's values at each owned cell's corners. Collective."""
+    basis = basis_of(f.ufl_element())
+    table = basis.at(basis.cell.corners)[..., 0]
+    # Without its round-off, the table gives every cell the same value at a vertex.
+    return table.round(12) @ cell_values(f).real
+
+
 def corner_coordinates(mesh: fd.MeshGeometry) -> np.ndarray:
     """The positions of each owned cell's corners. Collective."""
-    basis = basis_of(mesh.ufl_coordinate_element())
-    table = basis.at(basis.cell.corners)[..., 0]
-    # Without its round-off, the table gives every cell the same position for a vertex.
-    return table.round(12) @ cell_values(mesh.coordinates).real
+    return corner_values(mesh.coordinates)
 
 
-def cell_points(mesh: fd.MeshGeometry, dimension: int) -> np.ndarray:
-    """The DMPlex points of each owned cell's entities of one dimension."""
-    columns = reference_cell(mesh.ufl_cell()).columns[dimension]
-    return mesh.cell_closure[: mesh.cell_set.size, columns]
+def cell_points(mesh: fd.MeshGeometry, dimension: int | None = None) -> np.ndarray:
+    """The DMPlex points of each owned cell's entities of one dimension, or of all."""
+    closure, cell = mesh.cell_closure[: owned_cells(mesh)], reference_cell(mesh.ufl_cell())
+    return closure if dimension is None else closure[:, cell.columns[dimension]]
 
 
 def point_names(mesh: fd.MeshGeometry | fd.mesh.MeshTopology) -> np.ndarray:

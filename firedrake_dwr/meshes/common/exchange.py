@@ -4,10 +4,13 @@ from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Callable
 
 import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components
 
 
 def anywhere(mask: np.ndarray | bool, comm: MPI.Comm) -> bool:
@@ -18,6 +21,13 @@ def anywhere(mask: np.ndarray | bool, comm: MPI.Comm) -> bool:
 def largest(values: np.ndarray, comm: MPI.Comm) -> float:
     """The largest absolute value on any rank, or zero."""
     return comm.allreduce(float(np.abs(values).max(initial=0)), MPI.MAX)
+
+
+def differ(rows: np.ndarray, comm: MPI.Comm, tolerance: float = 0.0) -> bool:
+    """Whether the rows, on all ranks, differ by more than that share of their largest entry."""
+    both = np.stack([rows, -rows], axis=1).astype(float).max(axis=0, initial=-np.inf)
+    comm.Allreduce(MPI.IN_PLACE, both, MPI.MAX)
+    return bool((both.sum(axis=0) > tolerance * both.max()).any())
 
 
 @functools.cache
@@ -78,42 +88,12 @@ def fetch(
     return np.concatenate([data, answers]) if len(answers) else data, which
 
 
-def find_copies(names: np.ndarray, comm: MPI.Comm) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Find the other ranks that hold each name, an integer or a row of them, unique on its rank.
-
-    Returns
-    -------
-    index, rank, remote_index
-        ``names[index[i]]`` here is ``names[remote_index[i]]`` on ``rank[i]``.
-    """
-    names = names[:, None] if names.ndim == 1 else names
-    # All copies of a name meet on a rank that depends on the name alone.
-    meeting = names.sum(axis=1) % comm.size
-    met, holder = send(np.column_stack([names, np.arange(len(names))]), meeting, comm)
-    order = np.lexsort(met[:, :-1].T)
-    met, holder = met[order], holder[order]
-    pairs = [np.empty((0, 2), dtype=int)]
-    for gap in range(1, comm.size):
-        (first,) = np.nonzero((met[gap:, :-1] == met[:-gap, :-1]).all(axis=1))
-        if not len(first):
-            break
-        pairs += [np.column_stack([first, first + gap]), np.column_stack([first + gap, first])]
-    here, there = np.concatenate(pairs).T
-    copies = np.column_stack([met[here, -1], holder[there], met[there, -1]])
-    index, rank, remote_index = send(copies, holder[here], comm)[0].T
-    return index, rank, remote_index
-
-
 def highest_copies(names: np.ndarray, numbers: np.ndarray, comm: MPI.Comm) -> np.ndarray:
     """For each name, the address of its number on the highest rank that holds it.
 
     A copy whose number is −1 does not count.
     """
-    highest = address(comm.rank, numbers)
-    here, rank, there = find_copies(names, comm)
-    remote, which = fetch(numbers, rank, there, comm)
-    np.maximum.at(highest, here, address(rank, remote[which]))
-    return highest
+    return Groups(names, comm).reduce(np.maximum, address(comm.rank, numbers))
 
 
 def link(forest: PETSc.SF, size: int, leaves: np.ndarray, roots: np.ndarray) -> PETSc.SF:
@@ -137,22 +117,46 @@ def broadcast(
 
 def share(forest: PETSc.SF | None, rows: np.ndarray, operation: MPI.Op = MPI.SUM) -> np.ndarray:
     """Give every copy of an item the `operation` over all of its copies' `rows`, in place."""
-    if forest is not None and forest.comm.size > 1:
-        row = _row_type(rows.dtype.char, rows.shape[1:])
-        forest.reduceBegin(row, rows, rows, operation)
-        forest.reduceEnd(row, rows, rows, operation)
+    if forest is None or forest.comm.size == 1:
+        return rows
+    if rows.dtype == np.int64 and rows.ndim == 2:
+        # PETSc reduces long integers only one to a row.
+        rows.T[:] = [share(forest, column.copy(), operation) for column in rows.T]
+        return rows
+    row = _row_type(rows.dtype.char, rows.shape[1:])
+    forest.reduceBegin(row, rows, rows, operation)
+    forest.reduceEnd(row, rows, rows, operation)
     return broadcast(forest, rows)
 
 
-def share_maximum(plex: PETSc.DMPlex, rows: np.ndarray) -> np.ndarray:
-    """Give every copy of a DMPlex point the largest of the copies' `rows`, in place."""
-    return share(plex.getPointSF(), rows, MPI.MAX)
+def flooded(
+    names: np.ndarray,
+    links: tuple[np.ndarray, ...],
+    offered: Callable[[np.ndarray], np.ndarray],
+    comm: MPI.Comm,
+) -> np.ndarray:
+    """For each item, the highest of the `names` that it is connected to, on any rank.
+
+    `links` are pairs of this rank's items. ``offered(names)`` is what each hears from other ranks.
+    """
+    graph = csr_array((np.ones(len(links[0])), links), shape=(len(names),) * 2)
+    count, component = connected_components(graph, directed=False)
+    highest = np.full(count, -1)
+    while anywhere(names > highest[component], comm):
+        np.maximum.at(highest, component, names)
+        names = offered(highest[component])
+    return highest[component]
 
 
 class Groups:
-    """Groups the rows of integer `keys` that are equal, on whichever ranks they lie."""
+    """Groups the `keys` that are equal, on whichever ranks they lie.
+
+    A key is an integer or, if there are several axes, the integers along the last.
+    """
 
     def __init__(self, keys: np.ndarray, comm: MPI.Comm) -> None:
+        self._axes = max(keys.ndim - 1, 1)
+        keys = keys.reshape(-1, math.prod(keys.shape[self._axes :]))
         # All copies of a key meet on a rank that depends on the key alone.
         self._comm, self._ranks = comm, keys.sum(axis=1) % comm.size
         met, self._senders = send(keys, self._ranks, comm)
@@ -163,12 +167,24 @@ class Groups:
         self._group[self._order] = np.cumsum(is_new) - 1
 
     def reduce(self, operation: np.ufunc, values: np.ndarray) -> np.ndarray:
-        """For each row, the `operation` over the `values` of its whole group."""
-        if self._comm.size == 1:
-            return operation.reduceat(values[self._order], self._starts)[self._group]
-        met, _ = send(values, self._ranks, self._comm)
-        totals = operation.reduceat(met[self._order], self._starts)[self._group]
-        return reply(totals, self._senders, self._ranks, self._comm)
+        """For each key, the `operation` over the `values` of its whole group."""
+        rows = values.reshape(len(self._ranks), *values.shape[self._axes :])
+        if self._comm.size > 1:
+            rows, _ = send(rows, self._ranks, self._comm)
+        rows = operation.reduceat(rows[self._order], self._starts)[self._group]
+        if self._comm.size > 1:
+            rows = reply(rows, self._senders, self._ranks, self._comm)
+        return rows.reshape(values.shape)
+
+    def elsewhere(self) -> np.ndarray:
+        """The pairs of a key's index here and another rank that holds it too: (2, pairs)."""
+        comm, senders = self._comm, self._senders
+        index, _ = send(np.arange(len(self._ranks)), self._ranks, comm)
+        shape = len(self._starts), comm.size
+        holds = csr_array((np.ones(len(senders)), (self._group, senders)), shape=shape)
+        rows, ranks = holds[self._group].nonzero()
+        rows, ranks = rows[ranks != senders[rows]], ranks[ranks != senders[rows]]
+        return send(np.column_stack([index[rows], ranks]), senders[rows], comm)[0].T
 
 
 _pinned: set[int] = set()

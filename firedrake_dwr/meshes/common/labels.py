@@ -5,10 +5,11 @@ from __future__ import annotations
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
+from mpi4py import MPI
 
 from firedrake_dwr._backend.meshes import CLASS_LABELS
 from firedrake_dwr.meshes.common.cells import Descent, cell_points
-from firedrake_dwr.meshes.common.exchange import share_maximum
+from firedrake_dwr.meshes.common.exchange import share
 from firedrake_dwr.meshes.common.reference import reference_cell
 
 CELL_LABEL, FACET_LABEL = "Cell Sets", "Face Sets"
@@ -41,9 +42,7 @@ def inherit_labels(first: fd.MeshGeometry, mesh: fd.MeshGeometry, ancestry: Desc
     plex, cell = mesh.topology_dm, reference_cell(mesh.ufl_cell())
     values = label_values(first)
     first_kinds, kinds = _kinds(first, values)
-    closures, which = ancestry.fetch(
-        first_kinds[first.cell_closure[: first.cell_set.size]], mesh.comm
-    )
+    closures, which = ancestry.fetch(first_kinds[cell_points(first)], mesh.comm)
     point_kinds = np.zeros(plex.getChart()[1], dtype=np.int32)
     point_kinds[cell_points(mesh, cell.dimension)[:, 0]] = closures[which, -1]
 
@@ -52,13 +51,9 @@ def inherit_labels(first: fd.MeshGeometry, mesh: fd.MeshGeometry, ancestry: Desc
     touching = facets @ np.ones(facets.shape[1], dtype=np.int16) > 0
     near, facets = near[touching], facets[touching]
     for dimension in range(cell.dimension):
-        carriers = cell.carriers(facets, dimension)
-        rows, entities = np.nonzero(carriers >= 0)
-        inherited = closures[:, cell.columns[dimension]][
-            which[near[rows]], carriers[rows, entities]
-        ]
-        point_kinds[cell_points(mesh, dimension)[near[rows], entities]] = inherited
-    share_maximum(plex, point_kinds)
+        coarse = closures[which[near], cell.columns[dimension]]
+        point_kinds[cell_points(mesh, dimension)[near]] = cell.inherited(coarse, facets, dimension)
+    share(plex.getPointSF(), point_kinds, MPI.MAX)
 
     (points,) = np.nonzero(point_kinds)
     points = points[np.argsort(point_kinds[points], kind="stable")].astype(PETSc.IntType)

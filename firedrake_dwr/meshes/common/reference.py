@@ -8,8 +8,8 @@ import numpy as np
 import ufl
 from finat.element_factory import as_fiat_cell
 
-# Far below the smallest cell that refinement makes, and above round-off.
-_ON_FACET = 2.0**-47
+# Relative to a coordinate, a length below this is round-off. No refinement makes cells so small.
+RESOLUTION = 2.0**-44
 
 
 def _factor_dimensions(cell: ufl.AbstractCell) -> list[int]:
@@ -32,6 +32,12 @@ class ReferenceCell:
         self.entities: list[list[tuple[int, ...]]] = [[] for _ in range(self.dimension + 1)]
         for key in sorted(topology):
             self.entities[np.sum(key)] += [topology[key][i] for i in sorted(topology[key])]
+        #: The same in one list, as the columns of a mesh's ``cell_closure`` have them.
+        self.closure = [entity for each in self.entities for entity in each]
+        self.centres = np.array([self.corners[list(each)].mean(axis=0) for each in self.closure])
+        self.edges = np.array(self.entities[1])
+        self.edge_between = np.zeros((len(self.corners),) * 2, dtype=int)
+        self.edge_between[self.edges, self.edges[:, ::-1]] = np.arange(len(self.edges))[:, None]
         ends = np.cumsum([len(entities) for entities in self.entities])
         #: The columns of a mesh's ``cell_closure`` that hold each dimension.
         self.columns = [
@@ -65,19 +71,20 @@ class ReferenceCell:
         bits = np.zeros(points.shape[:-1], dtype=np.uint8)
         distances = [d for part in self._barycentric(points) for d in np.moveaxis(part, -1, 0)]
         for bit, distance in enumerate(distances):
-            bits |= (distance < _ON_FACET).view(np.uint8) << bit
+            bits |= (distance < RESOLUTION).view(np.uint8) << bit
         return bits
 
-    def carriers(self, facets: np.ndarray, dimension: int) -> np.ndarray:
-        """For each entity of some subcells, this cell's entity of that dimension that holds it.
+    def inherited(self, values: np.ndarray, facets: np.ndarray, dimension: int) -> np.ndarray:
+        """For each entity of some subcells, the value of the entity of its dimension that holds it.
 
-        `facets` is `facets_through` of the subcells' corners. Where there is none, give -1.
+        Each subcell has a row of `values`, and of `facets_through` its corners. Inside, give zero.
         """
         entities = np.array(self.entities[dimension])
         own = np.bitwise_and.reduce(self.facets_through(self.corners)[entities], axis=-1)
         lookup = np.full(256, -1, dtype=np.int8)
         lookup[own] = np.arange(len(entities))
-        return lookup[functools.reduce(np.bitwise_and, (facets[:, c] for c in entities.T))]
+        holder = lookup[functools.reduce(np.bitwise_and, (facets[:, c] for c in entities.T))]
+        return np.take_along_axis(values, holder, axis=1) * (holder >= 0)
 
     def blend(self, points: np.ndarray, entity: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
         """Project points onto an entity, and weigh how much of a displacement there they feel.

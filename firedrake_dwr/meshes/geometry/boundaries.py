@@ -9,11 +9,11 @@ from typing import Literal
 
 import firedrake as fd
 import numpy as np
-from mpi4py import MPI
 
 from firedrake_dwr.diagnostics import notice
 from firedrake_dwr.meshes.common.cells import Descent
 from firedrake_dwr.meshes.common.entities import Entities
+from firedrake_dwr.meshes.common.exchange import anywhere
 from firedrake_dwr.meshes.common.labels import FACET_LABEL, label_values
 from firedrake_dwr.meshes.geometry.curves.search import ASKED, NAMED, UNASKED, Curves
 from firedrake_dwr.meshes.geometry.snapping import Boundary, Snapping
@@ -65,14 +65,13 @@ class Boundaries:
             is_asked = self._limits > UNASKED
             found = self._shapes(is_asked)
             self._report(found, self._anywhere(self._curves.unfitted[is_asked]))
-            boundaries += found if any(each.name for each in found) else []
+            boundaries += found
         return Snapping(self._entities, boundaries) if boundaries else None
 
     @cached_property
     def ignored(self) -> list[Boundary]:
         """The shapes that the mesh seems to stand for, though nobody asked to follow them."""
-        found = self._shapes(self._limits == UNASKED)
-        return found if any(each.name for each in found) else []
+        return self._shapes(self._limits == UNASKED)
 
     def gap(self) -> Field | None:
         """The way from the mesh to the curves that it seems to stand for, and will not follow."""
@@ -81,12 +80,12 @@ class Boundaries:
         curves, mesh, cell = self._curves, self._mesh, self._entities.cell
         if curves.has_unknown_error and not self._asks:
             notice(
-                f"The curved boundary near {_written(curves.places[-1])} keeps the first mesh's "
+                f"The curved boundary {curves.places[-1]} keeps the first mesh's "
                 "shape, and what that costs the goal is not estimated. Give snap a function for "
                 "it, or say snap=False if that shape is meant.",
                 mesh.comm,
             )
-        if not (self.ignored or mesh.comm.allreduce(bool(curves.bulges.any()), MPI.LOR)):
+        if not (self.ignored or anywhere(curves.bulges, mesh.comm)):
             return None
         identity = Descent.identity(mesh)
         given = snapped = field_of(mesh.coordinates, identity)
@@ -109,7 +108,7 @@ class Boundaries:
         cures = []
         if self.ignored:
             cures.append(f'Pass snap="auto" to follow {_listed([b.name for b in self.ignored])}.')
-        if places := [f"near {_written(place)}" for place in self._curves.places]:
+        if places := self._curves.places:
             cures.append(f"Give snap a function onto the curve {_listed(places)}.")
         return " ".join(cures)
 
@@ -118,15 +117,16 @@ class Boundaries:
         return Curves(self._entities, self._limits)
 
     def _shapes(self, chosen: np.ndarray) -> list[Boundary]:
-        """The shapes of the `chosen` entities. Planes get no name."""
+        """The shapes of the `chosen` entities. Planes get no name, and alone do not count."""
         shapes, shape_of = self._curves.shapes, self._curves.shape_of
         (faces,) = np.nonzero(chosen & (shape_of >= 0))
-        return [
+        found = [
             Boundary(
                 str(shapes[i]) if shapes[i].radius else "", shapes[i], faces[shape_of[faces] == i]
             )
             for i in self._anywhere(shape_of[faces])
         ]
+        return found if any(each.name for each in found) else []
 
     def _anywhere(self, places: np.ndarray) -> list[int]:
         """The places in a list that any rank names."""
@@ -136,8 +136,8 @@ class Boundaries:
 
     def _report(self, found: list[Boundary], unfitted: list[int]) -> None:
         text = f"follows {_listed([each.name for each in found])}"
-        text = text if any(each.name for each in found) else "found no circle, sphere or cylinder"
-        if places := [f"near {_written(self._curves.places[i])}" for i in unfitted]:
+        text = text if found else "found no circle, sphere or cylinder"
+        if places := [self._curves.places[i] for i in unfitted]:
             text += (
                 f". It could not fit the curve {_listed(places)}, which keeps the first mesh's "
                 "shape. Give snap a function for it"
@@ -160,20 +160,14 @@ class Boundaries:
                 f"or 'bottom' on an extruded mesh; or 'surface' on a surface. It is {key!r}."
             )
         known = label_values(mesh).get(FACET_LABEL, [])
-        chosen = np.zeros(entities.size, dtype=bool)
         for i in ids:
             if i not in known:
                 raise ValueError(f"snap names the boundary {i}, but the mesh's ids are {known}.")
-            chosen |= entities.labelled(FACET_LABEL, int(i))
-        return chosen
+        return entities.labelled(FACET_LABEL, *map(int, ids))
 
 
 def _is_choice(value: object) -> bool:
     return value is False or (isinstance(value, str) and value == "auto")
-
-
-def _written(point: np.ndarray) -> str:
-    return "(" + ", ".join(f"{x:.4g}" for x in point) + ")"
 
 
 def _listed(names: list[str]) -> str:

@@ -7,7 +7,7 @@ needs neither Netgen's numbering nor all of the cells on one rank.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import finat.ufl
 import firedrake as fd
@@ -16,6 +16,7 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 from scipy.spatial import KDTree
 
+from firedrake_dwr._backend.meshes import owned_cells
 from firedrake_dwr.collective import collectively
 from firedrake_dwr.diagnostics import notice
 from firedrake_dwr.meshes.common.basis import Basis, basis_of
@@ -23,9 +24,11 @@ from firedrake_dwr.meshes.common.cells import Descent, corner_coordinates
 from firedrake_dwr.meshes.common.exchange import fetch
 from firedrake_dwr.meshes.transfer.functions import Field, combine
 
+if TYPE_CHECKING:
+    from netgen import meshing
+
 # By the cells' dimension. On coarse meshes of a circle and a sphere, the errors are 1e-15 and 1e-8.
 _DEGREE = {2: 16, 3: 8}
-_POINTS_AT_A_TIME = 16
 
 
 @dataclass(frozen=True)
@@ -69,8 +72,8 @@ def netgen_cells(mesh: fd.MeshGeometry) -> NetgenCells | None:
         return _shapes(mesh.netgen_mesh, basis, own_degree, mesh.geometric_dimension)
 
     # Netgen's mesh is whole on the first rank, unless MeshHierarchy gave each rank its part.
-    whole = comm.rank == 0 and len(_elements(mesh.netgen_mesh, basis))
-    if comm.bcast(whole) == comm.allreduce(mesh.cell_set.size):
+    whole = comm.rank == 0 and len(_curved(mesh.netgen_mesh, basis))
+    if comm.bcast(whole) == comm.allreduce(owned_cells(mesh)):
         vertices, nodes = comm.bcast(collectively(lambda: comm.rank == 0 and ask(), comm))
         expected = len(nodes)
     else:
@@ -94,35 +97,33 @@ def netgen_cells(mesh: fd.MeshGeometry) -> NetgenCells | None:
     return NetgenCells(basis, rows, _reorder(basis, nodes[elements], order), comm)
 
 
-def _elements(netgen_mesh: Any, basis: Basis) -> Any:
-    return netgen_mesh.Elements2D() if basis.cell.dimension == 2 else netgen_mesh.Elements3D()
+def _curved(netgen_mesh: meshing.Mesh, basis: Basis) -> np.ndarray:
+    """Whether each of Netgen's elements is curved."""
+    elements = netgen_mesh.Elements2D() if basis.cell.dimension == 2 else netgen_mesh.Elements3D()
+    return elements.NumPy()["curved"] if len(elements) else np.zeros(0, dtype=bool)
 
 
 def _shapes(
-    netgen_mesh: Any, basis: Basis, own_degree: int, dimension: int
+    netgen_mesh: meshing.Mesh, basis: Basis, own_degree: int, dimension: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """The corners and the nodes of the elements that are not straight."""
-    count = len(_elements(netgen_mesh, basis))
 
-    def mapped(points: np.ndarray, chosen: np.ndarray | slice) -> np.ndarray:
-        positions = np.zeros((count, len(points), dimension))
-        if count:
+    def mapped(points: np.ndarray) -> np.ndarray:
+        positions = np.zeros((len(curved), len(points), dimension))
+        if curved.any():
             netgen_mesh.CalcElementMapping(np.ascontiguousarray(points), positions)
-        return positions[chosen]
+        return positions[curved != 0]
 
     points = basis.interpolation[0]
     try:
         # A low degree is enough to tell that a mesh is straight, and far cheaper.
         netgen_mesh.Curve(3)
-        if not _elements(netgen_mesh, basis).NumPy()["curved"].any():
-            return np.empty((0, len(basis.cell.corners), dimension)), np.empty(
-                (0, len(points), dimension)
-            )
-        netgen_mesh.Curve(basis.degree)
-        curved = np.flatnonzero(_elements(netgen_mesh, basis).NumPy()["curved"])
-        vertices = mapped(basis.cell.corners, curved)
-        batches = np.array_split(points, len(points) // _POINTS_AT_A_TIME)
-        nodes = np.concatenate([mapped(batch, curved) for batch in batches], axis=1)
+        if _curved(netgen_mesh, basis).any():
+            netgen_mesh.Curve(basis.degree)
+        curved = _curved(netgen_mesh, basis)
+        vertices = mapped(basis.cell.corners)
+        # Netgen maps the straight elements too, so a few points at a time save memory.
+        nodes = np.hstack([mapped(batch) for batch in np.array_split(points, basis.degree)])
     finally:
         netgen_mesh.Curve(own_degree)
     bulge = np.abs(nodes - basis.cell.weights(points) @ vertices).max(axis=(1, 2))

@@ -18,7 +18,7 @@ from firedrake_dwr._backend.meshes import set_cell_coordinates, set_orientations
 from firedrake_dwr.diagnostics import warn
 from firedrake_dwr.meshes.common.basis import basis_of
 from firedrake_dwr.meshes.common.cells import Descent, cell_values, corner_coordinates
-from firedrake_dwr.meshes.common.exchange import share_maximum
+from firedrake_dwr.meshes.common.entities import Entities
 from firedrake_dwr.meshes.common.reference import reference_cell
 from firedrake_dwr.meshes.geometry.boundaries import Boundaries, Snap
 from firedrake_dwr.meshes.geometry.folds import first_place, fold_in, turned
@@ -130,7 +130,7 @@ class Geometry:
             self.warn_of_folds(mesh)
         if (flipped := _orientations(first)) is not None:
             rows, which = ancestry.fetch(cell_values(flipped)[:, 0, 0], mesh.comm)
-            gradients = cell.gradients(cell.corners.mean(axis=0))
+            gradients = cell.gradients(cell.centres[-1])
             mirrored = np.linalg.det(ancestry.corners.transpose(0, 2, 1) @ gradients) < 0
             set_orientations(mesh, rows[which] ^ mirrored)
 
@@ -141,8 +141,7 @@ class Geometry:
         cell, nodes = basis.cell, cell_values(mesh.coordinates)[moved]
         corners, which = ancestry.fetch(corner_coordinates(self._first), mesh.comm)
         straight = cell.weights(ancestry.corners[moved]) @ corners[which[moved]]
-        centre = cell.corners.mean(axis=0, keepdims=True)
-        before = cell.gradients(centre).transpose(0, 2, 1) @ straight
+        before = cell.gradients(cell.centres[-1]).T @ straight
         if place := first_place(straight[turned(basis, nodes, before)], mesh.comm):
             raise ValueError(
                 f"snap turns a cell near {place} inside out. Check that it moves each point to "
@@ -174,11 +173,8 @@ def _copy_to_plex(mesh: fd.MeshGeometry) -> None:
     positions = positions.reshape(-1, mesh.geometric_dimension)
     if mesh.comm.size > 1 and mesh.ufl_coordinate_element() not in ufl.H1:
         # Ranks on either side of a periodic seam see a vertex in different places.
-        for component in positions.real.T:
-            agreed = np.zeros(plex.getChart()[1])
-            agreed[start:end] = component
-            share_maximum(plex, agreed)
-            component[:] = agreed[start:end]
+        padding = (start, plex.getChart()[1] - end), (0, 0)
+        positions = Entities(mesh).shared(np.pad(positions.real, padding))[start:end]
     vector = plex.getCoordinatesLocal()
     vector.array[:] = positions.ravel()
     plex.setCoordinatesLocal(vector)

@@ -9,11 +9,11 @@ import numpy as np
 
 from firedrake_dwr.meshes.common.cells import Descent
 from firedrake_dwr.meshes.common.entities import Entities
+from firedrake_dwr.meshes.common.exchange import anywhere
 from firedrake_dwr.meshes.transfer.functions import Field
 
 # Where two curved boundaries meet, their functions are applied in turn at most this often.
 _MOST_ALTERNATIONS = 200
-_MOST_BOUNDARIES_AT_A_POINT = 3
 
 
 class Boundary(NamedTuple):
@@ -65,10 +65,9 @@ class Snapping:
             for number in np.unique(listed[listed >= 0]).tolist():
                 chosen = active[(listed == number).any(axis=1)]
                 points[chosen] = self._call(self._boundaries[number], points[chosen])
-            moving = np.abs(points[active] - before).max(axis=1) > 1e-15 * np.abs(before).max(
-                axis=1
-            )
-            active = active[moving & (listed[:, 1] >= 0)]
+            step = np.abs(points[active] - before).max(axis=1)
+            moving = step > 1e-15 * np.abs(before).max(axis=1)
+            active = active[moving & (listed[:, 1:] >= 0).any(axis=1)]
             if not len(active):
                 break
         return points
@@ -95,14 +94,14 @@ def _boundaries_through(entities: Entities, boundaries: Sequence[Boundary]) -> n
     visits = visit[np.concatenate([boundary.entities for boundary in boundaries])]
     numbers = np.repeat(np.arange(len(boundaries)), [len(each.entities) for each in boundaries])
     cells, columns = np.divmod(visits[visits >= 0], closures.shape[1])
-    holds = np.array([[set(b) <= set(a) for b in entities.corners] for a in entities.corners])
+    closure = entities.cell.closure
+    holds = np.array([[set(b) <= set(a) for b in closure] for a in closure])
     rows, parts = np.nonzero(holds[columns])
     members, numbers = closures[cells[rows], parts], numbers[visits >= 0][rows].astype(np.int32)
 
-    found = np.full((_MOST_BOUNDARIES_AT_A_POINT, entities.size), -1, dtype=np.int32)
-    for highest in found:
-        np.maximum.at(highest, members, numbers)
-        highest[:] = entities.shared(highest)
-        is_left = numbers < highest[members]
+    found: list[np.ndarray] = []
+    while not found or anywhere(len(members) > 0, entities.mesh.comm):
+        found.append(entities.highest(members, numbers))
+        is_left = numbers < found[-1][members]
         members, numbers = members[is_left], numbers[is_left]
-    return found.T[closures]
+    return np.column_stack(found)[closures]

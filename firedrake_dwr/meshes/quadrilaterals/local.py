@@ -2,23 +2,18 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
-
-import finat.ufl
 import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
-from firedrake_dwr.meshes.building.orientation import OrientedRefinement
 from firedrake_dwr.meshes.building.refinement import (
     MOST_HALVINGS,
     SLACK,
-    SMALLEST_RELATIVE_EDGE,
     Refinement,
     check_cell_count,
-    check_distinct_edges,
+    resolved_halvings,
 )
-from firedrake_dwr.meshes.common.cells import Cells, Descent, corner_coordinates
+from firedrake_dwr.meshes.common.cells import Cells, Descent
 from firedrake_dwr.meshes.common.rows import unique_rows
 from firedrake_dwr.meshes.quadrilaterals.leaves import (
     Leaves,
@@ -30,50 +25,15 @@ from firedrake_dwr.meshes.quadrilaterals.marks import Marks
 from firedrake_dwr.meshes.quadrilaterals.roots import CORNERS, Roots, from_lower_end
 
 
-@dataclass(frozen=True)
-class _RootedCells(Cells):
-    roots: Roots = field(kw_only=True)
-
-
-@dataclass(frozen=True)
-class _RootedDraft:
-    """A refinement that hands the roots on to the next one."""
-
-    refinement: Refinement
-    roots: Roots
-
-    @property
-    def cells(self) -> int:
-        return self.refinement.cells
-
-    def dofs(self, element: finat.ufl.FiniteElementBase) -> int:
-        return self.refinement.dofs(element)
-
-    def build(
-        self, first: fd.MeshGeometry, rebalance: bool
-    ) -> tuple[fd.MeshGeometry, Cells, Descent]:
-        mesh, cells, descent = self.refinement.build(first, rebalance)
-        return mesh, _RootedCells(cells.ancestry, roots=self.roots), descent
-
-
 class QuadrilateralRefiner:
     """Splits the marked quadrilaterals, and closes the mesh with transition cells."""
 
-    step = 1.0
-    is_local = True
-
-    def __init__(self, mesh: fd.MeshGeometry, cells: Cells) -> None:
-        self._mesh = mesh
-        self._ancestry = cells.ancestry
-        if isinstance(cells, _RootedCells):
-            self._roots = cells.roots
-        else:
-            check_distinct_edges(mesh)
-            self._roots = Roots(mesh)
+    def __init__(self, mesh: fd.MeshGeometry, cells: Cells, roots: Roots) -> None:
+        self._mesh, self._ancestry, self._roots = mesh, cells.ancestry, roots
         self._leaves = Leaves(self._roots.of(cells.ancestry), cells.ancestry.corners)
-        self._room = np.minimum(_resolved_halvings(mesh), MOST_HALVINGS - self._leaves.levels)
+        self._room = np.minimum(resolved_halvings(mesh), MOST_HALVINGS - self._leaves.levels)
 
-    def refine(self, halvings: np.ndarray, corner_halvings: np.ndarray) -> _RootedDraft:
+    def refine(self, halvings: np.ndarray, corner_halvings: np.ndarray) -> Refinement:
         """Halve each cell, and the cells at each of its corners, as often as asked."""
         halvings = _whole(halvings, self._room)
         check_cell_count((4.0**halvings).sum(), self._mesh.comm)
@@ -82,15 +42,8 @@ class QuadrilateralRefiner:
         parent, corners = self._descendants(marks)
         ancestry = Descent(self._ancestry.rank[parent], self._ancestry.index[parent], corners)
         names, vertices = self._name_vertices(ancestry, marks.depth)
-        refinement = OrientedRefinement(
-            mesh=self._mesh,
-            vertices=vertices,
-            names=names,
-            parent=parent,
-            in_parent=_pull_back(corners, self._leaves.corners[parent]),
-            ancestry=ancestry,
-        )
-        return _RootedDraft(refinement, self._roots)
+        in_parent = _pull_back(corners, self._leaves.corners[parent])
+        return Refinement(self._mesh, self._ancestry, vertices, names, parent, in_parent, corners)
 
     def _descendants(self, marks: Marks) -> tuple[np.ndarray, np.ndarray]:
         """Each new cell's parent, and its corners in its root."""
@@ -155,14 +108,6 @@ class QuadrilateralRefiner:
 
 def _whole(halvings: np.ndarray, most: np.ndarray) -> np.ndarray:
     return np.ceil(np.minimum(halvings - SLACK, most)).clip(min=0).astype(np.int64)
-
-
-def _resolved_halvings(mesh: fd.MeshGeometry) -> np.ndarray:
-    """How often each cell can be halved before round-off in its coordinates spoils it."""
-    x = corner_coordinates(mesh)
-    shortest = np.linalg.norm(x[:, [1, 3, 2, 0]] - x[:, [0, 1, 3, 2]], axis=2).min(axis=1)
-    smallest = SMALLEST_RELATIVE_EDGE * np.abs(x).max(axis=(1, 2))
-    return np.floor(np.log2(np.maximum(shortest / smallest, 1)))
 
 
 def _pull_back(points: np.ndarray, cells: np.ndarray) -> np.ndarray:

@@ -21,7 +21,7 @@ from __future__ import annotations
 import numpy as np
 from mpi4py import MPI
 
-from firedrake_dwr.meshes.common.exchange import send
+from firedrake_dwr.meshes.common.exchange import anywhere, reply, send
 from firedrake_dwr.meshes.common.rows import rows_in, unique_rows
 from firedrake_dwr.meshes.quadrilaterals.leaves import Leaves, shifted
 from firedrake_dwr.meshes.quadrilaterals.roots import CORNERS, Roots
@@ -74,10 +74,7 @@ class Marks:
         points, places = unique_rows(points)
         homes = self._homes(points, level)
         asked, askers = send(points, homes, comm)
-        answers, _ = send(rows_in(asked, self._points[level]), askers, comm)
-        marked = np.empty_like(answers)
-        marked[np.argsort(homes, kind="stable")] = answers
-        return marked[places]
+        return reply(rows_in(asked, self._points[level]), askers, homes, comm)[places]
 
     def _homes(self, points: np.ndarray, level: int) -> np.ndarray:
         """A root's owner keeps the marks that need its neighbours or its colour. Others scatter."""
@@ -104,7 +101,7 @@ class Marks:
     def _shared(self, marks: np.ndarray, level: int) -> np.ndarray:
         """Pass marks from root to root until they agree on every side."""
         fresh = marks
-        while self._roots.anywhere(len(fresh) > 0):
+        while anywhere(len(fresh) > 0, self._roots.comm):
             arrived = unique_rows(self._roots.across(fresh, level))[0]
             fresh = arrived[~rows_in(arrived, marks)]
             marks = np.concatenate([marks, fresh])

@@ -9,13 +9,12 @@ from __future__ import annotations
 
 import firedrake as fd
 import numpy as np
-from mpi4py import MPI
 
 from firedrake_dwr.meshes.building.orientation import ENDS, STARTS
-from firedrake_dwr.meshes.common.cells import Descent, corner_coordinates
-from firedrake_dwr.meshes.common.exchange import send
+from firedrake_dwr.meshes.building.refinement import check_distinct_edges
+from firedrake_dwr.meshes.common.cells import Descent, cell_points, corner_coordinates, point_names
+from firedrake_dwr.meshes.common.exchange import Groups, anywhere, send
 from firedrake_dwr.meshes.common.rows import unique_rows
-from firedrake_dwr.meshes.quadrilaterals.uniform import entity_names
 
 CORNERS = np.array([[0, 0], [0, 1], [1, 0], [1, 1]])
 
@@ -38,11 +37,14 @@ class Roots:
     """
 
     def __init__(self, mesh: fd.MeshGeometry) -> None:
-        self.comm = mesh.comm
-        self.entities = entity_names(mesh)
+        check_distinct_edges(mesh)
+        self.comm, self.entities = mesh.comm, point_names(mesh)[cell_points(mesh)]
         self._starts = np.cumsum([0, *self.comm.allgather(len(self.entities))])
         self._start = self._starts[self.comm.rank]
-        self._neighbours = self._pair_sides()
+        # For each side, 4 root + side as its neighbour sees it, or -1 on the boundary.
+        names = self.entities[:, 4:8].ravel()
+        from_one = 4 * self._start + np.arange(len(names)) + 1
+        self._neighbours = Groups(names, self.comm).reduce(np.add, from_one) - from_one - 1
         # Corner (x, y) of a root is active if x + y + parity is even.
         self._parity = self._colour(corner_coordinates(mesh))
 
@@ -53,10 +55,6 @@ class Roots:
     def owners(self, roots: np.ndarray) -> np.ndarray:
         """The rank that owns each root."""
         return np.searchsorted(self._starts, roots, side="right") - 1
-
-    def anywhere(self, condition: bool | np.bool_) -> bool:
-        """Whether the condition holds on any rank."""
-        return self.comm.allreduce(bool(condition), op=MPI.LOR)
 
     def is_active(self, points: np.ndarray, level: int) -> np.ndarray:
         """Which points (root, x, y) of a level may be marked. On level 0, only the owner knows."""
@@ -92,20 +90,6 @@ class Roots:
         row = root - self._start
         return row, side, from_lower_end(self.entities, row, side, along, size)
 
-    def _pair_sides(self) -> np.ndarray:
-        """For each side, 4 root + side as its neighbour sees it, or -1 on the boundary."""
-        names = self.entities[:, 4:8].ravel()
-        sides = 4 * self._start + np.arange(len(names))
-        met, _ = send(np.column_stack([names, sides]), names % self.comm.size, self.comm)
-        met = met[np.argsort(met[:, 0])]
-        (first,) = np.nonzero(np.diff(met[:, 0]) == 0)
-        pairs = np.column_stack([met[first, 1], met[first + 1, 1]])
-        pairs = np.concatenate([pairs, pairs[:, ::-1]])
-        side, other = send(pairs, self.owners(pairs[:, 0] // 4), self.comm)[0].T
-        neighbours = np.full(len(names), -1)
-        neighbours[side - 4 * self._start] = other
-        return neighbours
-
     def _colour(self, positions: np.ndarray) -> np.ndarray:
         """Choose each root's active diagonal, so that neighbours agree wherever they can.
 
@@ -119,10 +103,10 @@ class Roots:
         lowest_corner_active = CORNERS[order[:, 0]].sum(axis=1) % 2
 
         parity = np.full(len(positions), -1)
-        while self.anywhere((parity < 0).any()):
+        while anywhere(parity < 0, self.comm):
             front = self._lowest(keys, np.flatnonzero(parity < 0))
             parity[front] = lowest_corner_active[front]
-            while self.anywhere(len(front) > 0):
+            while anywhere(len(front) > 0, self.comm):
                 row, side = np.repeat(front, 4), np.tile(np.arange(4), len(front))
                 row, side, active_end = self._cross(row, side, (side + parity[row]) % 2, 1)
                 offers = np.column_stack([row, (side + active_end) % 2])[parity[row] < 0]

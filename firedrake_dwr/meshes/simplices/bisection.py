@@ -7,27 +7,25 @@ asked, which is unique, so it does not depend on how the cells are shared among 
 from __future__ import annotations
 
 import contextlib
-import functools
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import firedrake as fd
 import numpy as np
-from mpi4py import MPI
 
 from firedrake_dwr._backend import native
 from firedrake_dwr.meshes.building.refinement import (
     MOST_HALVINGS,
     SLACK,
-    SMALLEST_RELATIVE_EDGE,
     Refinement,
     check_cell_count,
     check_distinct_edges,
+    resolved_halvings,
 )
-from firedrake_dwr.meshes.common.cells import Cells, cell_points, corner_coordinates, named_vertices
-from firedrake_dwr.meshes.common.exchange import find_copies, send, share_maximum
-from firedrake_dwr.meshes.common.reference import reference_cell
+from firedrake_dwr.meshes.common.cells import Cells, corner_coordinates, named_vertices
+from firedrake_dwr.meshes.common.entities import Entities
+from firedrake_dwr.meshes.common.exchange import Groups, anywhere, send
 
 
 class Places(NamedTuple):
@@ -41,23 +39,20 @@ class Places(NamedTuple):
 class Bisector:
     """Refines one mesh of intervals, triangles or tetrahedra."""
 
-    is_local = True
-
     def __init__(self, mesh: fd.MeshGeometry, cells: Cells) -> None:
         self._mesh, self._ancestry = mesh, cells.ancestry
         self._dimension = mesh.topological_dimension
-        self.step = 1 / self._dimension
-        if cells.state is None or cells.corner_state is None:
+        if cells.state is None or cells.places is None:
             check_distinct_edges(mesh)
             self._corners, self._state = _first_marks(mesh)
         else:
-            self._corners = np.argsort(cells.corner_state, axis=1).astype(np.int8)
+            self._corners = np.argsort(cells.places, axis=1).astype(np.int8)
             self._state = cells.state
         self._cell_vertices, self._names = named_vertices(mesh)
         self._on_border = np.zeros(len(self._names), dtype=bool)
         self._neighbours = np.empty(0, dtype=int)
         if mesh.comm.size > 1:
-            shared, ranks, _ = find_copies(self._names, mesh.comm)
+            shared, ranks = Groups(self._names, mesh.comm).elsewhere()
             self._on_border[shared] = True
             self._neighbours = np.unique(ranks)
         self._vertices = np.take_along_axis(self._cell_vertices, self._corners, axis=1)
@@ -116,29 +111,18 @@ class Bisector:
         return cells
 
     def _checked(self, count: int) -> int:
-        if self._mesh.comm.allreduce(count < 0, MPI.LOR):
+        if anywhere(count < 0, self._mesh.comm):
             raise MemoryError("The refined mesh does not fit in memory.")
         return count
 
     def _closed(self, forest: int) -> Refinement:
-        names, on_border, count = _vertices(self._call, forest, 0, self._close(forest))
+        names, on_border, count = self._read_vertices(forest, 0, self._close(forest))
         vertices = np.empty((count, self._dimension + 1), dtype=np.int32)
         parent, state = np.empty(count, dtype=np.int32), np.empty((count, 4), dtype=np.int16)
         corners = np.empty((*vertices.shape, self._dimension))
         self._call("forest_leaves", forest, self._corners, vertices, parent, state, corners)
-        cell = reference_cell(self._mesh.ufl_cell())
         return Refinement(
-            self._mesh,
-            vertices,
-            names,
-            parent,
-            corners,
-            ancestry=functools.partial(self._ancestry.of_children, parent, corners, cell),
-            state=state,
-            corner_state=np.broadcast_to(
-                np.arange(vertices.shape[1], dtype=np.int8), vertices.shape
-            ),
-            on_border=on_border,
+            self._mesh, self._ancestry, vertices, names, parent, corners, None, state, on_border
         )
 
     def _bisections(self, halvings: np.ndarray) -> np.ndarray:
@@ -151,20 +135,19 @@ class Bisector:
         demands = np.empty(0, dtype=np.uint64)
         while True:
             count = self._checked(self._call("forest_close", forest, len(demands), demands))
-            names, on_border, _ = _vertices(self._call, forest, known, count)
+            names, on_border, _ = self._read_vertices(forest, known, count)
             news, known = names[on_border].view(np.uint64), count
             if not comm.allreduce(len(news)):
                 return count
             ranks = np.repeat(self._neighbours, len(news))
             demands = np.sort(send(np.tile(news, len(self._neighbours)), ranks, comm)[0])
 
-
-def _vertices(
-    call: Callable[..., int], forest: int, start: int, end: int
-) -> tuple[np.ndarray, np.ndarray, int]:
-    """Some vertices' names, whether other ranks may hold them, and the number of cells."""
-    names, on_border = np.empty(end - start, dtype=np.int64), np.empty(end - start, dtype=bool)
-    return names, on_border, call("forest_vertices", forest, start, names, on_border)
+    def _read_vertices(
+        self, forest: int, start: int, end: int
+    ) -> tuple[np.ndarray, np.ndarray, int]:
+        """Some vertices' names, whether other ranks may hold them, and the number of cells."""
+        names, on_border = np.empty(end - start, dtype=np.int64), np.empty(end - start, dtype=bool)
+        return names, on_border, self._call("forest_vertices", forest, start, names, on_border)
 
 
 def _first_marks(mesh: fd.MeshGeometry) -> tuple[np.ndarray, np.ndarray]:
@@ -177,35 +160,25 @@ def _first_marks(mesh: fd.MeshGeometry) -> tuple[np.ndarray, np.ndarray]:
     state
         Each cell's ``State`` in ``bisection.c``.
     """
-    dimension = mesh.topological_dimension
-    ends = np.array(reference_cell(mesh.ufl_cell()).entities[1])
-    x = corner_coordinates(mesh)
+    entities, dimension = Entities(mesh), mesh.topological_dimension
+    x, ends, edges = corner_coordinates(mesh), entities.cell.edges, entities.of_cells(1)
     lengths = np.linalg.norm(x[:, ends[:, 0]] - x[:, ends[:, 1]], axis=-1)
     middles = x[:, ends[:, 0]] + x[:, ends[:, 1]]
     # Position breaks ties, as it does not depend on the numbering. The cells round an edge must
     # agree on its keys, though across a periodic seam they see different coordinates.
-    edges, keys = cell_points(mesh, 1), []
-    for key in (*np.moveaxis(middles, -1, 0), lengths.astype(np.float32)):
-        agreed = np.full(mesh.topology_dm.getChart()[1], -np.inf)
-        np.maximum.at(agreed, edges, key.astype(float))
-        share_maximum(mesh.topology_dm, agreed)
-        keys.append(agreed[edges])
-    order = np.lexsort(keys, axis=-1)
+    keys = (*np.moveaxis(middles, -1, 0), lengths.astype(np.float32).astype(float))
+    order = np.lexsort([entities.highest(edges, key, -np.inf)[edges] for key in keys], axis=-1)
 
-    others = [[k for k in range(dimension + 1) if k not in edge] for edge in ends]
-    corners = np.array([[*edge, *rest] for edge, rest in zip(ends, others, strict=True)], np.int8)[
-        order[:, -1]
-    ]
+    edge_first = [[*edge, *np.setdiff1d(range(dimension + 1), edge)] for edge in ends]
+    corners = np.array(edge_first, dtype=np.int8)[order[:, -1]]
     state = np.zeros((len(x), 4), dtype=np.int16)
     if dimension == 3:
-        edge_between = np.zeros((4, 4), dtype=int)
-        edge_between[ends[:, 0], ends[:, 1]] = edge_between[ends[:, 1], ends[:, 0]] = range(6)
         standing = np.argsort(order, axis=1)
         for own in (0, 1):
             opposite = np.array(list(itertools.combinations((own, 2, 3), 2))[::-1])
-            face = edge_between[corners[:, opposite[:, 0]], corners[:, opposite[:, 1]]]
+            face = entities.cell.edge_between[
+                corners[:, opposite[:, 0]], corners[:, opposite[:, 1]]
+            ]
             state[:, own] = np.take_along_axis(standing, face, axis=1).argmax(axis=1)
-    smallest = SMALLEST_RELATIVE_EDGE * np.abs(x).max(axis=(1, 2))
-    halvings = np.log2(np.maximum(lengths.min(axis=1) / smallest, 1))
-    state[:, -1] = dimension * np.minimum(halvings, MOST_HALVINGS).astype(int)
+    state[:, -1] = dimension * np.minimum(resolved_halvings(mesh), MOST_HALVINGS)
     return corners, state

@@ -12,7 +12,7 @@ from mpi4py import MPI
 
 from firedrake_dwr.meshes.building.refinement import MOST_HALVINGS, Refinement
 from firedrake_dwr.meshes.common.cells import Descent
-from firedrake_dwr.meshes.common.exchange import address, fetch, rank_and_index, send
+from firedrake_dwr.meshes.common.exchange import address, fetch, rank_and_index, reply, send
 from firedrake_dwr.meshes.simplices.bisection import Bisector, Places
 
 
@@ -38,11 +38,7 @@ def descent_between(first: Bisector, fine: Descent, coarse: Descent, comm: MPI.C
     names = send(address(comm.rank, np.arange(len(coarse.rank))), coarse.rank, comm)[0]
     places = (_sent(_places(each), each.rank, comm) for each in (coarse, fine))
     askers = send(fine.index, fine.rank, comm)[1]
-    holders = np.empty(len(fine.rank), dtype=np.int64)
-    holders[np.argsort(fine.rank, kind="stable")] = send(
-        names[first.holders(*places)], askers, comm
-    )[0]
-    rank, index = rank_and_index(holders)
+    rank, index = rank_and_index(reply(names[first.holders(*places)], askers, fine.rank, comm))
     rows, which = fetch(coarse.corners, rank, index, comm)
     origin, sides = rows[which, :1], _sides(rows[which])
     return Descent(rank, index, (fine.corners - origin) @ np.linalg.inv(sides))

@@ -17,7 +17,7 @@ from finat.element_factory import create_element
 from finat.physically_mapped import NeedsCoordinateMappingElement
 from firedrake.petsc import PETSc
 
-from firedrake_dwr._backend.meshes import ghost_forest
+from firedrake_dwr._backend.meshes import ghost_forest, owned_nodes
 from firedrake_dwr.collective import collectively
 from firedrake_dwr.meshes.common.basis import Basis, basis_of, without_copies
 from firedrake_dwr.meshes.common.cells import Descent, cell_nodes, cell_values
@@ -143,11 +143,7 @@ def transfer_rows(
     """For each owned node of `fine`, its weights on a coarser cell's nodes, and its own cell."""
     basis = basis_of(coarse.ufl_element())
     # Each of the coarser cell's basis functions, interpolated as one more copy.
-    return _at_nodes(fine, descent, functools.partial(_basis_functions, basis), basis.size)
-
-
-def _basis_functions(basis: Basis, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
-    return basis.at(points).transpose(0, 2, 1)
+    return _at_nodes(fine, descent, lambda _, x: basis.at(x).transpose(0, 2, 1), basis.size)
 
 
 def _at_nodes(
@@ -157,8 +153,8 @@ def _at_nodes(
     basis = basis_of(space.ufl_element())
     points, matrix = basis.interpolation
     weights, nodes = basis.cell.weights(points), cell_nodes(space)
-    values = np.zeros((space.node_set.total_size, copies), dtype=PETSc.ScalarType)
-    owned = space.node_set.size
+    values = np.zeros((space.node_count, copies), dtype=PETSc.ScalarType)
+    owned = owned_nodes(space)
     # A node has one value, so any one of its cells will do.
     place = np.empty(len(values), dtype=np.int64)
     place[nodes.ravel()] = np.arange(nodes.size)

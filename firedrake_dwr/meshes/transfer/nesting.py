@@ -9,11 +9,11 @@ import firedrake as fd
 import numpy as np
 import ufl
 from finat.element_factory import create_element
-from mpi4py import MPI
 
 from firedrake_dwr.diagnostics import warn
 from firedrake_dwr.meshes.common.basis import Basis, basis_of, without_copies
 from firedrake_dwr.meshes.common.cells import Descent
+from firedrake_dwr.meshes.common.exchange import anywhere
 from firedrake_dwr.meshes.common.reference import ReferenceCell
 
 
@@ -24,14 +24,16 @@ def exact_element(
     single = without_copies(element)
     if single.family() == "Real":
         return element
-    holding = _holding(single, mesh.comm.allreduce(_any_skewed(descent, mesh), MPI.LOR))
+    holding = _holding(single, _any_skewed(descent, mesh))
     if holding is None:
         warn(
             f"No element holds a function of {element} exactly on a refined mesh, so it is "
             "interpolated, and the estimate does not see that change. Write it as an expression.",
             mesh.comm,
         )
-    return element if holding in (None, single) else _with_copies(element, holding)
+    if holding in (None, single):
+        return element
+    return holding if single is element else element.reconstruct(sub_element=holding)
 
 
 def _any_skewed(descent: Descent, mesh: fd.MeshGeometry) -> bool:
@@ -40,7 +42,7 @@ def _any_skewed(descent: Descent, mesh: fd.MeshGeometry) -> bool:
         return False
     sides = descent.corners[:, [1, 3, 2, 0]] - descent.corners[:, [0, 1, 3, 2]]
     lengths = np.sort(np.abs(sides), axis=-1)
-    return bool((lengths[..., 0] > 1e-6 * lengths[..., 1]).any())
+    return anywhere(lengths[..., 0] > 1e-6 * lengths[..., 1], mesh.comm)
 
 
 @functools.cache
@@ -56,28 +58,11 @@ def _holding(
         # Shared nodes that do not make a function continuous would tie its new pieces together.
         if not continuous and not create_element(element).is_dg():
             candidates = []
-        candidates.append(_lagrange("CG" if continuous else "DG", element.cell, degree))
+        family = "CG" if continuous else "DG" if basis.cell.is_simplex else "DQ"
+        candidates.append(finat.ufl.FiniteElement(family, element.cell, degree))
     elif isinstance(element, finat.ufl.FiniteElement):
         candidates += [element.reconstruct(degree=degree + more) for more in (0, 1)]
     return next((each for each in candidates if _holds(basis_of(each), basis, skewed)), None)
-
-
-def _lagrange(family: str, cell: ufl.AbstractCell, degree: int) -> finat.ufl.FiniteElementBase:
-    if isinstance(cell, ufl.TensorProductCell):
-        return finat.ufl.TensorProductElement(
-            *(_lagrange(family, c, degree) for c in cell.sub_cells)
-        )
-    if not cell.is_simplex:
-        family = {"CG": "Q", "DG": "DQ"}[family]
-    return finat.ufl.FiniteElement(family, cell, degree)
-
-
-def _with_copies(
-    element: finat.ufl.FiniteElementBase, single: finat.ufl.FiniteElementBase
-) -> finat.ufl.FiniteElementBase:
-    if without_copies(element) is element:
-        return single
-    return element.reconstruct(sub_element=_with_copies(element.sub_elements[0], single))
 
 
 def _holds(fine: Basis, coarse: Basis, skewed: bool) -> bool:

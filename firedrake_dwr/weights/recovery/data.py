@@ -7,14 +7,13 @@ from collections.abc import Iterable
 import firedrake as fd
 import numpy as np
 import ufl
-from mpi4py import MPI
 
 from firedrake_dwr._backend.meshes import ghost_forest
 from firedrake_dwr.diagnostics import notice
 from firedrake_dwr.meshes.adapted import AdaptedMesh
 from firedrake_dwr.meshes.common.basis import basis_of
-from firedrake_dwr.meshes.common.cells import cell_nodes, cell_values
-from firedrake_dwr.meshes.common.exchange import share
+from firedrake_dwr.meshes.common.cells import cell_nodes, corner_values
+from firedrake_dwr.meshes.common.exchange import anywhere, differ, largest, share
 from firedrake_dwr.meshes.common.labels import FACET_LABEL, label_values
 from firedrake_dwr.symbolic.data import finer_space
 from firedrake_dwr.symbolic.enrichment import is_mixed, is_real
@@ -109,7 +108,7 @@ def along_boundaries(
         sides |= {*label_values(mesh).get(FACET_LABEL, ())}
     result = added.copy(deepcopy=True)
     for side in sorted((side for side in sides if not isinstance(side, tuple)), key=str):
-        if not _differ(f.dat.data_ro_with_halos[V.boundary_nodes(side)], f.comm):
+        if not differ(f.dat.data_ro_with_halos[V.boundary_nodes(side)], f.comm, _ROUND_OFF):
             result.dat.data_with_halos[result.function_space().boundary_nodes(side)] = 0
     return result
 
@@ -120,25 +119,18 @@ def _varies(f: fd.Function) -> bool:
     values, basis = f.dat.data_ro, basis_of(f.ufl_element())
     if basis.mapping != "affine":
         return _largest(f) > 0
-    are_labels = basis.degree == 0 and f.comm.allreduce(not (values % 1).any(), MPI.LAND)
-    return not are_labels and _differ(values, f.comm)
-
-
-def _differ(rows: np.ndarray, comm: MPI.Comm) -> bool:
-    """Whether the rows, on all ranks, differ by more than round-off."""
-    both = np.stack([rows, -rows], axis=1).astype(float).max(axis=0, initial=-np.inf)
-    comm.Allreduce(MPI.IN_PLACE, both, MPI.MAX)
-    return bool((both.sum(axis=0) > _ROUND_OFF * both.max()).any())
+    are_labels = basis.degree == 0 and not anywhere(values % 1, f.comm)
+    return not are_labels and differ(values, f.comm, _ROUND_OFF)
 
 
 def _largest(f: fd.Function) -> float:
-    return f.comm.allreduce(float(np.abs(f.dat.data_ro).max(initial=0)), MPI.MAX)
+    return largest(f.dat.data_ro, f.comm)
 
 
 def _drop_at_jumps(f: fd.Function, added: fd.Function) -> None:
     """Keep the surplus of a discontinuous `f` only where it is a smooth function's samples."""
     comm, vertices = f.comm, fd.FunctionSpace(f.function_space().mesh(), "CG", 1)
-    corners, given = cell_nodes(vertices), _at_corners(f)
+    corners, given = cell_nodes(vertices), corner_values(f)
 
     def summed(values: np.ndarray) -> np.ndarray:
         """At each cell's corners, the sum over all cells round that vertex."""
@@ -152,7 +144,7 @@ def _drop_at_jumps(f: fd.Function, added: fd.Function) -> None:
         return summed(deviations**2).sum(axis=(1, 2))
 
     before = scatter(np.broadcast_to(given.mean(axis=1, keepdims=True), given.shape))
-    after = scatter(given + _at_corners(added))
+    after = scatter(given + corner_values(added))
     varies = before > (_ROUND_OFF * _largest(f)) ** 2
     is_smooth = varies & (after < _CLOSED * before)
     sums = comm.allreduce(np.array([after.sum(), before.sum(), is_smooth.sum(), varies.sum()]))
@@ -160,8 +152,3 @@ def _drop_at_jumps(f: fd.Function, added: fd.Function) -> None:
         return
     is_smooth &= sums[2] >= _LEAST_SMOOTH_SHARE * sums[3]
     added.dat.data[cell_nodes(added.function_space())[~is_smooth]] = 0
-
-
-def _at_corners(f: fd.Function) -> np.ndarray:
-    basis = basis_of(f.ufl_element())
-    return basis.at(basis.cell.corners)[..., 0] @ cell_values(f)

@@ -68,9 +68,10 @@ class Recovery:
     def add_surplus(self, u: fd.Function, u2: fd.Function) -> None:
         """Add the higher-order surplus of `u` to `u2`, which already holds `u`."""
         for index, recovery in self._fields.items():
-            source, target = u.dat[index], u2.dat[index]
-            values = source.data_ro_with_halos.reshape(-1, source.cdim)
-            enriched_values = target.data.reshape(-1, target.cdim)
+            source, target = u.subfunctions[index], u2.subfunctions[index]
+            copies = source.function_space().block_size
+            values = source.dat.data_ro_with_halos.reshape(-1, copies)
+            enriched_values = target.dat.data.reshape(-1, copies)
             for given, enriched in zip(values.T, enriched_values.T, strict=True):
                 enriched += recovery.surplus(given)[: len(enriched)]
 

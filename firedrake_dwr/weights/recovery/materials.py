@@ -8,12 +8,13 @@ from numbers import Integral
 import firedrake as fd
 import numpy as np
 import ufl
-from mpi4py import MPI
 from ufl.algorithms.analysis import extract_type
 from ufl.corealg.traversal import traverse_unique_terminals
 
-from firedrake_dwr.meshes.common.cells import cell_values, layer_count
-from firedrake_dwr.meshes.common.exchange import largest
+from firedrake_dwr.meshes.common.cells import cell_values
+from firedrake_dwr.meshes.common.entities import Entities
+from firedrake_dwr.meshes.common.exchange import differ, largest
+from firedrake_dwr.meshes.common.labels import CELL_LABEL
 from firedrake_dwr.symbolic.enrichment import Space, is_real
 from firedrake_dwr.weights.recovery.patches import Patches
 
@@ -27,11 +28,13 @@ class Materials:
 
     def __init__(self, V: Space, form: ufl.Form | None) -> None:
         self._mesh = mesh = V.mesh().unique()
-        labelled = [] if form is None else [self._has_label(label) for label in _labels(form)]
-        data = [] if form is None else _piecewise_constants(form, V)
+        form, entities = ufl.Form([]) if form is None else form, Entities(mesh)
+        cells = entities.of_cells(-1)[:, 0]
+        labelled = [entities.labelled(CELL_LABEL, k)[cells].astype(int) for k in _labels(form)]
+        data = _piecewise_constants(form, V)
         values = [column for function in data for column in self._rounded_values(function)]
-        varying = [column for column in values if self._varies(column)]
-        self.by_label = _hashed([column for column in labelled if self._varies(column)])
+        varying = [column for column in values if differ(column[:, None], mesh.comm)]
+        self.by_label = _hashed([each for each in labelled if differ(each[:, None], mesh.comm)])
         self.has_jumps = bool(varying)
         self.names = _hashed(varying + ([] if self.by_label is None else [self.by_label]))
         self.patches = Patches(mesh, self.names)
@@ -42,22 +45,12 @@ class Materials:
         names = np.where(thin, 0 if self.by_label is None else self.by_label, self.names)
         return Patches(self._mesh, names)
 
-    def _has_label(self, label: int) -> np.ndarray:
-        inside = np.zeros(self._mesh.cell_set.total_size, dtype=np.int64)
-        inside[self._mesh.cell_subset(label).indices] = 1
-        return np.repeat(inside[: self._mesh.cell_set.size], layer_count(self._mesh))
-
     def _rounded_values(self, function: fd.Function) -> Iterator[np.ndarray]:
         """Each component to seven digits, so that round-off is not taken for a jump."""
         for values in cell_values(function)[:, 0].T:
             scaled = values / (largest(values, self._mesh.comm) or 1.0)
             rounded = np.where(abs(scaled) < 1e-14, 0, scaled).astype(np.float32)
             yield rounded.view(np.int32).astype(np.int64)
-
-    def _varies(self, column: np.ndarray) -> bool:
-        comm, limits = self._mesh.comm, np.iinfo(np.int64)
-        lowest = comm.allreduce(column.min(initial=limits.max), MPI.MIN)
-        return bool(lowest < comm.allreduce(column.max(initial=limits.min), MPI.MAX))
 
 
 def _labels(form: ufl.Form) -> list[int]:
@@ -100,7 +93,7 @@ def _piecewise_constants(form: ufl.Form, V: Space) -> Iterator[fd.Function]:
 
 def _is_piecewise_constant(V: Space) -> bool:
     element = V.ufl_element()
-    return not is_real(V) and element.embedded_superdegree == 0 and V.cell_node_map().arity == 1
+    return not is_real(V) and element.embedded_superdegree == 0 and V.cell_node_list.shape[1] == 1
 
 
 def _hashed(columns: list[np.ndarray]) -> np.ndarray | None:

@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import functools
-import itertools
 
 import firedrake as fd
 import numpy as np
+from firedrake.mg.utils import get_level
 
-from firedrake_dwr._backend.meshes import hierarchy_of
 from firedrake_dwr.meshes.common.basis import basis_of, without_copies
 from firedrake_dwr.meshes.common.exchange import anywhere
 from firedrake_dwr.meshes.common.reference import reference_cell
@@ -45,16 +44,16 @@ class SiblingInterpolation:
         children, corners = _families(V.mesh())
         self._parents, cells = len(children), children.ravel()
         #: Each child's nodes that get a surplus.
-        self.enriched_nodes = V2.cell_node_list[cells]
+        self.enriched_nodes = V2.cell_node_list.take(cells, axis=0).astype(np.intp)
         pair = without_copies(V.ufl_element()), without_copies(V2.ufl_element())
         self._terms = len(_exponents(pair[0], 2 * pair[0].degree()))
         # Children come in any order and orientation, but can lie in a parent in only a few ways.
         doubled = (2 * corners).astype(np.int8).reshape(len(cells), np.prod(corners.shape[2:]))
         ways, way = unique_rows(doubled)
-        self._groups = []
+        self._groups, given = [], V.cell_node_list.take(cells, axis=0)
         for number, each in enumerate(ways.tolist()):
             (rows,) = np.nonzero(way == number)
-            nodes = V.cell_node_list[cells[rows]], self.enriched_nodes[rows]
+            nodes = given.take(rows, axis=0), self.enriched_nodes.take(rows, axis=0)
             self._groups.append((rows // children.shape[1], *nodes, *_tables(*pair, tuple(each))))
 
     def sum_surplus(self, values: np.ndarray, total: np.ndarray) -> None:
@@ -68,7 +67,7 @@ class SiblingInterpolation:
 
 def _families(mesh: fd.MeshGeometry) -> tuple[np.ndarray, np.ndarray]:
     """Each coarse cell's children, and their vertices in its reference coordinates."""
-    hierarchy, level = hierarchy_of(mesh)
+    hierarchy, level = get_level(mesh)
 
     def refuse(cause: str) -> ValueError:
         return ValueError(
@@ -93,11 +92,10 @@ def _families(mesh: fd.MeshGeometry) -> tuple[np.ndarray, np.ndarray]:
     # A fine vertex is the centre of the coarse entity that it came from. Unlike coordinates,
     # this stays true on curved, moved and periodic meshes.
     cell = reference_cell(mesh.ufl_cell())
-    vertices, entities = cell.corners, itertools.chain(*cell.entities)
-    centres = np.array([vertices[list(entity)].mean(axis=0) for entity in entities])
+    vertices = cell.corners
     fine_vertices = mesh.cell_closure[children, : len(vertices)]
     matches = origins[fine_vertices][..., None] == coarse.cell_closure[: len(children), None, None]
-    corners = centres[matches.argmax(axis=-1)]
+    corners = cell.centres[matches.argmax(axis=-1)]
     # Repeated bisection can make as many children, with two vertices inside one entity.
     distinct = [
         np.count_nonzero(np.diff(np.sort(names.reshape(-1, children.shape[1] * len(vertices)))), 1)

@@ -172,6 +172,7 @@ def test_interfaces_and_pieces_that_span_ranks():
     for make in (
         lambda c: mapped(fd.UnitBallMesh(2, comm=c), lambda x, y, z: (x, y, 1.3 * z)),
         lambda c: fd.UnitBallMesh(2, comm=c),
+        lambda c: fd.ExtrudedMesh(fd.UnitDiskMesh(2, comm=c), 3),
     ):
         serial, parallel = (volume(moved_by_gap(make(c))) for c in (fd.COMM_SELF, fd.COMM_WORLD))
         assert parallel == pytest.approx(serial, rel=1e-9)

@@ -38,9 +38,9 @@ class Faces:
 
     @cached_property
     def ridges(self) -> Groups:
-        """The faces' ridges, row after row, grouped with their copies in other faces."""
+        """The faces' ridges, grouped with their copies in other faces."""
         ends = self.names, self.next(self.names) if self.is_polygon else self.names
-        return Groups(np.sort(np.stack(ends, axis=-1)).reshape(-1, 2), self.comm)
+        return Groups(np.sort(np.stack(ends, axis=-1)), self.comm)
 
     @property
     def is_polygon(self) -> bool:
@@ -55,8 +55,7 @@ class Faces:
         """Reduce values, for each face or for each of its ridges, over the faces of each ridge."""
         if values.ndim == 1:
             values = np.broadcast_to(values[:, None], self.names.shape)
-        rows = values.reshape(self.names.size, *values.shape[2:])
-        return self.ridges.reduce(operation, rows).reshape(values.shape)
+        return self.ridges.reduce(operation, values)
 
     def agree(self, values: np.ndarray) -> np.ndarray:
         """At which ridges the faces have the same one of these `values`."""
@@ -149,9 +148,7 @@ def _interfaces(
     """Which of the cells' `facets` have a label or part two labels, each from one side only."""
 
     def highest_beside(per_cell: np.ndarray) -> np.ndarray:
-        table = np.full(entities.size, np.iinfo(np.int64).min)
-        np.maximum.at(table, facets.ravel(), per_cell.astype(np.int64).repeat(facets.shape[1]))
-        return entities.shared(table)[facets]
+        return entities.highest(facets, per_cell[:, None], np.iinfo(per_cell.dtype).min)[facets]
 
     is_interface = labels[facets] > 0
     if CELL_LABEL in values:
@@ -174,15 +171,13 @@ def _faces(
     # FIAT lists a quadrilateral's corners row by row.
     order = [0, 1, 3, 2] if count == 4 else list(range(count))
     local = np.array([np.resize(entity, count)[order] for entity in cell.entities[dimension]])
-    edge_between = np.zeros((len(cell.corners),) * 2, dtype=int)
-    for edge, (a, b) in enumerate(cell.entities[1]):
-        edge_between[a, b] = edge_between[b, a] = edge
-
     basis, space = basis_of(mesh.ufl_coordinate_element()), mesh.coordinates.function_space()
     nodes = mesh.coordinates.dat.data_ro_with_halos[cell_nodes(space)[cells]]
     corners = basis.at(cell.corners)[..., 0].round(12)[local[places]] @ nodes
     centres = basis.at(cell.corners[local].mean(axis=1))[places, None, :, 0] @ nodes
     numbers = entities.of_cells(dimension)[cells, places]
-    edges = entities.of_cells(1)[cells[:, None], edge_between[local, Faces.next(local)][places]]
+    edges = entities.of_cells(1)[
+        cells[:, None], cell.edge_between[local, Faces.next(local)][places]
+    ]
     names = entities.names(entities.of_cells(0)[cells[:, None], local[places]])
     return Faces(mesh.comm, numbers, edges, names, corners, centres[:, 0], labels[numbers])

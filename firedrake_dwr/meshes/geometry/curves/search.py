@@ -5,9 +5,10 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 import numpy as np
-from mpi4py import MPI
 
+from firedrake_dwr.diagnostics import as_point
 from firedrake_dwr.meshes.common.entities import Entities
+from firedrake_dwr.meshes.common.exchange import anywhere
 from firedrake_dwr.meshes.geometry.curves.bulges import edge_bulges
 from firedrake_dwr.meshes.geometry.curves.faces import Faces, faces_of
 from firedrake_dwr.meshes.geometry.curves.pieces import Pieces
@@ -34,7 +35,7 @@ class Curves:
     bulges
         For each edge of another smooth piece, the vector from its middle to that curve.
     unfitted
-        Each entity's place in `places`, or −1: a point on each smooth piece that has no shape.
+        Each entity's place in `places`, or −1: where each smooth piece without a shape lies.
     has_unknown_error
         Whether one of those has curved faces, which leave no bulge to measure.
     """
@@ -42,7 +43,7 @@ class Curves:
     def __init__(self, entities: Entities, limits: np.ndarray) -> None:
         self._comm = entities.mesh.comm
         self.shapes: list[Shape] = []
-        self.places: list[np.ndarray] = []
+        self.places: list[str] = []
         self.shape_of, self.unfitted = np.full((2, entities.size), -1, dtype=np.int32)
         self.bulges = np.full((entities.size, entities.mesh.geometric_dimension), -np.inf)
         self.has_unknown_error = False
@@ -58,16 +59,16 @@ class Curves:
         for links in self._ever_fewer(faces, is_smooth):
             is_open = self.shape_of[faces.entities] < 0
             links = links & faces.agree(is_open.astype(int))
-            is_bent = is_open & ((links & (faces.turns > _STRAIGHT)).any(axis=1) | faces.are_curved)
-            if not self._anywhere(is_bent):
+            is_bent = is_open & _bends(faces, links)
+            if not anywhere(is_bent, self._comm):
                 break
             pieces = Pieces(faces, links)
             waiting = pieces.any(is_bent)
             for shape, holds in fits(pieces, limits == NAMED):
                 self._accept(pieces, shape, waiting & holds)
-                if not self._anywhere(waiting := waiting & ~holds):
+                if not anywhere(waiting := waiting & ~holds, self._comm):
                     break
-        if self._anywhere((is_smooth & (faces.turns > _STRAIGHT)).any(axis=1) | faces.are_curved):
+        if anywhere(_bends(faces, is_smooth), self._comm):
             self._measure_the_rest(Pieces(faces, is_smooth))
         if faces.is_polygon and self.shapes:
             self._add_bordering_planes(faces)
@@ -84,47 +85,39 @@ class Curves:
             yield is_smooth & _continues_an_arc(faces, is_smooth & (faces.turns > _STRAIGHT))
 
     def _accept(self, pieces: Pieces, shape: Shape, holds: np.ndarray) -> None:
-        shapes, places = self._listed(
-            pieces, holds, [shape[i] for i in np.flatnonzero(holds).tolist()]
-        )
-        found = holds[pieces.of_face]
-        self.shape_of[pieces.faces.entities[found]] = len(self.shapes) + places[found]
-        self.shapes += shapes
+        found = [shape[i] for i in np.flatnonzero(holds).tolist()]
+        places, is_held = self._extend(self.shapes, pieces, holds, found), holds[pieces.of_face]
+        self.shape_of[pieces.faces.entities[is_held]] = places[is_held]
 
-    def _listed(self, pieces: Pieces, chosen: np.ndarray, items: list) -> tuple[list, np.ndarray]:
-        """All ranks' `items`, one for each `chosen` piece, and each face's place among them."""
+    def _extend(self, known: list, pieces: Pieces, chosen: np.ndarray, items: list) -> np.ndarray:
+        """Add all ranks' `items`, one for each `chosen` piece. Return each face's place there."""
         by_name = {}
         for part in self._comm.allgather(dict(zip(pieces.names[chosen], items, strict=True))):
             by_name.update(part)
-        names = sorted(by_name)
-        return [by_name[name] for name in names], np.searchsorted(names, pieces.names)[
-            pieces.of_face
-        ]
+        names, start = sorted(by_name), len(known)
+        known += [by_name[name] for name in names]
+        return start + np.searchsorted(names, pieces.names)[pieces.of_face]
 
     def _measure_the_rest(self, pieces: Pieces) -> None:
         faces = pieces.faces
         is_open = self.shape_of[faces.entities] < 0
-        if not self._anywhere(is_open):
+        if not anywhere(is_open, self._comm):
             return
         # An edge that a known shape or a curved face holds needs no guess.
         is_free = is_open & ~faces.are_curved
         is_free_edge = faces.at_ridges(np.minimum, is_free.astype(int)) > 0
-        bulges = (
-            edge_bulges(pieces)
-            * (is_free_edge if faces.is_polygon else is_free[:, None])[..., None]
-        )
+        is_guessed = is_free_edge if faces.is_polygon else is_free[:, None]
+        bulges = edge_bulges(pieces) * is_guessed[..., None]
         is_bent = np.abs(bulges).max(axis=-1) > 1e-12 * np.abs(faces.corners).max(axis=-1)
         self.bulges[faces.edges[is_bent]] = bulges[is_bent]
-        self.has_unknown_error |= self._anywhere(is_open & faces.are_curved)
+        self.has_unknown_error |= anywhere(is_open & faces.are_curved, self._comm)
 
         is_unfitted = is_bent.any(axis=1) | (is_open & faces.are_curved)
         examples = np.full(len(pieces.names), -1)
         examples[pieces.of_face[is_unfitted]] = np.flatnonzero(is_unfitted)
-        points, places = self._listed(
-            pieces, examples >= 0, list(faces.middles[examples[examples >= 0]])
-        )
-        self.unfitted[faces.entities[is_unfitted]] = len(self.places) + places[is_unfitted]
-        self.places += points
+        words = [f"near {as_point(x, 4)}" for x in faces.middles[examples[examples >= 0]]]
+        places = self._extend(self.places, pieces, examples >= 0, words)
+        self.unfitted[faces.entities[is_unfitted]] = places[is_unfitted]
 
     def _add_bordering_planes(self, faces: Faces) -> None:
         """The rim of a round piece must stay in the plane that cuts it off."""
@@ -135,8 +128,10 @@ class Curves:
         is_cut = ~faces.agree(is_round.astype(int)) & (faces.turns > UNASKED)
         self._accept(pieces, planes(pieces), pieces.any(is_plain & is_cut.any(axis=1)))
 
-    def _anywhere(self, mask: np.ndarray) -> bool:
-        return self._comm.allreduce(bool(mask.any()), MPI.LOR)
+
+def _bends(faces: Faces, links: np.ndarray) -> np.ndarray:
+    """Which faces are curved, or turn at one of their `links`."""
+    return (links & (faces.turns > _STRAIGHT)).any(axis=1) | faces.are_curved
 
 
 def _continues_an_arc(segments: Faces, is_bent: np.ndarray) -> np.ndarray:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from firedrake_dwr.diagnostics import as_point
 from firedrake_dwr.meshes.geometry.curves.faces import unit
 from firedrake_dwr.meshes.geometry.curves.pieces import Pieces
 
@@ -55,7 +56,7 @@ class Shape:
 
 
 def _written(point: np.ndarray, scale: float) -> str:
-    return "(" + ", ".join(f"{x:.6g}" for x in np.where(abs(point) < 1e-7 * scale, 0, point)) + ")"
+    return as_point(np.where(abs(point) < 1e-7 * scale, 0, point))
 
 
 def fits(pieces: Pieces, is_named: np.ndarray) -> Iterator[tuple[Shape, np.ndarray]]:
