@@ -12,9 +12,9 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from firedrake_dwr.meshes.common.basis import basis_of
-from firedrake_dwr.meshes.common.cells import cell_nodes
-from firedrake_dwr.records.estimates import PARTS, Level, Name
+from firedrake_dwr.meshes.common.cells import cell_nodes, corner_coordinates
+from firedrake_dwr.meshes.common.entities import Entities
+from firedrake_dwr.records.estimates import PARTS, ErrorEstimate, GoalEstimate, Level, Name
 from firedrake_dwr.records.tables import printable
 
 try:
@@ -25,8 +25,9 @@ try:
     from matplotlib.colors import ListedColormap, LogNorm
     from matplotlib.container import BarContainer
     from matplotlib.lines import Line2D
-    from matplotlib.patches import StepPatch
+    from matplotlib.patches import Patch, StepPatch
     from matplotlib.ticker import MaxNLocator
+    from mpl_toolkits.mplot3d import Axes3D
     from mpl_toolkits.mplot3d.art3d import Line3DCollection, Poly3DCollection
 except ImportError as error:
     raise ImportError(
@@ -49,7 +50,11 @@ _COLOURS = ListedColormap(plt.get_cmap("viridis")(np.linspace(0.3, 1, 256)))
 
 
 def plot_convergence(
-    history: Sequence[Level], axes: Axes | None = None, *, goal: Name | None = None, **kwargs: Any
+    history: Sequence[Level],
+    axes: Axes | None = None,
+    *,
+    goal: Name | None = None,
+    **kwargs: object,
 ) -> list[Line2D]:
     """Draw the estimate, the true error if it is known, and the tolerance, against the unknowns.
 
@@ -67,17 +72,21 @@ def plot_convergence(
         if estimates[0].error is not None:
             style = {"marker": "x", "linestyle": "--", "color": colour}
             lines.append(_line(axes, history, errors, kwargs, label=f"{prefix}true error", **style))
-        holders = estimates if prefix else history
-        if holders[-1].tolerance is not None:
+        last = estimates[-1] if isinstance(estimates[-1], GoalEstimate) else history[-1]
+        if last.tolerance is not None:
             # A relative tolerance settles with the goal, so the last one is drawn.
             label = _labelled(f"{prefix}tolerance", kwargs)
-            lines.append(axes.axhline(holders[-1].tolerance, color=colour, ls=":", label=label))
+            lines.append(axes.axhline(last.tolerance, color=colour, ls=":", label=label))
     _finish(axes, logarithmic=True)
     return lines
 
 
 def plot_effectivity(
-    history: Sequence[Level], axes: Axes | None = None, *, goal: Name | None = None, **kwargs: Any
+    history: Sequence[Level],
+    axes: Axes | None = None,
+    *,
+    goal: Name | None = None,
+    **kwargs: object,
 ) -> list[Line2D]:
     """Draw the three effectivity indices against the unknowns. It needs ``exact_goal``.
 
@@ -106,7 +115,9 @@ def plot_effectivity(
     return lines
 
 
-def plot_parts(history: Sequence[Level], axes: Axes | None = None, **kwargs: Any) -> list[Line2D]:
+def plot_parts(
+    history: Sequence[Level], axes: Axes | None = None, **kwargs: object
+) -> list[Line2D]:
     """Draw the sizes of the estimate's five parts against the unknowns.
 
     The axis ends four decades below the smallest estimate: a part below that has vanished.
@@ -128,7 +139,7 @@ def plot_parts(history: Sequence[Level], axes: Axes | None = None, **kwargs: Any
 
 
 def plot_solves(
-    history: Sequence[Level], axes: Axes | None = None, **kwargs: Any
+    history: Sequence[Level], axes: Axes | None = None, **kwargs: object
 ) -> list[BarContainer]:
     """Draw the enriched primal and adjoint solves that each level needed, as stacked bars."""
     _check_history(history)
@@ -136,8 +147,8 @@ def plot_solves(
     levels = [level.index for level in history]
     primal = np.array([level.estimate.enriched_primal_solves for level in history])
     adjoint = np.array([level.estimate.enriched_adjoint_solves for level in history])
-    lower: dict[str, Any] = {"label": "primal", **kwargs}
-    upper: dict[str, Any] = {"label": "adjoint", "bottom": primal, **kwargs}
+    style = normalize_kwargs(kwargs, Patch)
+    lower, upper = {"label": "primal", **style}, {"label": "adjoint", "bottom": primal, **style}
     bars = [axes.bar(levels, primal, **lower), axes.bar(levels, adjoint, **upper)]
     # Leave room for the legend.
     axes.set_ylim(0, 1.25 * max(2, (primal + adjoint).max()))
@@ -147,7 +158,7 @@ def plot_solves(
     return bars
 
 
-def plot_steps(solver: Any, axes: Axes | None = None, **kwargs: Any) -> list[StepPatch]:
+def plot_steps(solver: object, axes: Axes | None = None, **kwargs: object) -> list[StepPatch]:
     """Draw an `AdaptiveTimeSolver`'s step lengths and its unknowns against time."""
     if not hasattr(solver, "trajectory"):
         raise TypeError(f"solver must be an AdaptiveTimeSolver, not a {type(solver).__name__}.")
@@ -155,10 +166,10 @@ def plot_steps(solver: Any, axes: Axes | None = None, **kwargs: Any) -> list[Ste
         *((t, u.function_space().dim()) for t, u in solver.trajectory()), strict=True
     )
     axes = _axes(axes, "time", "step length")
-    twin, patches = axes.twinx(), []
+    twin, patches, users = axes.twinx(), [], normalize_kwargs(kwargs, Patch)
     twin.set_ylabel("unknowns")
     for each, values, colour in ((axes, np.diff(times), "C0"), (twin, unknowns[1:], "C1")):
-        style: dict[str, Any] = {"baseline": None, "color": colour, "linewidth": 1.5} | kwargs
+        style = {"baseline": None, "color": colour, "linewidth": 1.5, **users}
         patches.append(each.stairs(values, times, **style))
         each.yaxis.label.set_color(style["color"])
     axes.set_yscale("log")
@@ -166,7 +177,9 @@ def plot_steps(solver: Any, axes: Axes | None = None, **kwargs: Any) -> list[Ste
     return patches
 
 
-def plot_indicators(indicators: fd.Function, axes: Axes | None = None, **kwargs: Any) -> Collection:
+def plot_indicators(
+    indicators: fd.Function, axes: Axes | None = None, **kwargs: object
+) -> Collection:
     """Draw the mesh, coloured by the sizes of its indicators on a logarithmic scale.
 
     Of a solid it draws the boundary, on 3D axes. Pass the result to ``colorbar``.
@@ -182,40 +195,32 @@ def plot_indicators(indicators: fd.Function, axes: Axes | None = None, **kwargs:
     sizes = np.abs(indicators.dat.data_ro)
     largest = sizes.max() or 1.0
     smallest = np.clip(np.quantile(sizes, 0.01), _INDICATOR_RANGE * largest, largest / 100)
-    if "norm" not in kwargs:
-        kwargs["norm"] = LogNorm(kwargs.pop("vmin", smallest), kwargs.pop("vmax", largest))
-        sizes = np.maximum(sizes, kwargs["norm"].vmin)
-    kwargs.setdefault("cmap", _COLOURS)
+    style = {"cmap": _COLOURS, **normalize_kwargs(kwargs, Collection)}
+    if "norm" not in style:
+        style["norm"] = LogNorm(style.pop("vmin", smallest), style.pop("vmax", largest))
+        sizes = np.maximum(sizes, style["norm"].vmin)
     corners, cells = _visible_faces(V)
-    return _draw_faces(corners, sizes[cells], axes, kwargs)
+    return _draw_faces(corners, sizes[cells], axes, style)
 
 
 def _visible_faces(DG0: fd.functionspaceimpl.WithGeometry) -> tuple[np.ndarray, np.ndarray]:
     """The corners of the cells, or of a solid's boundary facets, and the cell behind each."""
     mesh = DG0.mesh()
-    # A discontinuous space unrolls a periodic mesh.
-    DG1 = fd.VectorFunctionSpace(mesh, "DG" if mesh.ufl_cell().is_simplex else "DQ", 1)
-    nodes = fd.Function(DG1).interpolate(fd.SpatialCoordinate(mesh)).dat.data_ro
-    points = nodes.reshape(-1, mesh.geometric_dimension)
-    basis = basis_of(DG1.ufl_element())
-    corners, cells = (
-        basis.at(basis.cell.corners)[..., 0] @ points[cell_nodes(DG1)],
-        cell_nodes(DG0)[:, 0],
-    )
+    corners, cells = corner_coordinates(mesh), cell_nodes(DG0)[:, 0]
     if mesh.topological_dimension == 3:
-        behind = mesh.exterior_facets.facet_cell.ravel()
-        vertices = np.array(basis.cell.entities[2])
-        local_facets = mesh.exterior_facets.local_facet_dat.data_ro.ravel()
-        corners, cells = corners[behind[:, None], vertices[local_facets]], cells[behind]
+        entities = Entities(mesh)
+        behind, facets = np.nonzero(entities.exterior()[entities.of_cells(2)])
+        vertices = np.array(entities.cell.entities[2])[facets]
+        corners, cells = corners[behind[:, None], vertices], cells[behind]
     # Firedrake numbers a quadrilateral's corners row by row, not round its edge.
     return (corners[:, [0, 1, 3, 2]] if corners.shape[1] == 4 else corners), cells
 
 
 def _draw_faces(
-    corners: Any, sizes: np.ndarray, axes: Axes | None, kwargs: dict[str, Any]
+    corners: Any, sizes: np.ndarray, axes: Axes | None, kwargs: dict[str, object]
 ) -> Collection:
     count, sides, dimension = corners.shape
-    target: Any = axes or plt.figure().add_subplot(projection="3d" if dimension == 3 else None)
+    target = axes or plt.figure().add_subplot(projection="3d" if dimension == 3 else None)
     if (target.name == "3d") != (dimension == 3):
         needed = 'axes with projection="3d"' if dimension == 3 else "2D axes"
         raise ValueError(f"A mesh in {dimension} dimensions needs {needed}.")
@@ -223,15 +228,15 @@ def _draw_faces(
         # Intervals become steps, at the height of their indicators.
         corners = np.dstack([corners, np.broadcast_to(sizes[:, None, None], corners.shape)])
         target.set(yscale="log", xlabel="x", ylabel="indicator")
-    collection: Any
+    collection: Collection
     if sides == 2:
         collection = (Line3DCollection if dimension == 3 else LineCollection)(corners, linewidths=3)
     else:
+        collection = (Poly3DCollection if dimension == 3 else PolyCollection)(corners)
         # Edges thin out as the mesh grows, so that they do not hide the colours.
-        style: dict[str, Any] = {"edgecolors": "k", "linewidths": min(0.6, 16 / count**0.5)}
-        collection = (Poly3DCollection if dimension == 3 else PolyCollection)(corners, **style)
+        collection.set(edgecolors="k", linewidths=min(0.6, 16 / count**0.5))
     collection.set(array=sizes, **kwargs)
-    if dimension == 3:
+    if isinstance(target, Axes3D):
         target.add_collection3d(collection)
         target.auto_scale_xyz(*corners.reshape(-1, 3).T)
     else:
@@ -249,7 +254,9 @@ def _check_history(history: Sequence[Level]) -> None:
         raise ValueError("history has no levels. Call solve() first.")
 
 
-def _goal_series(history: Sequence[Level], goal: Name | None) -> dict[str, list[Any]]:
+def _goal_series(
+    history: Sequence[Level], goal: Name | None
+) -> dict[str, list[ErrorEstimate | GoalEstimate]]:
     """Each goal's estimates level by level, by the prefix of its labels: none for a sole goal."""
     _check_history(history)
     names = list(history[-1].estimate.goals)
@@ -269,7 +276,7 @@ def _literal(name: Name) -> str:
     return f" {text}" if text.startswith("_") else text
 
 
-def _sizes(values: Sequence[Any]) -> np.ndarray:
+def _sizes(values: Sequence[float | None | Sequence[float]]) -> np.ndarray:
     """Absolute values for a logarithmic axis, with gaps for zeros."""
     sizes = np.abs(np.array(values, dtype=complex))
     return np.where(sizes > 0, sizes, np.nan)
@@ -282,16 +289,20 @@ def _axes(axes: Axes | None, xlabel: str, ylabel: str) -> Axes:
 
 
 def _line(
-    axes: Axes, history: Sequence[Level], values: Any, users: dict[str, Any], **defaults: Any
+    axes: Axes,
+    history: Sequence[Level],
+    values: np.ndarray | list[float],
+    users: dict[str, object],
+    **defaults: object,
 ) -> Line2D:
     style = normalize_kwargs({"markersize": 4} | defaults, Line2D) | normalize_kwargs(users, Line2D)
     style["label"] = _labelled(defaults["label"], users)
     return axes.plot([level.dofs for level in history], values, **style)[0]
 
 
-def _labelled(curve: str, users: dict[str, Any]) -> str:
+def _labelled(curve: object, users: dict[str, object]) -> str:
     """The user's label goes in front, to tell one run from another on the same axes."""
-    return f"{users['label']}: {curve}" if "label" in users else curve
+    return f"{users['label']}: {curve}" if "label" in users else str(curve)
 
 
 def _finish(axes: Axes, logarithmic: bool) -> None:

@@ -67,9 +67,7 @@ class Progress:
         """Print the lines that end a run."""
         lines, estimates = [f"Stopped by: {reason}."], [level.estimate for level in history]
         if any(each.enriched_primal_solves or each.enriched_adjoint_solves for each in estimates):
-            lines.insert(
-                0, "(solved: a u for each enriched primal solve, a z for each adjoint one)"
-            )
+            self.finish("(solved: a u for each enriched primal solve, a z for each adjoint one)")
         if len(history) > 1 and after_refining:
             lines.append(after_refining)
         self.finish("\n".join(lines + modelling_notes(estimates[-1])))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, Protocol, runtime_checkable
+from typing import Protocol
 
 import firedrake as fd
 from mpi4py import MPI
@@ -16,34 +16,19 @@ from firedrake_dwr.symbolic.enrichment import is_real
 
 
 class _Solver(Protocol):
+    """One that lacks ``get_solution`` or ``adjoint_solution`` names its own ``_fields``."""
+
     @property
     def mesh(self) -> fd.MeshGeometry: ...
 
     @property
     def indicators(self) -> fd.Function: ...
 
-    @property
-    def adjoint_solution(self) -> fd.Function: ...
 
-    def get_solution(self) -> fd.Function: ...
-
-
-@runtime_checkable
-class _WithOwnFields(Protocol):
-    mesh: fd.MeshGeometry
-    indicators: fd.Function
-
-    def _fields(self) -> dict[str, fd.Function]: ...
-
-
-@runtime_checkable
-class _InTime(Protocol):
-    def trajectory(self) -> Iterator[tuple[float, fd.Function]]: ...
-
-
-def _fields(solver: _Solver | _WithOwnFields) -> dict[str, fd.Function]:
-    if isinstance(solver, _WithOwnFields):
+def _fields(solver: _Solver) -> dict[str, fd.Function]:
+    if hasattr(solver, "_fields"):
         return solver._fields() | {"indicators": solver.indicators}
+    assert hasattr(solver, "get_solution") and hasattr(solver, "adjoint_solution")
     fields = {"solution": solver.get_solution(), "adjoint": solver.adjoint_solution}
     return fields | {"indicators": solver.indicators}
 
@@ -70,12 +55,16 @@ def _prepare(path: Path) -> None:
     path.touch()
 
 
-def _drawable(part: fd.Function, name: str) -> fd.Function:
-    V = part.function_space()
-    if not is_real(V):
-        return fd.Function(V, val=part.dat, name=name)
-    in_cells = fd.Function(fd.FunctionSpace(V.mesh(), "DG", 0), name=name)
-    return in_cells.assign(float(part))
+def _drawable(fields: dict[str, fd.Function]) -> Iterator[fd.Function]:
+    for name, field in fields.items():
+        for index, part in enumerate(field.subfunctions):
+            V = part.function_space()
+            label = f"{name}_{index}" if len(field.subfunctions) > 1 else name
+            if is_real(V):
+                in_cells = fd.Function(fd.FunctionSpace(V.mesh(), "DG", 0), name=label)
+                yield in_cells.assign(float(part))
+            else:
+                yield fd.Function(V, val=part.dat, name=label)
 
 
 class VTKWriter:
@@ -95,7 +84,7 @@ class VTKWriter:
         Passed to Firedrake's ``VTKFile``, such as ``target_degree`` or ``mode="a"``.
     """
 
-    def __init__(self, filename: str | os.PathLike, **kwargs: Any) -> None:
+    def __init__(self, filename: str | os.PathLike, **kwargs: object) -> None:
         self._path = _path(filename)
         if self._path.suffix != ".pvd":
             raise ValueError(f"filename must end in .pvd, but is {str(filename)!r}.")
@@ -104,27 +93,19 @@ class VTKWriter:
         except ImportError as error:
             raise ImportError("VTKWriter needs VTK. Run: pip install vtk") from error
         self._open = lambda comm: VTKFile(str(self._path), comm=comm, adaptive=True, **kwargs)
-        self._file: Any = None
+        self._file: VTKFile | None = None
 
-    def __call__(self, solver: _Solver | _WithOwnFields) -> None:
-        if self._file is None or isinstance(solver, _InTime):
+    def __call__(self, solver: _Solver) -> None:
+        if self._file is None or hasattr(solver, "trajectory"):
             comm = solver.mesh.comm
             pieces = self._path.with_suffix("")
             _on_first_rank(lambda: pieces.mkdir(parents=True, exist_ok=True), comm)
             self._file = self._open(comm)
-        if not isinstance(solver, _InTime):
-            self._write(_fields(solver))
-            return
-        for time, solution in solver.trajectory():
-            self._write({"solution": solution}, time)
-
-    def _write(self, fields: dict[str, fd.Function], time: float | None = None) -> None:
-        functions = []
-        for name, field in fields.items():
-            for index, part in enumerate(field.subfunctions):
-                label = f"{name}_{index}" if len(field.subfunctions) > 1 else name
-                functions.append(_drawable(part, label))
-        self._file.write(*functions, time=time)
+        if hasattr(solver, "trajectory"):
+            for time, solution in solver.trajectory():
+                self._file.write(*_drawable({"solution": solution}), time=time)
+        else:
+            self._file.write(*_drawable(_fields(solver)))
 
 
 class CheckpointWriter:
@@ -144,7 +125,7 @@ class CheckpointWriter:
         self._path = _path(filename)
         self._partial = self._path.with_name(self._path.name + ".partial")
 
-    def __call__(self, solver: _Solver | _WithOwnFields) -> None:
+    def __call__(self, solver: _Solver) -> None:
         comm = solver.mesh.comm
         _on_first_rank(lambda: _prepare(self._partial), comm)
         with fd.CheckpointFile(str(self._partial), "w", comm=comm) as file:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 import os
 from collections.abc import Mapping, Sequence
@@ -90,7 +89,12 @@ class GoalEstimate(Printable):
         return _effectivity(self.total, self.error)
 
     def _tables(self) -> list[Table]:
-        return [_goal_table(self)]
+        quantities = _quantities(self, _split(self, "  "))
+        if self.error_bar is not None:
+            quantities["error bar"] = as_error(self.error_bar)
+        if self.tolerance is not None:
+            quantities |= {"tolerance": as_error(self.tolerance), "met": _met(self)}
+        return [quantities_table(quantities)]
 
 
 @dataclass(frozen=True)
@@ -158,7 +162,18 @@ class ErrorEstimate(Printable):
         return _effectivity(self.discretisation + self.iteration + self.remainder, self.error)
 
     def _tables(self) -> list[Table]:
-        return _estimate_tables(self)
+        """The goal and the five parts; with several goals, each goal and the parts of their sum."""
+        first, *rest = ((f"  {p.replace('_', ' ')}", as_error(getattr(self, p))) for p in PARTS)
+        parts = dict([first, *_split(self, "    ").items(), *rest])
+        solves = {
+            "enriched primal solves": str(self.enriched_primal_solves),
+            "enriched adjoint solves": str(self.enriched_adjoint_solves),
+        }
+        if not self.goals:
+            return [quantities_table(_quantities(self, parts) | solves)]
+        summary = {"error of the weighted sum": as_error(self.total)} | parts | _modelling(self)
+        goals = Table(_goal_rows(self, None), notes=modelling_notes(self))
+        return [goals, quantities_table(summary | solves)]
 
 
 @dataclass(frozen=True)
@@ -225,7 +240,7 @@ class History(Printable, tuple[Level, ...]):
     def _tables(self) -> list[Table]:
         return [levels_table(self)]
 
-    def to_dicts(self) -> list[dict[str, Any]]:
+    def to_dicts(self) -> list[export.Row]:
         """A flat dictionary for each level, as ``pandas.DataFrame`` takes them.
 
         The keys are the names of the numbers in `Level` and `ErrorEstimate`. Each of several
@@ -267,26 +282,27 @@ def _solved(estimate: ErrorEstimate) -> str:
     return "u" * estimate.enriched_primal_solves + "z" * estimate.enriched_adjoint_solves or "-"
 
 
-def _goal_cells(
-    goal: ErrorEstimate | GoalEstimate, error_bar: float | None, with_error: bool
-) -> dict[str, str]:
-    cells = {
-        "goal": as_value(goal.goal),
-        "estimate": as_error(goal.total),
-        "error bar": as_error(error_bar),
-    }
-    if with_error:
-        cells |= {"error": as_error(goal.error), "I_eff": as_ratio(goal.effectivity)}
-    return cells
+def _met(goal: GoalEstimate) -> str:
+    return "-" if goal.tolerance is None else "yes" if goal.converged else "no"
 
 
-def _named_rows(estimate: ErrorEstimate) -> list[dict[str, str]]:
-    with_error = any(goal.error is not None for goal in estimate.goals.values())
-    return [
-        {"name": printable(name), **_goal_cells(goal, goal.error_bar, with_error)}
-        | {"met": "-" if goal.tolerance is None else "yes" if goal.converged else "no"}
-        for name, goal in estimate.goals.items()
-    ]
+def _goal_rows(estimate: ErrorEstimate, error_bar: float | None) -> list[dict[str, str]]:
+    """A row for each of several goals, or one for a sole goal, which has that `error_bar`."""
+    with_error = any(goal.error is not None for goal in _by_name(estimate).values())
+    rows = []
+    for name, goal in _by_name(estimate).items():
+        row = {"goal": as_value(goal.goal), "estimate": as_error(goal.total)}
+        row["error bar"] = as_error(getattr(goal, "error_bar", error_bar))
+        if with_error:
+            row |= {"error": as_error(goal.error), "I_eff": as_ratio(goal.effectivity)}
+        if isinstance(goal, GoalEstimate):
+            row = {"name": printable(name), **row, "met": _met(goal)}
+        rows.append(row)
+    return rows
+
+
+def _by_name(estimate: ErrorEstimate) -> Mapping[Name, ErrorEstimate | GoalEstimate]:
+    return estimate.goals or {"": estimate}
 
 
 def levels_table(levels: Sequence[Level], with_degree: bool = False) -> Table:
@@ -295,9 +311,7 @@ def levels_table(levels: Sequence[Level], with_degree: bool = False) -> Table:
     with_degree |= len({level.degree for level in levels}) > 1
     for level in levels:
         estimate = level.estimate
-        first, *others = _named_rows(estimate) or [
-            _goal_cells(estimate, level.error_bar, estimate.error is not None)
-        ]
+        first, *others = _goal_rows(estimate, level.error_bar)
         size = {"level": str(level.index), "dofs": str(level.dofs)}
         size |= {} if level.steps is None else {"steps": str(level.steps)}
         size |= {"p": str(level.degree)} if with_degree else {}
@@ -310,19 +324,12 @@ def levels_table(levels: Sequence[Level], with_degree: bool = False) -> Table:
 
 def modelling_notes(estimate: ErrorEstimate) -> list[str]:
     """A line for each goal whose data or geometry costs it anything."""
-    goals: dict[str, Any] = {
-        f" of {printable(name)}": goal for name, goal in estimate.goals.items()
-    }
     return [
-        f"Not in the error bar{whose}: data {as_error(goal.data)}, "
-        f"geometry {as_error(goal.geometry)}."
-        for whose, goal in (goals or {"": estimate}).items()
+        f"Not in the error bar{f' of {printable(name)}' if estimate.goals else ''}: "
+        f"data {as_error(goal.data)}, geometry {as_error(goal.geometry)}."
+        for name, goal in _by_name(estimate).items()
         if goal.data or goal.geometry
     ]
-
-
-def _values(goal: ErrorEstimate | GoalEstimate) -> dict[str, str]:
-    return {"goal": as_value(goal.goal), "corrected goal": as_value(goal.corrected_goal)}
 
 
 def _modelling(goal: ErrorEstimate | GoalEstimate) -> dict[str, str]:
@@ -334,40 +341,10 @@ def _split(goal: ErrorEstimate | GoalEstimate, indent: str) -> dict[str, str]:
     return {name: as_error(value) for name, value in parts.items() if value is not None}
 
 
-def _truth(goal: ErrorEstimate | GoalEstimate) -> dict[str, str]:
-    if goal.error is None:
-        return {}
-    return {"true error": as_error(goal.error), "effectivity": as_ratio(goal.effectivity)}
-
-
-def _goal_table(goal: GoalEstimate) -> Table:
-    quantities = _values(goal) | {"estimated error": as_error(goal.total)} | _split(goal, "  ")
-    quantities |= _modelling(goal) | _truth(goal)
-    if goal.error_bar is not None:
-        quantities["error bar"] = as_error(goal.error_bar)
-    if goal.tolerance is not None:
-        quantities |= {
-            "tolerance": as_error(goal.tolerance),
-            "met": "yes" if goal.converged else "no",
-        }
-    return quantities_table(quantities)
-
-
-def _estimate_tables(estimate: ErrorEstimate) -> list[Table]:
-    """The goal and the five parts; with several goals, each goal and the parts of their sum."""
-    parts = {f"  {part.replace('_', ' ')}": as_error(getattr(estimate, part)) for part in PARTS}
-    first = dict(itertools.islice(parts.items(), 1))
-    parts = first | _split(estimate, "    ") | parts | _modelling(estimate)
-    solves = {
-        "enriched primal solves": str(estimate.enriched_primal_solves),
-        "enriched adjoint solves": str(estimate.enriched_adjoint_solves),
-    }
-    total = as_error(estimate.total)
-    if estimate.goals:
-        summary = {"error of the weighted sum": total} | parts | solves
-        return [
-            Table(_named_rows(estimate), notes=modelling_notes(estimate)),
-            quantities_table(summary),
-        ]
-    summary = _values(estimate) | {"estimated error": total} | parts | _truth(estimate) | solves
-    return [quantities_table(summary)]
+def _quantities(goal: ErrorEstimate | GoalEstimate, parts: dict[str, str]) -> dict[str, str]:
+    quantities = {"goal": as_value(goal.goal), "corrected goal": as_value(goal.corrected_goal)}
+    quantities |= {"estimated error": as_error(goal.total)} | parts | _modelling(goal)
+    if goal.error is not None:
+        quantities["true error"] = as_error(goal.error)
+        quantities["effectivity"] = as_ratio(goal.effectivity)
+    return quantities
