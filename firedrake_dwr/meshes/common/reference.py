@@ -8,7 +8,7 @@ import numpy as np
 import ufl
 from finat.element_factory import as_fiat_cell
 
-# Relative to a coordinate, a length below this is round-off. No refinement makes cells so small.
+# Relative to a coordinate, a length below this is round-off, so refinement stops above it.
 RESOLUTION = 2.0**-44
 
 
