@@ -4,12 +4,44 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterator
-from typing import Any
+from typing import TypedDict
 
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
+
+#: The labels in which Firedrake keeps a DMPlex's core, owned and ghost points.
+CLASS_LABELS = ("pyop2_core", "pyop2_owned", "pyop2_ghost")
+
+
+class Distribution(TypedDict):
+    """The ``distribution_parameters`` of ``Mesh``."""
+
+    partition: bool
+    overlap_type: tuple[fd.DistributedMeshOverlapType, int]
+    partitioner_type: str | None
+
+
+def owned_cells(mesh: fd.MeshGeometry) -> int:
+    """The number of this rank's cells, or columns of cells, that are no ghosts. They come first."""
+    return mesh.cell_set.size
+
+
+def owned_nodes(V: fd.FunctionSpace) -> int:
+    return V.node_set.size
+
+
+def plus_cells(mesh: fd.MeshGeometry) -> tuple[np.ndarray, np.ndarray]:
+    """The DMPlex points of the owned interior facets, and of the cells on their '+' sides."""
+    interior = mesh.interior_facets
+    owned = slice(interior.set.size)
+    return interior.facets[owned], mesh.cell_closure[interior.facet_cell[owned, 0], -1]
+
+
+def ghost_forest(V: fd.FunctionSpace) -> PETSc.SF | None:
+    """The star forest from the owned nodes of `V` to their ghosts; None on one rank."""
+    return V.node_set.halo.sf if V.comm.size > 1 else None
 
 
 def base_mesh(mesh: fd.MeshGeometry) -> fd.MeshGeometry:
@@ -20,7 +52,7 @@ def base_mesh(mesh: fd.MeshGeometry) -> fd.MeshGeometry:
     return fd.mesh.make_mesh_from_mesh_topology(mesh.topology._base_mesh, f"{mesh.name}_base")
 
 
-def distribution_parameters(mesh: fd.MeshGeometry) -> dict[str, Any]:
+def distribution_parameters(mesh: fd.MeshGeometry) -> Distribution:
     """The overlap and the partitioner that the mesh was made with."""
     return mesh._distribution_parameters
 
@@ -89,7 +121,7 @@ def grow_overlap(plex: PETSc.DMPlex, kind: fd.DistributedMeshOverlapType, depth:
 def numbered_topology(
     plex: PETSc.DMPlex,
     comm: MPI.Comm,
-    parameters: dict[str, Any],
+    parameters: Distribution,
     classes: list[np.ndarray],
     closure: np.ndarray | None,
 ) -> fd.mesh.MeshTopology:
@@ -98,9 +130,8 @@ def numbered_topology(
     `classes` holds the core, owned and ghost points, each in their new order. `closure` is the
     ``cell_closure`` that follows from it, or None to leave that to Firedrake.
     """
-    names = ("pyop2_core", "pyop2_owned", "pyop2_ghost")
     # Firedrake neither fills these labels if they exist, nor takes long to count empty ones.
-    for name in names:
+    for name in CLASS_LABELS:
         plex.createLabel(name)
     topology = fd.mesh.MeshTopology(
         plex,
@@ -112,7 +143,7 @@ def numbered_topology(
     )
     strata = [plex.getDepthStratum(depth) for depth in range(plex.getDimension() + 1)]
     sizes = []
-    for name, points in zip(names, map(np.sort, classes), strict=True):
+    for name, points in zip(CLASS_LABELS, map(np.sort, classes), strict=True):
         if len(points):
             members = PETSc.IS().createGeneral(points, comm=PETSc.COMM_SELF)
             plex.getLabel(name).setStratumIS(1, members)

@@ -10,7 +10,7 @@ from firedrake.mg.utils import get_level
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from firedrake_dwr._backend.meshes import all_levels, twin_mesh
+from firedrake_dwr._backend.meshes import all_levels, owned_cells, twin_mesh
 from firedrake_dwr.meshes.common.cells import Descent, layer_count
 
 
@@ -30,10 +30,10 @@ def extend_hierarchy(
 
     parents = descent.index[:: layer_count(fine)] // layer_count(coarse)
     order = np.argsort(parents, kind="stable")
-    counts = np.bincount(parents, minlength=coarse.cell_set.size)
+    counts = np.bincount(parents, minlength=owned_cells(coarse))
     # The width is part of a kernel's code, so few different ones should occur.
     width = 2 ** fine.comm.allreduce(int(counts.max(initial=1)) - 1, MPI.MAX).bit_length()
-    children = np.full((coarse.cell_set.size, width), -1, dtype=PETSc.IntType)
+    children = np.full((len(counts), width), -1, dtype=PETSc.IntType)
     starts = np.cumsum(counts) - counts
     children[parents[order], np.arange(len(order)) - starts[parents[order]]] = order
     hierarchy.add_mesh(fine, children, parents[:, None].astype(PETSc.IntType))

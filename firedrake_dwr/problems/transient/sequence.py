@@ -17,12 +17,13 @@ from firedrake_dwr.algebra.vectors import load
 from firedrake_dwr.control.error_bar import Verdict
 from firedrake_dwr.control.steps import Aim
 from firedrake_dwr.diagnostics import Stage
+from firedrake_dwr.marking.planner import Planner
 from firedrake_dwr.meshes.adapted import AdaptedMesh
 from firedrake_dwr.problems.levels import Finished, Levels
 from firedrake_dwr.problems.settings import Settings
 from firedrake_dwr.problems.transient.estimate import TimeEstimate
 from firedrake_dwr.problems.transient.forward import stored_sweep
-from firedrake_dwr.problems.transient.planning import Planned, Planning
+from firedrake_dwr.problems.transient.planning import Planned, planned
 from firedrake_dwr.problems.transient.store import Store
 from firedrake_dwr.problems.transient.timeline import Timeline
 from firedrake_dwr.problems.transient.windows import Window
@@ -63,8 +64,10 @@ class FinishedSweep(Finished):
 class TimeLevels(Levels[TimeProblem, TimeEstimate, FinishedSweep]):
     """A problem in time, as the loop takes it."""
 
-    def __init__(self, settings: Settings[TimeProblem], stepping: Stepping) -> None:
-        super().__init__(settings)
+    def __init__(
+        self, settings: Settings[TimeProblem], planner: Planner, stepping: Stepping
+    ) -> None:
+        super().__init__(settings, planner)
         self._max_steps = settings.limits.max_steps
         self._stepping = stepping
         for name in ("primal", "adjoint", "enriched"):
@@ -90,11 +93,14 @@ class TimeLevels(Levels[TimeProblem, TimeEstimate, FinishedSweep]):
     def plan(self, estimate: TimeEstimate, aim: Aim) -> float | str:
         self._stage("choosing the steps and the meshes")
         self._added = estimate.level.added
-        planning = Planning(estimate, self._timeline, aim, self._max_steps)
-        if planning.needs_space and (dofs := self._raise_degree(estimate, aim)):
-            self._planned = planning.on_same_meshes()
+        first = self._for_degree(self.first.adapted)
+        self._planned, size = planned(estimate, self._timeline, aim, first, self._planner)
+        # Where shorter steps alone will not do, a higher degree may take the place of new meshes.
+        present = estimate.level.low.space.dim()
+        is_finer = size == "max_dofs" if isinstance(size, str) else size > present
+        if is_finer and (dofs := self._raise_degree(estimate, aim)):
+            self._planned = [each._replace(plan=None) for each in self._planned]
             return dofs
-        self._planned, size = planning.on_new_meshes(self._for_degree(self.first.adapted))
         return size
 
     def times(self, last: FinishedSweep) -> np.ndarray:
