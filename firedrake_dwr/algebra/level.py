@@ -168,6 +168,11 @@ class LevelProblem(Generic[P]):
         is_bent = mesh is not self.mesh or not self._has_users_geometry
         for size in problem.cell_sizes() if is_bent else ():
             rewrite.functions[size] = alias_on(self._straight(size), mesh)
+        # The next degree resolves shorter lengths. With the same h, it would share the error of a
+        # stabilisation, and no comparison would show that.
+        shrinking = max(self.degree, 1) / (max(self.degree, 1) + 1)
+        for size in problem.cell_sizes() if max(added) > self.added else ():
+            rewrite.functions[size] = shrinking * rewrite(size)
         # Made in the same order on every level, the coefficients give the same kernels.
         for coefficient in problem.coefficients():
             rewrite(coefficient)

@@ -58,6 +58,20 @@ def pinning(bc: fd.DirichletBC, adapted: AdaptedMesh) -> type[fd.DirichletBC]:
     return Pinned
 
 
+def fills_no_facet(bc: fd.DirichletBC) -> bool:
+    """Whether it holds a continuous field on points of a plane, or on lines of a solid, alone."""
+    V = _scalar_space(bc.function_space())
+    fixed = fd.Function(V)
+    fixed.dat.data_with_halos[bc.nodes] = 1
+    are_fixed, dimension = cell_values(fixed)[..., 0] > 0, V.mesh().topological_dimension
+    closures = V.finat_element.entity_closure_dofs().items()
+    facets = [
+        nodes for k, each in closures if np.sum(k) == dimension - 1 for nodes in each.values()
+    ]
+    fills = any(are_fixed[:, nodes].all(axis=1).any() for nodes in facets)
+    return V.ufl_element() in ufl.H1 and not V.comm.allreduce(int(fills))
+
+
 def _scalar_space(V: Space) -> Space:
     return fd.FunctionSpace(V.mesh(), without_copies(V.ufl_element()))
 

@@ -10,7 +10,7 @@ from firedrake.petsc import PETSc
 
 from firedrake_dwr.algebra.level import LevelProblem
 from firedrake_dwr.algebra.nodal import NodalMap
-from firedrake_dwr.algebra.vectors import Vector, absolute_sum, largest, load
+from firedrake_dwr.algebra.vectors import Vector, absolute_sum, largest, load, norm
 from firedrake_dwr.control.forecast import HIGH_ORDER
 from firedrake_dwr.errors.parts import Parts
 from firedrake_dwr.meshes.common.cells import cell_nodes
@@ -47,6 +47,7 @@ class Indicators:
         #: Sums a cell's corners; its transpose sums the cells round a vertex.
         self.incidence = NodalMap(np.ones((1, self.corners)), self.vertex_space, self.cell_space)
         self.valence = self.incidence.transposed(np.ones(self.cell_space.node_set.size))
+        self.scatter = norm(np.atleast_1d(in_cells), comm)
         self.vertices, self.cells = vertices, self.incidence(vertices / self.valence) + in_cells
         if size := absolute_sum(self.cells, comm):
             self.cells += (total - comm.allreduce(self.cells.sum())) / size * np.abs(self.cells)
@@ -100,6 +101,6 @@ def localised(level: LevelProblem, parts: Parts, rough: Vector | float) -> Indic
         density = level.fine.forms.remainder_density
         for pair, sign in ((one, -1), (two, 1)):
             vertices += pair.sample(one.factors).of(density, e=e, e_star=e_star, sign=sign)
-    if abs(parts.consistency) > negligible:
+    if abs(parts.consistency) > negligible or level.problem.data.samplers:
         in_cells = one.sample().lagrangian() - parts.low.sample().lagrangian()
     return Indicators(level.mesh, parts.discretisation + parts.remainder, vertices, in_cells, rough)

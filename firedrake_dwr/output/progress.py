@@ -7,13 +7,21 @@ import sys
 import threading
 import time
 import traceback
+from collections.abc import Sequence
 from dataclasses import replace
 
 from mpi4py import MPI
 
 from firedrake_dwr._backend.native import COMPILERS
-from firedrake_dwr.records.estimates import History, Level, levels_table, modelling_notes
-from firedrake_dwr.records.tables import printable
+from firedrake_dwr.control.tolerances import NEGLIGIBLE
+from firedrake_dwr.records.estimates import (
+    MODELLING,
+    ErrorEstimate,
+    GoalEstimate,
+    Level,
+    levels_table,
+)
+from firedrake_dwr.records.tables import as_error, as_value, printable
 
 _CLEAR_LINE = "\r\x1b[K"
 _COMPILING = "Compiling kernels. They are cached, so the next run starts sooner."
@@ -63,14 +71,23 @@ class Progress:
         self._has_header = True
         self._first_level_ended.set()
 
-    def summarise(self, history: History, reason: str, after_refining: str) -> None:
-        """Print the lines that end a run."""
-        lines, estimates = [f"Stopped by: {reason}."], [level.estimate for level in history]
-        if any(each.enriched_primal_solves or each.enriched_adjoint_solves for each in estimates):
-            self.finish("(solved: a u for each enriched primal solve, a z for each adjoint one)")
-        if len(history) > 1 and after_refining:
-            lines.append(after_refining)
-        self.finish("\n".join(lines + modelling_notes(estimates[-1])))
+    def summarise(self, last: Level, labels: Sequence[str], reason: str) -> None:
+        """End a run with its answers."""
+        verdict = "Converged" if reason == "tolerance" else f"Stopped by {reason}"
+        lines, estimate = [f"{verdict}, on {last.dofs} unknowns:"], last.estimate
+        answers: list[tuple[GoalEstimate | ErrorEstimate, GoalEstimate | Level]]
+        answers = [(each, each) for each in estimate.goals.values()] or [(estimate, last)]
+        for label, (goal, judged) in zip(labels, answers, strict=True):
+            line = f"  {printable(label)} = {as_value(goal.goal)} +- {as_error(judged.error_bar)}"
+            if judged.tolerance is not None:
+                line += f", for a tolerance of {as_error(judged.tolerance)}"
+            for part in MODELLING:
+                if abs(error := getattr(goal, part)) > NEGLIGIBLE * (
+                    judged.tolerance or judged.error_bar or 0
+                ):
+                    line += f"; the first mesh's {part} adds an error of {as_error(error)}"
+            lines.append(line)
+        self.finish("\n".join(lines))
 
     def finish(self, message: str | None = None) -> None:
         """Clear the stage's line, and print `message`."""

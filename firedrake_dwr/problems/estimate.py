@@ -29,6 +29,10 @@ from firedrake_dwr.symbolic.perturbations import Perturbation
 
 # If the two spaces' quadrature rules differ by this share of a goal, neither sees the problem.
 _BLIND_CONSISTENCY = 0.1
+# A goal that has no slope even on so many unknowns is taken to be as flat as it seems.
+_MOST_FLAT_DOFS = 10_000
+# Errors of random sign leave the next degree up to so many times the norm of the cells' shares.
+_SCATTER = 3.0
 
 
 class Estimate(ABC, Generic[P]):
@@ -45,7 +49,7 @@ class Estimate(ABC, Generic[P]):
     weights: np.ndarray
     #: L(u, z) under the enriched quadrature and geometry, less L(u, z) under the user's.
     consistency: float
-    #: The slots of the Jacobian, at a typical state of the solution.
+    #: The slots of the residual, at a typical state of the solution.
     linearisation: Mapping[str, Value]
     #: Those of the primal solver.
     iterations: int
@@ -109,12 +113,22 @@ class Estimate(ABC, Generic[P]):
         return bool(
             not absolute_sum(self.level.low.free, self.level.comm)
             or (forms.goal.selects_a_region() and not self._sees_goals())
+            or (self._is_flat and self.level.low.space.dim() < _MOST_FLAT_DOFS)
             or (has_region and not self._has_solution())
             or abs(self.consistency) > _BLIND_CONSISTENCY * np.abs(self.weights) @ self.magnitudes
         )
 
+    @property
+    def _is_flat(self) -> bool:
+        """Whether a goal has no slope, and so an estimate of 0 that shows nothing."""
+        is_flat = not self.magnitudes.all() and not self.problem.forms.atoms_are_linear
+        return is_flat and self._has_solution()
+
     def evidence(self) -> Evidence:
         last, problem, rough = self._steps[-1], self.problem, self.roughness.total
+        if problem.data.samplers:
+            # Two samples of noisy data may agree in their sum by chance.
+            rough = rough + _SCATTER * self.indicators.scatter / np.abs(self.weights)
         dimension, is_single = problem.mesh.topological_dimension, not problem.goals.names
         eta = last.discretisation + last.iteration + last.remainder
         weight_parts = abs(last.primal_weight) + abs(last.adjoint_weight)

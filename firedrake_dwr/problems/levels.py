@@ -28,6 +28,7 @@ from firedrake_dwr.diagnostics import Stage, notice, solver_failure
 from firedrake_dwr.errors.modelling import ModellingErrors
 from firedrake_dwr.marking.planner import Planner
 from firedrake_dwr.meshes.adapted import Plan, check_transferable
+from firedrake_dwr.problems.checks import warn_of_thin_supports
 from firedrake_dwr.problems.estimate import Estimate
 from firedrake_dwr.problems.settings import Settings
 from firedrake_dwr.records.estimates import History, Level
@@ -118,6 +119,8 @@ class Levels(ABC, Generic[P, E, F]):
     def conclude(self, estimate: E, is_last: bool) -> None:
         """Add to the record what data and geometry cost the goals."""
         assert self.last is not None
+        if is_last:
+            warn_of_thin_supports(estimate.level.low, estimate.linearisation)
         self._stage("estimating the errors of data and geometry")
         self.modelling.update(estimate, self.last.verdict.tolerances, is_last)
         *earlier, record = self.history
@@ -158,8 +161,7 @@ class Levels(ABC, Generic[P, E, F]):
             at = dict(estimate.linearisation)
             # A wave or a wind has some at any degree; a weak penalty has them on every facet.
             allowed = 2 * unstable_modes(present.low, at)
-            if "u" in at:
-                at["u"] = values_of(present.adapted.interpolated(present.low.u, higher.u))
+            at["u"] = values_of(present.adapted.interpolated(present.low.u, higher.u))
             if unstable_modes(higher, at) > allowed:
                 return self._stay_below(added, "The form's penalty is too weak for that degree.")
         return dofs

@@ -75,7 +75,7 @@ class Adaptive(Generic[F]):
             raise RuntimeError("No level has been finished yet. Call solve() first.")
         return self._levels.last
 
-    def _run(self, last_words: str = "") -> None:
+    def _run(self) -> None:
         levels, may_rise = self._levels, bool(self._limits.max_degree)
         progress, may_advise = Progress(self._comm, self._monitor, may_rise), not may_rise
         self.converged, self.reason = False, None
@@ -106,7 +106,7 @@ class Adaptive(Generic[F]):
             progress.finish()
             raise
         self.reason = reason or "callback"
-        progress.summarise(self.history, self.reason, last_words)
+        progress.summarise(self.history[-1], levels.problem.goals.labels, self.reason)
         if levels.degree_limit:
             notice(levels.degree_limit, self._comm)
         levels.free_old_meshes()

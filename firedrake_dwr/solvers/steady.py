@@ -3,18 +3,27 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import firedrake as fd
+import numpy as np
 import ufl
 from firedrake.petsc import PETSc
 from pyadjoint import annotate_tape, stop_annotating
 
-from firedrake_dwr.control.checks import Parameters, PerGoal
+from firedrake_dwr.control.checks import Parameters, PerGoal, for_each_goal
+from firedrake_dwr.control.limits import Limits
 from firedrake_dwr.marking.planner import Planner
 from firedrake_dwr.marking.strategies import Marking
 from firedrake_dwr.meshes.geometry.boundaries import Snap
-from firedrake_dwr.problems.steady.sensitivities import Parameter, Sensitivity, sensitivities
+from firedrake_dwr.problems.steady.sensitivities import (
+    Parameter,
+    Sensitivity,
+    check_held,
+    sensitivities,
+)
 from firedrake_dwr.problems.steady.sequence import FinishedLevel, SteadyLevels
+from firedrake_dwr.problems.steady.slopes import SlopeLevels
 from firedrake_dwr.problems.steady.taping import SolveBlock, TransferBlock
 from firedrake_dwr.records.estimates import Name
 from firedrake_dwr.solvers.base import Adaptive
@@ -135,22 +144,53 @@ class AdaptiveSolver(Adaptive[FinishedLevel]):
                 "by a penalty in the form."
             )
         block = SolveBlock(self._levels) if annotate_tape() else None
-        self._run("The solution is what solve() returns. Your u holds only the first mesh's.")
+        self._run()
         if block:
             block.record(self._levels)
         return self.get_solution()
 
-    def sensitivity(self, m: Parameter) -> Sensitivity | dict[Name, Sensitivity]:
+    def sensitivity(
+        self, m: Parameter, tolerance: PerGoal = None
+    ) -> Sensitivity | dict[Name, Sensitivity]:
         """The goal's derivative by `m` on the last mesh. By name, for several goals.
 
         It is a number or an array for a ``Constant``, and a ``Cofunction`` on the first mesh for a
-        ``Function``. For that mesh's ``SpatialCoordinate`` it is the shape derivative. The
-        tolerance does not hold for it.
+        ``Function``. For that mesh's ``SpatialCoordinate`` it is the shape derivative.
+
+        The goal's tolerance does not hold for it, but it warns if the next degree disagrees. For a
+        ``Constant``, a `tolerance` of its own makes it adapt other meshes until that is met. The
+        solver's results stay as they are.
         """
         last, names = self._last, self._levels.problem.goals.names
         with stop_annotating(), PETSc.Log.Event("DWRSensitivity"):
-            found = sensitivities(self._levels.last_again(), last, m)
+            if tolerance is None:
+                found = sensitivities(self._levels.last_again(), last, m)
+            else:
+                each = for_each_goal(tolerance, "tolerance", names, positive=True)
+                found = [self._slope_within(allowed, i, m) for i, allowed in enumerate(each)]
         return dict(zip(names, found, strict=True)) if names else found[0]
+
+    def _slope_within(self, tolerance: float | None, goal: int, m: Parameter) -> Sensitivity:
+        settings, usual, found = self._levels.settings, self._limits, []
+        check_held(settings.problem, m)
+        if not isinstance(m, fd.Constant):
+            raise TypeError(
+                "sensitivity takes a tolerance only where m is a Constant. For one direction of "
+                "a Function, add that direction to it in the form, times a Constant of 0."
+            )
+        limits = Limits(
+            (),
+            settings.problem.space.dim(),
+            tolerance=tolerance,
+            max_dofs=usual.max_dofs,
+            max_degree=usual.max_degree or None,
+        )
+        for unit in np.eye(m.values().size):
+            levels = SlopeLevels(replace(settings, limits=limits), goal, m, unit)
+            run = Adaptive(levels, self._monitor, None)
+            run._run()
+            found.append(run.estimate.goal)
+        return np.reshape(found, m.ufl_shape) if m.ufl_shape else found[0]
 
     def get_solution(self) -> fd.Function:
         """The solution on the last mesh."""

@@ -123,7 +123,7 @@ class AdaptiveTimeSolver(Adaptive[FinishedSweep]):
         """
         if annotate_tape():
             warn("AdaptiveTimeSolver is not recorded on pyadjoint's tape.", self._comm, UserWarning)
-        self._run("The solution is what solve() returns. Your u is unchanged.")
+        self._run()
         return self.get_solution()
 
     def get_solution(self) -> fd.Function:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import operator
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -178,6 +179,13 @@ class GoalSet(GoalList):
                     "Function."
                 )
         self.is_affine = all(_is_affine(tree) for tree in self._trees)
+
+    def single(self, index: int, prefix: str) -> GoalSet:
+        """That goal alone, of the same atoms, with a `prefix` to its label."""
+        one = copy.copy(self)
+        one.names, one.labels = (), [prefix + self.labels[index]]
+        one._trees, one.atoms_of = [self._trees[index]], [self.atoms_of[index]]
+        return one
 
     def with_constant(self, old: object, new: fd.Constant | float) -> GoalSet:
         """Put `new` in the place of an operand, and return these goals."""

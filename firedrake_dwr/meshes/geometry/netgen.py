@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING
 import finat.ufl
 import firedrake as fd
 import numpy as np
+import ufl
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 from scipy.spatial import KDTree
@@ -85,7 +86,8 @@ def netgen_cells(mesh: fd.MeshGeometry) -> NetgenCells | None:
     corners = corner_coordinates(mesh)
     cells, elements, order = _match(corners, vertices)
     matched = comm.allreduce(len(cells))
-    if not matched or matched != (expected or matched):
+    is_off = comm.allreduce(int(_leap_to_the_drawing(basis, vertices, nodes)))
+    if is_off or not matched or matched != (expected or matched):
         notice(
             "The mesh no longer lies where Netgen made it, so refined meshes keep its present "
             "boundary and do not approach Netgen's geometry.",
@@ -129,6 +131,23 @@ def _shapes(
     bulge = np.abs(nodes - basis.cell.weights(points) @ vertices).max(axis=(1, 2))
     bent = bulge > 1e-13 * np.abs(vertices).max(axis=(1, 2))
     return vertices[bent], nodes[bent]
+
+
+def _leap_to_the_drawing(basis: Basis, vertices: np.ndarray, nodes: np.ndarray) -> bool:
+    """Whether the points were moved. Each edge then leaps back at its ends, as no curve does."""
+    if not len(nodes):
+        return False
+    points = basis.interpolation[0]
+    element = finat.ufl.FiniteElement(
+        "CG", ufl.cell.simplex(basis.cell.dimension), basis.degree - 2
+    )
+    lower = basis_of(element).at(points)[..., 0]
+    bulges = nodes - basis.cell.weights(points) @ vertices
+    misfits = bulges - lower @ np.linalg.pinv(lower) @ bulges
+    sizes, left = (np.abs(each).max(axis=(1, 2)) for each in (bulges, misfits))
+    # The terms of a smooth curve's expansion fall faster than by halves. A few cells may be rough.
+    floor = 1e-9 * np.ptp(vertices, axis=1).max(axis=1)
+    return bool(np.mean(left > 0.5**basis.degree * sizes + floor) > 0.5)
 
 
 def _match(corners: np.ndarray, vertices: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Collection, Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -17,7 +18,8 @@ from scipy.optimize import linear_sum_assignment
 from firedrake_dwr.algebra.discretisation import Discretisation
 from firedrake_dwr.algebra.level import LevelProblem
 from firedrake_dwr.algebra.vectors import Vector
-from firedrake_dwr.control.error_bar import ROUND_OFF
+from firedrake_dwr.control.error_bar import ROUND_OFF, most_missed
+from firedrake_dwr.control.evidence import Evidence
 from firedrake_dwr.diagnostics import Stage
 from firedrake_dwr.errors.indicators import NEGLIGIBLE, Indicators
 from firedrake_dwr.errors.samples import Counted, Sample
@@ -45,7 +47,6 @@ class EigenEstimate(Estimate[EigenProblem]):
     ``may_solve()`` says whether the enriched eigenvalues are of use. Call `release` when done.
     """
 
-    linearisation = STIFFNESS
     # In a corner the quotient of recovered modes can miss all of the error.
     recovery_needs_evidence = True
 
@@ -63,6 +64,7 @@ class EigenEstimate(Estimate[EigenProblem]):
         super().__init__(level, settings, stage, doubts_quadrature)
         self.modes, self._request, self._may_solve = modes, request, may_solve
         self.iterations, self.is_symmetric = solved.iterations, solved.is_symmetric
+        self.linearisation = {**STIFFNESS, "u": modes.right[0].real}
         self._pencil = Pencil(level.fine)
         self._embedded = self._on_both(level.embedding)
 
@@ -91,6 +93,10 @@ class EigenEstimate(Estimate[EigenProblem]):
                 self._solves.update(primal=1, adjoint=int(not self._pencil.is_symmetric))
                 self._compare(enriched)
 
+    def evidence(self) -> Evidence:
+        found = super().evidence()
+        return replace(found, missed=found.missed + self._overtaken)
+
     def samples_of_goals(self, changes: Sequence[Perturbation]) -> Iterator[Counted]:
         """δλ = δr(u, z) / m(u, z), whose real and imaginary parts come one by one."""
         parts = (1, 1j) if np.iscomplexobj(self.modes.values) else (1,)
@@ -111,7 +117,7 @@ class EigenEstimate(Estimate[EigenProblem]):
             for one, two in zip(embedded, self._samples_of_sum(), strict=True)
         )
         in_cells: Vector | float = 0.0
-        if self.consistency > NEGLIGIBLE * abs(total):
+        if self.consistency > NEGLIGIBLE * abs(total) or self.problem.data.samplers:
             low = self._samples(level.low, self.modes, self._shares)
             in_cells = sum(map(Sample.lagrangian, embedded)) - sum(map(Sample.lagrangian, low))
         return Indicators(level.mesh, total, np.asarray(vertices), in_cells, self.roughness.cells)
@@ -186,7 +192,8 @@ class EigenEstimate(Estimate[EigenProblem]):
         # uᵢ ≈ Σⱼ u₂ⱼ to_rightⱼᵢ, and zᵢ ≈ Σⱼ to_leftᵢⱼ z₂ⱼ: the nearest, in whatever cluster.
         to_right = pencil.products(pencil.M, one.right, two.left)
         to_left = pencil.products(pencil.M, two.right, one.left)
-        self._match(two.values, np.abs(to_right * to_left.T))
+        likeness = np.abs(to_right * to_left.T)
+        wanted = self._match(two.values, likeness)
         overlaps = self._overlaps = (to_right * to_left.T).sum(axis=0)
         scale = np.where(np.abs(overlaps) > _LEAST_OVERLAP, overlaps, 1.0)[:, None]
         near = Modes(values, to_right.T @ two.right / scale, to_left @ two.left / scale)
@@ -203,7 +210,7 @@ class EigenEstimate(Estimate[EigenProblem]):
         reach = _CLUSTER * np.abs(errors)[:, None]
         members = np.abs(values - values[self.chosen, None]) <= reach
         self._clusters = members / members.sum(axis=1, keepdims=True)
-        self._shares = self.weights @ self._clusters
+        self._shares = self.weights @ self._clusters + self._rivals(two.values, likeness, wanted)
         self.consistency = float(np.abs(self.weights) @ np.abs(r(one.right, one.left)))
         eta = errors if self._solves else (r(one.right, near.left) + r(near.right, one.left)) / 2
         self._disagreement = np.max(abs(errors - eta) / (abs(eta) + 1e-300))
@@ -211,7 +218,7 @@ class EigenEstimate(Estimate[EigenProblem]):
         rest = dict.fromkeys(("primal_weight", "adjoint_weight"), (total - discretisation) / 2)
         self._record(errors, {"discretisation": discretisation, **rest})
 
-    def _match(self, enriched: np.ndarray, overlaps: np.ndarray) -> None:
+    def _match(self, enriched: np.ndarray, overlaps: np.ndarray) -> np.ndarray:
         """Choose the modes whose enriched counterparts are wanted, whatever their own rank."""
         values, tolerances = self.modes.values, self.settings.tolerances
         # Two values are as good as tied if they differ by less than the error or the tolerance.
@@ -223,3 +230,19 @@ class EigenEstimate(Estimate[EigenProblem]):
         # Inside a cluster the eigenfunctions say nothing, and the order does.
         distances = np.abs(self._corrected[:, None] - values[chosen]) ** 2
         self.chosen = chosen[linear_sum_assignment(distances)[1]]
+        return wanted
+
+    def _rivals(self, enriched: np.ndarray, likeness: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+        """The weights of the spare modes that may yet overtake a wanted one, and by how much."""
+        values, found = self.modes.values, likeness.sum(axis=1, keepdims=True)
+        # Each enriched mode against those that it is made of, unless the user's space lacks it.
+        shares = np.where(found > 0.5, likeness / (found + 1e-300), 0.0)
+        errors = shares.sum(axis=1) * enriched - shares @ values
+        reach = _CLUSTER * most_missed(self.level.degree) * np.abs(errors)
+        best = self._request.distances(enriched) - reach
+        leads = np.maximum(best[wanted, None] - best, 0)
+        leads[:, wanted] = 0
+        self._overtaken = leads.max(axis=1)
+        urgency = np.minimum((np.abs(self.weights)[:, None] * leads).max(axis=0), 1)
+        signs = np.divide(abs(errors), errors, out=np.zeros_like(errors), where=errors != 0)
+        return _CLUSTER * np.abs(self.weights).max() * (urgency * signs) @ shares

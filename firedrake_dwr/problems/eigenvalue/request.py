@@ -112,14 +112,10 @@ class Request:
         clearance = float(CLEARANCE * np.abs(known).max())
         return self.target - 2 * clearance * bool(np.abs(known - self.target).min() < clearance)
 
-    def ranking(self, values: np.ndarray, slack: np.ndarray | float = 0.0) -> np.ndarray:
-        """The indices of `values`, the first wanted first. Of a pair, the upper one leads.
-
-        Of two on opposite sides of the target, the left one leads unless it is further by more
-        than its `slack`. Otherwise each mesh would choose afresh between ±λ.
-        """
+    def distances(self, values: np.ndarray) -> np.ndarray:
+        """The smallest is wanted first."""
         offsets = values - self.target
-        distances = {
+        return {
             "target_magnitude": np.abs(offsets),
             "target_real": np.abs(offsets.real),
             "smallest_real": values.real,
@@ -127,6 +123,14 @@ class Request:
             "largest_magnitude": -np.abs(values),
             "largest_imaginary": -np.abs(values.imag),
         }[self.order]
+
+    def ranking(self, values: np.ndarray, slack: np.ndarray | float = 0.0) -> np.ndarray:
+        """The indices of `values`, the first wanted first. Of a pair, the upper one leads.
+
+        Of two on opposite sides of the target, the left one leads unless it is further by more
+        than its `slack`. Otherwise each mesh would choose afresh between ±λ.
+        """
+        offsets, distances = values - self.target, self.distances(values)
         scale = TIE * (np.median(np.abs(offsets)) or 1.0)
         is_left = np.round(offsets.real / scale) < 0
         left = np.flatnonzero(is_left)[np.argsort(distances[is_left])]

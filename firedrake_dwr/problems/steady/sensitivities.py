@@ -34,7 +34,7 @@ def sensitivities(
 ) -> list[Sensitivity]:
     """dJ/dm for each goal, where `level` is `last` again."""
     goals, comm = level.problem.goals, level.comm
-    _check_held(level.problem, m)
+    check_held(level.problem, m)
     state, units = State(level.low, goals, values_of(last.solution)), np.eye(len(goals))
     if goals.names and not last.adjoints:
         # The adjoint at hand belongs to the goals' weighted sum.
@@ -87,7 +87,7 @@ def _numbers(x: fd.Constant | Sensitivity) -> np.ndarray:
     return np.ravel(x.values() if isinstance(x, fd.Constant) else x)
 
 
-def _check_held(problem: SteadyProblem, m: Parameter) -> None:
+def check_held(problem: SteadyProblem, m: Parameter) -> None:
     if not isinstance(m, Parameter):
         raise TypeError(
             "m must be a Constant, a Function, a Cofunction or the mesh's SpatialCoordinate, not "

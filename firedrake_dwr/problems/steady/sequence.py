@@ -51,6 +51,7 @@ class FinishedLevel(Finished):
 class SteadyLevels(RefinedLevels[SteadyProblem, SteadyEstimate, FinishedLevel]):
     """A steady problem, as the loop takes it."""
 
+    estimate_kind = SteadyEstimate
     # What the user's u held when we last wrote to it, and when we last read it.
     _written: list[int] | None = None
     _read: tuple = ()
@@ -141,7 +142,7 @@ class SteadyLevels(RefinedLevels[SteadyProblem, SteadyEstimate, FinishedLevel]):
             solve = partial(self._solve_primal, level, _ITERATION_SHARE * target)
             attempts = (partial(solve, x, bool(target) and not i) for i, x in enumerate(guesses))
             u = first_success(attempts, self._comm)
-            estimate = SteadyEstimate(level, u, self.settings, self._stage, doubts_quadrature)
+            estimate = self.estimate_kind(level, u, self.settings, self._stage, doubts_quadrature)
             cleanup.callback(estimate.release)
             estimate.recover(ADJOINT_TOLERANCE if is_later else TIGHT)
             parts = estimate.parts

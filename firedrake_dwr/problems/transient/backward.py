@@ -7,7 +7,7 @@ which includes the reactions' test functions with a minus, and so is smooth.
 
 from __future__ import annotations
 
-from collections.abc import Generator, Iterator
+from collections.abc import Generator, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -67,12 +67,19 @@ class Weighed:
     consistency: float
     #: The size of what both degrees in time may miss alike.
     missed: float
+    #: How much of that a denser rule has found in the data.
+    unseen: float
     #: The error in space, node by node of the enriched space.
     local: Vector
 
 
-def sweep_backwards(forward: Forward, recovers: bool, stage: Stage) -> Generator[Weighed]:
-    """Weigh each step, the last first. Unless it `recovers`, it solves for the weights in space."""
+def sweep_backwards(
+    forward: Forward, recovers: bool, stage: Stage, unseen: Mapping[Step, Sequence[Step]]
+) -> Generator[Weighed]:
+    """Weigh each step, the last first. Unless it `recovers`, it solves for the weights in space.
+
+    The `unseen` steps are weighed on their pieces too.
+    """
     windows, index = forward.windows, len(forward.stages)
     span = Step(windows[0].steps[0].start, windows[-1].steps[-1].end)
     passed: list[dict[Kind, Vector]] = [{} for _ in forward.gradients]
@@ -88,7 +95,7 @@ def sweep_backwards(forward: Forward, recovers: bool, stage: Stage) -> Generator
                     f"stepping backwards, at t = {step.end:.6g}",
                     (span.end - step.end) / span.length,
                 )
-                yield from sweep.weighed(index)
+                yield from sweep.weighed(index, unseen.get(step, ()))
         weights = earlier or weights
 
 
@@ -150,7 +157,7 @@ class _WindowSweep:
         for solver in self._solvers.values():
             solver.release()
 
-    def weighed(self, index: int) -> Iterator[Weighed]:
+    def weighed(self, index: int, pieces: Sequence[Step]) -> Iterator[Weighed]:
         forward, weights, low = self._forward, self._weights, self._low
         step, U = self._window.steps[index - self._first], forward.stages[index]
         U1, U2 = weights.primal(forward, index, step)
@@ -159,7 +166,7 @@ class _WindowSweep:
         in_time = self._point(IN_TIME, index, raised, before[IN_TIME])
         in_space = self._point(IN_SPACE, index, U2, before[IN_SPACE])
         residual = low.free * low.residual(step, U, in_time.start)
-        variants = self._variants(in_time, index)
+        variants, dense = self._variants(in_time), list(self._in_pieces(in_time, pieces))
         for goal, gradient in enumerate(forward.gradients):
             sensitivity = self._load(IN_TIME, in_time, goal)
             s = self._load(IN_SPACE, in_space, goal)
@@ -179,13 +186,17 @@ class _WindowSweep:
             # L(U₂, Z₂) − L(U₁, Z₁) = s·(U₂ − U₁) − R(U₂)·(Z₂ − Z₁), if the problem is linear.
             local = s * (U2 - U1) - weights.scheme.free * in_space.residual * (Z2 - Z1)
             gained = in_time.lagrangian(gradient, Z_in_time)
+            unseen = sum(each.lagrangian(gradient, moved @ Z_in_time) for each, moved in dense)
+            unseen = abs(unseen - gained) if dense else 0.0
             yield Weighed(
                 *(index, goal, gradient, self._window, in_time, in_space, Z2, s, sensitivity),
                 time=gained - unrefined,
                 space=in_space.lagrangian(gradient, Z2) - unrefined,
                 iteration=iteration,
                 consistency=in_space.lagrangian(gradient, Z1) - unrefined,
-                missed=sum(
+                unseen=unseen,
+                missed=unseen
+                + sum(
                     factor * abs(other.lagrangian(gradient, moved @ Z_in_time) - gained)
                     for other, moved, factor in variants
                 ),
@@ -207,17 +218,26 @@ class _WindowSweep:
         window = self._window
         is_inside = before is not None and index > self._first
         start = Start(np.asarray(before)) if is_inside else window.start(kind, before)
-        return self._evaluated(window.scheme(kind), index, U, start)
+        return self._evaluated(window.scheme(kind), window.steps[index - self._first], U, start)
 
-    def _evaluated(self, scheme: Scheme, index: int, U: Stages, start: Start) -> Point:
-        forward, step = self._forward, self._window.steps[index - self._first]
-        residual, is_last = scheme.residual(step, U, start), index == len(forward.stages) - 1
-        goals = StepGoals(
-            self._window.level.problem.goals.parts, scheme, step, is_last, U, lambda: residual
-        )
+    def _evaluated(self, scheme: Scheme, step: Step, U: Stages, start: Start) -> Point:
+        residual, parts = scheme.residual(step, U, start), self._window.level.problem.goals.parts
+        is_last = step.end == self._forward.windows[-1].steps[-1].end
+        goals = StepGoals(parts, scheme, step, is_last, U, lambda: residual)
         return Point(scheme, step, U, start, residual, goals)
 
-    def _variants(self, point: Point, index: int) -> list[tuple[Point, np.ndarray, float]]:
+    def _in_pieces(
+        self, point: Point, pieces: Sequence[Step]
+    ) -> Iterator[tuple[Point, np.ndarray]]:
+        """The same polynomial on each piece of its step, with the way to the stages there."""
+        scheme, step, start = point.scheme, point.step, point.start
+        for piece in pieces:
+            shares = (piece.start - step.start + piece.length * scheme.rule.points) / step.length
+            U = scheme.constrained(piece, (moved := scheme.rule.at(shares)) @ point.U)
+            yield self._evaluated(scheme, piece, U, start), moved
+            start = Start(scheme.rule.right @ U)
+
+    def _variants(self, point: Point) -> list[tuple[Point, np.ndarray, float]]:
         """The step in other schemes, each with the way to its stages and a factor."""
         operators, rule, schemes = point.scheme.operators, point.scheme.rule, []
         if operators.forms.switches_in_steps:
@@ -227,7 +247,7 @@ class _WindowSweep:
             # Half the step leaves half of a term in dt, such as a stabilisation.
             schemes.append((Scheme(operators, rule, dt_share=0.5), 2.0))
         return [
-            (self._evaluated(scheme, index, moved @ point.U, point.start), moved, factor)
+            (self._evaluated(scheme, point.step, moved @ point.U, point.start), moved, factor)
             for scheme, factor in schemes
             for moved in [rule.at(scheme.rule.points)]
         ]

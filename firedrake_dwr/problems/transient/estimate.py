@@ -15,6 +15,7 @@ from firedrake.petsc import PETSc
 from firedrake_dwr.algebra.vectors import Vector
 from firedrake_dwr.control.damping import is_overdamped, relative_losses
 from firedrake_dwr.control.evidence import Evidence
+from firedrake_dwr.control.tolerances import NEGLIGIBLE
 from firedrake_dwr.diagnostics import Stage
 from firedrake_dwr.errors.indicators import Indicators
 from firedrake_dwr.errors.roughness import Roughness
@@ -26,6 +27,7 @@ from firedrake_dwr.problems.transient import samples
 from firedrake_dwr.problems.transient.backward import sweep_backwards
 from firedrake_dwr.problems.transient.forward import Forward, sweep_forwards, without_impulses
 from firedrake_dwr.problems.transient.tally import Tally
+from firedrake_dwr.problems.transient.timeline import Timeline
 from firedrake_dwr.problems.transient.windows import ENRICHED
 from firedrake_dwr.symbolic.perturbations import Perturbation
 from firedrake_dwr.symbolic.transient.problem import TimeProblem
@@ -34,7 +36,7 @@ from firedrake_dwr.symbolic.transient.problem import TimeProblem
 class TimeEstimate(Estimate[TimeProblem]):
     """The estimate for `forward`, whose largest mesh is the `level`.
 
-    The data may jump at the `fixed` times. Rough terms may be looked for on `every_step`.
+    Its steps belong to `timeline`. Rough terms may be looked for on `every_step`.
     """
 
     def __init__(
@@ -44,7 +46,7 @@ class TimeEstimate(Estimate[TimeProblem]):
         stage: Stage,
         doubts_quadrature: bool,
         every_step: bool,
-        fixed: np.ndarray,
+        timeline: Timeline,
     ) -> None:
         window = max(forward.windows, key=lambda each: each.level.low.space.dim())
         super().__init__(window.level, settings, stage, doubts_quadrature)
@@ -59,8 +61,11 @@ class TimeEstimate(Estimate[TimeProblem]):
             settings.check_recovery(self.level)
         else:
             self._solves["adjoint"] = 1
+        steps = [step for each in forward.windows for step in each.steps]
+        unseen = timeline.unseen(steps)
         with PETSc.Log.Event("DWRAdjoint"):
-            tally = Tally(forward, self._recovers, doubts_quadrature, every_step, stage)
+            sweep = sweep_backwards(forward, self._recovers, stage, unseen)
+            tally = Tally(forward, sweep, doubts_quadrature, every_step)
         self.tally, self.magnitudes = tally, tally.magnitudes
         self.space, self.time = tally.space.sum(axis=0), tally.time.sum(axis=0)
         errors = self.space + self.time + tally.iteration
@@ -71,11 +76,20 @@ class TimeEstimate(Estimate[TimeProblem]):
             settings.tolerances.scales(self.values, errors, self.magnitudes),
             forward.tolerance,
         )
+        # Where the solution or the goal sleeps, the adjoint cannot tell what would wake it.
+        self._is_asleep = not (self._has_solution() and self._sees_goals())
+        matter = (tally.unseen > NEGLIGIBLE * scales / max(len(unseen), 1)).any(
+            axis=1
+        ) | self._is_asleep
+        #: The steps that must be cut into these pieces, to see their data.
+        self.unseen = {
+            step: unseen[step] for step in itertools.compress(steps, matter) if step in unseen
+        }
         negligible = max((scales / np.maximum(self.magnitudes, scales)).min(), 10 * tolerance)
         #: What the scheme damps away on each step.
         self.losses = relative_losses(forward.squares, negligible)
         if is_overdamped(self.losses):
-            self.losses = relative_losses(without_impulses(forward, fixed), negligible)
+            self.losses = relative_losses(without_impulses(forward, timeline.fixed), negligible)
 
     @PETSc.Log.EventDecorator("DWREnrichedPrimal")
     def improve_weights(self, required: Collection[str] = ()) -> None:
@@ -104,14 +118,16 @@ class TimeEstimate(Estimate[TimeProblem]):
             iteration=float(found.weights @ np.abs(self.tally.iteration)),
             # Each goal has its own adjoint.
             paper_bars=found.errors + found.missed,
-            is_blind=found.is_blind or is_overdamped(self.losses),
+            is_blind=found.is_blind
+            or is_overdamped(self.losses)
+            or bool(self._is_asleep and self.unseen),
             is_at_resolution_limit=has_tiny_step or has_tiny_cell,
         )
 
     def samples_of_goals(self, changes: Sequence[Perturbation]) -> Iterator[Counted]:
         units, sweep = (
             np.eye(len(self.values)),
-            sweep_backwards(self.forward, self._recovers, self._stage),
+            sweep_backwards(self.forward, self._recovers, self._stage, {}),
         )
         with contextlib.closing(sweep):
             for weighed in sweep if any(map(self._acts_in_steps, changes)) else self.tally.at_start:

@@ -57,9 +57,13 @@ class Forward:
     squares: np.ndarray
 
     def last_state(self, window: Window) -> dict[str, Value]:
-        """The slots of the Jacobian on the last step of `window`."""
+        """The slots of the residual on the last step of `window`."""
         index = sum(len(each.steps) for each in self.windows[: self.windows.index(window) + 1]) - 1
-        return {"u": self.stages[index][0], **window.scheme(LOW).moments(window.steps[-1])[0]}
+        return {
+            "u": self.stages[index][0],
+            "rate": 0.0,
+            **window.scheme(LOW).moments(window.steps[-1])[0],
+        }
 
 
 def stored_sweep(

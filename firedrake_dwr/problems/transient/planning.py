@@ -51,7 +51,11 @@ def planned(
         plans = [planner.plan(estimate.level, estimate.indicators, True, aim)]
         dofs = plans[0].dofs(estimate.level.low.space.ufl_element()) if plans[0] else "max_dofs"
     found = [
-        Planned(w.level.adapted, plan, timeline.changed(old[w.steps], halvings[w.steps]))
+        Planned(
+            w.level.adapted,
+            plan,
+            timeline.changed(old[w.steps], halvings[w.steps], estimate.unseen),
+        )
         for w, plan in zip(windows, plans, strict=True)
     ]
     return found, dofs if sum(len(each.steps) for each in found) <= max_steps else "max_steps"

@@ -132,7 +132,7 @@ class TimeLevels(Levels[TimeProblem, TimeEstimate, FinishedSweep]):
             forward = stored_sweep(windows, self._tolerance(), store, self._max_steps, self._stage)
         is_rough = bool(self.last and self._index and self.last.is_rough)
         estimate = TimeEstimate(
-            forward, self.settings, self._stage, doubts_quadrature, is_rough, self._timeline.fixed
+            forward, self.settings, self._stage, doubts_quadrature, is_rough, self._timeline
         )
         if self.settings.policy.weights == "solve":
             estimate.improve_weights({"primal", "adjoint"})

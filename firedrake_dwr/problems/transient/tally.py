@@ -13,12 +13,11 @@ from mpi4py import MPI
 
 from firedrake_dwr.algebra.nodal import ToVertices
 from firedrake_dwr.algebra.vectors import Vector, field_starts
-from firedrake_dwr.diagnostics import Stage
 from firedrake_dwr.errors.indicators import Indicators
 from firedrake_dwr.errors.roughness import roughness
 from firedrake_dwr.problems.checks import check_determined
 from firedrake_dwr.problems.transient import samples
-from firedrake_dwr.problems.transient.backward import Weighed, sweep_backwards
+from firedrake_dwr.problems.transient.backward import Weighed
 from firedrake_dwr.problems.transient.forward import Forward
 from firedrake_dwr.problems.transient.windows import Window
 
@@ -58,7 +57,7 @@ class Slabs:
 
 
 class Tally:
-    """Sweeps backwards over `forward`. Arrays have a last axis for the goals.
+    """Sums a `sweep` backwards over `forward`. Arrays have a last axis for the goals.
 
     If it `doubts_quadrature` it tries a finer rule in space, and it may look for rough terms on
     `every_step`.
@@ -67,8 +66,8 @@ class Tally:
     ----------
     time, space
         Each step's signed errors.
-    missed_in_time
-        Sizes of what both degrees in time miss alike on each step.
+    missed_in_time, unseen
+        Sizes of what both degrees in time miss alike on each step, and of the data's share in it.
     rough, of_quadrature
         The same for both spaces, all told, and the share of that which a finer rule shows.
     consistency
@@ -80,25 +79,20 @@ class Tally:
     """
 
     def __init__(
-        self,
-        forward: Forward,
-        recovers: bool,
-        doubts_quadrature: bool,
-        every_step: bool,
-        stage: Stage,
+        self, forward: Forward, sweep: Generator[Weighed], doubts_quadrature: bool, every_step: bool
     ) -> None:
         windows, (goals, steps) = forward.windows, (len(forward.goals), len(forward.stages))
         level = windows[0].level
         self._doubts_quadrature, self._every_step = doubts_quadrature, every_step
         firsts = itertools.accumulate((len(window.steps) for window in windows), initial=0)
         self.slabs = [Slabs(w, first, goals) for w, first in zip(windows, firsts, strict=False)]
-        self.time, self.space, self.missed_in_time = np.zeros((3, steps, goals))
+        self.time, self.space, self.missed_in_time, self.unseen = np.zeros((4, steps, goals))
         self.iteration, self.consistency, self._forces = np.zeros((3, goals))
         self.rough, self.of_quadrature = np.zeros((2, goals))
         self._sums, self._peaks = np.zeros((2, steps, goals, len(level.low.space)))
         self.at_start: list[Weighed] = []
         of_window = dict(zip(windows, self.slabs, strict=True))
-        with contextlib.closing(sweep_backwards(forward, recovers, stage)) as sweep:
+        with contextlib.closing(sweep):
             for weighed in sweep:
                 self._add(weighed, of_window[weighed.window])
         for array, operation in (
@@ -113,7 +107,7 @@ class Tally:
     def _add(self, weighed: Weighed, slabs: Slabs) -> None:
         index, goal, point = weighed.index, weighed.goal, weighed.in_time
         self.time[index, goal], self.space[index, goal] = weighed.time, weighed.space
-        self.missed_in_time[index, goal] = weighed.missed
+        self.missed_in_time[index, goal], self.unseen[index, goal] = weighed.missed, weighed.unseen
         self.iteration[goal] += weighed.iteration
         self.consistency[goal] += weighed.consistency
         slab = bisect.bisect_right(slabs.bounds, index - slabs.first) - 1

@@ -3,26 +3,22 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
 from firedrake_dwr.algebra.transient.rule import Step, rule_of
+from firedrake_dwr.problems.transient.pulses import SAMPLES, unseen_steps
 from firedrake_dwr.symbolic.terms import Terms
 from firedrake_dwr.symbolic.transient.problem import TimeProblem
 from firedrake_dwr.symbolic.transient.signals import Signal, Signals
 
 # Times closer than this share of the span are one.
 _SAME = 1e-10
-# The data is sampled at so many times, so a pulse may be about that much shorter than the span.
-_SAMPLES = 2**16
 # A pulse that moves is watched from the best of so many points.
 _PROBES = 8
-# A step is halved if its rule misses this share of a pulse, and the pulse is this many times
-# higher than any value that the rule sees.
-_MISSED, _HIGHER = 0.05, 3.0
 
 
 class Timeline:
@@ -34,17 +30,17 @@ class Timeline:
     def __init__(self, problem: TimeProblem, breakpoints: Sequence[float], degree: int) -> None:
         start, end, forms = problem.start, problem.end, problem.forms
         self._first_step, self._slack = problem.first_step, _SAME * (end - start)
-        self._rule = rule_of(degree)
+        # The estimate sees the data at the points of the next degree.
+        self._rule = rule_of(degree + 1)
         # Long steps damp an instability, which no estimate on them then shows.
         self._longest = np.inf if forms.is_linear else (1 + 1e-6) * problem.first_step
         values = [Terms.of(each.value) for each in problem.conditions()]
-        signals = Signals([forms.residual, *forms.atoms, *values], problem.clock.now)
-        self._times = start + (end - start) * (np.arange(_SAMPLES) + 0.5) / _SAMPLES
-        self._factors = [(each, np.abs(each(self._times))) for each in signals.factors()]
-        inside = Signals([forms.residual, *forms.atoms], problem.clock.now)
-        for passes in inside.at_places(_probes(problem.mesh)):
-            sampled = [(each, np.abs(each(self._times))) for each in passes]
-            self._factors.append(max(sampled, key=lambda pair: np.ptp(pair[1])))
+        signals = Signals([*forms.equations[:2], *forms.atoms, *values], problem.clock.now)
+        self._times = start + (end - start) * (np.arange(SAMPLES) + 0.5) / SAMPLES
+        self._factors = [
+            max(passes, key=lambda each: np.ptp(each(self._times))) if passes[1:] else passes[0]
+            for passes in signals.factors(_probes(problem.mesh))
+        ]
         self.fixed = np.array([start, end])
         self._fix([*breakpoints, *problem.goals.limits(start, end, self._slack)])
         for level_set in signals.level_sets():
@@ -55,7 +51,11 @@ class Timeline:
 
     def first_steps(self) -> list[Step]:
         """Equal ones between fixed times, no longer than the user's."""
-        return self._split(_between(self.fixed), self._counts())
+        return _split(_between(self.fixed), self._counts(), {})
+
+    def unseen(self, steps: Sequence[Step]) -> dict[Step, list[Step]]:
+        """The steps that are too long to see their data, each with pieces that are not."""
+        return unseen_steps(self._factors, self._rule, steps)
 
     def are_halves(self, steps: Sequence[Step]) -> np.ndarray:
         """Which steps may join the next. Only halves do, so that steps keep to a few lengths."""
@@ -65,10 +65,18 @@ class Timeline:
         is_second &= 2 * (ends - starts) <= self._longest
         return is_second[1:] & np.isclose((ends - starts)[1:], (ends - starts)[:-1], 1e-6, 0)
 
-    def changed(self, steps: Sequence[Step], halvings: np.ndarray) -> list[Step]:
-        """`steps`, each halved so often. Two halves with negative `halvings` become one."""
-        joins = self.are_halves(steps) & (halvings[:-1] < 0) & (halvings[1:] < 0)
-        return self._split(steps, np.where(np.append(False, joins), 0, np.exp2(halvings.clip(0))))
+    def changed(
+        self, steps: Sequence[Step], halvings: np.ndarray, pieces: Mapping[Step, Sequence[Step]]
+    ) -> list[Step]:
+        """`steps`, each halved so often and cut into its `pieces`.
+
+        Two halves with negative `halvings` become one.
+        """
+        may_join = (halvings < 0) & [step not in pieces for step in steps]
+        joins = self.are_halves(steps) & may_join[:-1] & may_join[1:]
+        return _split(
+            steps, np.where(np.append(False, joins), 0, np.exp2(halvings.clip(0))), pieces
+        )
 
     def _counts(self) -> np.ndarray:
         return np.ceil(np.diff(self.fixed) / self._first_step - 1e-6).clip(1)
@@ -96,25 +104,17 @@ class Timeline:
         rounded = np.array([float(f"{time:.14g}") for time in high])
         return np.where(np.abs(rounded - high) < 1e-4 * self._slack, rounded, high)
 
-    def _split(self, steps: Sequence[Step], counts: np.ndarray) -> list[Step]:
-        """Each in so many, or in more if they would miss a pulse. 0 joins it to the one before."""
-        starts = [np.linspace(*step, int(n), False) for step, n in zip(steps, counts, strict=True)]
-        found = _between(np.hstack([*starts, steps[-1].end]))
-        are_blind = self._miss_a_pulse(np.array(found))
-        return self._split(found, 1 + are_blind) if are_blind.any() else found
 
-    def _miss_a_pulse(self, steps: np.ndarray) -> np.ndarray:
-        starts, lengths = steps[:, 0], steps[:, 1] - steps[:, 0]
-        first, counts = np.searchsorted(self._times, starts), lengths / np.diff(self._times[:2])
-        result = np.zeros(len(steps), dtype=bool)
-        for factor, dense in self._factors:
-            # A pulse may stand on a constant.
-            floor = dense.min()
-            seen = np.abs(factor(starts[:, None] + lengths[:, None] * self._rule.points)) - floor
-            peaks = np.maximum.reduceat(dense, first.clip(max=_SAMPLES - 1)) - floor
-            is_high = peaks > _MISSED * (dense.max() - floor) + 1e-12 * floor
-            result |= is_high & (peaks > _HIGHER * seen.max(axis=1)) & (counts > 2)
-        return result
+def _split(
+    steps: Sequence[Step], counts: np.ndarray, pieces: Mapping[Step, Sequence[Step]]
+) -> list[Step]:
+    """Each in so many equal ones, or in its `pieces` where they are shorter. 0 joins it on."""
+    starts = []
+    for step, count in zip(steps, counts, strict=True):
+        for piece in pieces.get(step, [step]):
+            share = count if piece is step else max(round(count * piece.length / step.length), 1)
+            starts.append(np.linspace(*piece, int(share), False))
+    return _between(np.hstack([*starts, steps[-1].end]))
 
 
 def _probes(mesh: fd.MeshGeometry) -> np.ndarray:

@@ -49,6 +49,7 @@ _FUNCTIONS |= {
     getattr(classes, name): getattr(np, name.lower())
     for name in ("Abs", "Sqrt", "Exp", "Sin", "Cos", "Tan", "Sinh", "Cosh", "Tanh", "Conj", "Real")
 }
+_PLAIN = (classes.Sum, classes.Product, classes.Conj, classes.Real)
 
 
 class Signals:
@@ -57,15 +58,16 @@ class Signals:
     def __init__(self, terms: Sequence[Terms], t: fd.Constant) -> None:
         self._t, self._is_uniform = t, functools.cache(self._is_uniform_in_space)
         self._nodes = list(dict.fromkeys(node for each in terms for node in each.nodes()))
-        self._wholes = [expression for each in terms for expression, _ in each.points]
+        # An operand comes before what holds it.
+        timed = [
+            node for node in self._nodes if type(node) in _FUNCTIONS and type(node) not in _PLAIN
+        ]
+        self._by_size = sorted(timed, key=lambda node: len(list(Terms.of(node).nodes())))
 
     def level_sets(self) -> list[Signal]:
         """Functions at whose changes of sign the data jumps or has a kink."""
         found = []
-        # An operand comes before what holds it.
-        for node in sorted(
-            filter(self._is_signal, self._nodes), key=lambda n: len(list(Terms.of(n).nodes()))
-        ):
+        for node in filter(self._is_signal, self._by_size):
             if type(node) in _ORDERINGS:
                 found.append(level_set(node))
             elif isinstance(node, classes.Abs):
@@ -74,25 +76,27 @@ class Signals:
                 found.append(node.ufl_operands[0] - node.ufl_operands[1])
         return [functools.partial(self._values, each) for each in found]
 
-    def factors(self) -> list[Signal]:
-        """The largest expressions in time alone."""
-        held = [each for n in self._nodes if not self._is_uniform(n) for each in n.ufl_operands]
-        found = filter(self._is_signal, dict.fromkeys([*held, *self._wholes, *self._split_off()]))
-        return [functools.partial(self._values, each) for each in found]
+    def factors(self, points: np.ndarray) -> list[list[Signal]]:
+        """The data's dependence on time, each as one of these `points` or another sees it.
 
-    def at_places(self, points: np.ndarray) -> list[list[Signal]]:
-        """Each Gaussian and each switch that moves, as it passes each of these `points`."""
+        Sums and products make no pulse by themselves, so their operands count.
+        """
         found: list[list[Signal]] = []
-        for node in self._nodes:
-            is_scalar = isinstance(node, classes.Exp | classes.Conditional) and not node.ufl_shape
-            if not is_scalar or node.ufl_free_indices or not Terms.of(node).holds(self._t):
+        covered: set[Expr] = set()
+        for node in [*self._by_size[::-1], *self._split_off()]:
+            is_candidate = not (
+                isinstance(node, classes.Condition) or node.ufl_shape or node.ufl_free_indices
+            )
+            if not is_candidate or node in covered or not (terms := Terms.of(node)).holds(self._t):
                 continue
-            places = {n for n in Terms.of(node).nodes() if isinstance(n, classes.SpatialCoordinate)}
+            places = {n for n in terms.nodes() if isinstance(n, classes.SpatialCoordinate)}
             there = (
                 substituted(node, dict.fromkeys(places, as_vector(x))) for x in points.tolist()
             )
-            if places and (signals := list(filter(self._is_signal, map(without_indices, there)))):
+            seen = map(without_indices, there) if places else [node]
+            if signals := list(filter(self._is_signal, seen)):
                 found.append([functools.partial(self._values, each) for each in signals])
+                covered.update(n for n in terms.nodes() if not places)
         return found
 
     def _split_off(self) -> Iterator[Expr]:

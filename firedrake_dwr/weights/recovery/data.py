@@ -92,7 +92,9 @@ def beyond_its_space(added: fd.Function, f: fd.Function, load: fd.Cofunction) ->
 def _is_concentrated(f: fd.Function, load: fd.Cofunction) -> bool:
     if f.ufl_element().mapping() != "identity":
         return False
-    size = fd.assemble(ufl.sqrt(ufl.inner(f, f)) * load_measure(f.function_space()))
+    # |f| has kinks, at which a rule for polynomials would find too little.
+    rule = ufl.dx(degree=8 * highest_degree(f.function_space()))
+    size = fd.assemble(ufl.sqrt(ufl.inner(f, f)) * rule)
     return size > _RINGING * f.comm.allreduce(float(np.abs(load.dat.data_ro).sum()))
 
 

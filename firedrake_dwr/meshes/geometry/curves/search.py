@@ -19,6 +19,8 @@ from firedrake_dwr.meshes.geometry.curves.shapes import Shape, fits, planes
 UNASKED, ASKED, NAMED = 43.0, 55.0, 75.0
 # Below this, a turn comes from the digits of a mesh file.
 _STRAIGHT = 0.02
+# No grading makes a face this much larger than its neighbour, or twice that within one label.
+_CHORD = 2.5
 
 
 class Curves:
@@ -55,7 +57,11 @@ class Curves:
     def _search(self, faces: Faces, limits: np.ndarray) -> None:
         # Curved faces show that a coarse polygon is not meant.
         allowed = faces.at_ridges(np.minimum, np.where(faces.are_curved, 91.0, limits))
-        is_smooth = faces.turns < allowed
+        # A flat on a round shaft has its ends on the circle too. Its length gives it away.
+        jumps = faces.at_ridges(np.maximum, faces.sizes) / faces.at_ridges(np.minimum, faces.sizes)
+        is_chord = jumps > _CHORD * (1 + faces.agree(faces.labels))
+        is_chord &= (faces.turns > _STRAIGHT) & ~faces.are_curved[:, None]
+        is_smooth = (faces.turns < allowed) & ~is_chord
         for links in self._ever_fewer(faces, is_smooth):
             is_open = self.shape_of[faces.entities] < 0
             links = links & faces.agree(is_open.astype(int))
