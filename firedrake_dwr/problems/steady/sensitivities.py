@@ -60,8 +60,8 @@ def sensitivities(
                 "Pass a tolerance to sensitivity()" if is_global else "Lower the goal's tolerance"
             )
             warn(
-                f"The derivative changes by {error / max(size, error):.0%} with the next degree, so "
-                f"the mesh that serves the goal is too coarse for it. {cure}.",
+                f"The derivative changes by {error / max(size, error):.0%} with the next degree, "
+                f"so the mesh that serves the goal is too coarse for it. {cure}.",
                 comm,
             )
     return found

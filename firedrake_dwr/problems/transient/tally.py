@@ -5,7 +5,7 @@ from __future__ import annotations
 import bisect
 import contextlib
 import itertools
-from collections.abc import Sequence
+from collections.abc import Generator, Sequence
 
 import firedrake as fd
 import numpy as np
