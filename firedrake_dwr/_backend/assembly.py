@@ -1,13 +1,13 @@
-"""Firedrake's assemblers, kept between calls, and their parallel loops."""
+"""Firedrake's assemblers, kept between calls."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 
 import firedrake as fd
 import numpy as np
 import ufl
-from firedrake.assemble import ParloopFormAssembler, get_assembler
+from firedrake.assemble import get_assembler
 from firedrake.petsc import PETSc
 from pyop2 import op2
 
@@ -28,12 +28,6 @@ class Assembler:
 
     def matrix(self) -> PETSc.Mat:
         return self._assembler.assemble(tensor=self._tensor).petscmat
-
-    def loops(self) -> Sequence[op2.Parloop]:
-        if not isinstance(self._assembler, ParloopFormAssembler):
-            return ()
-        tensor = self._assembler.allocate() if self._tensor is None else self._tensor
-        return self._assembler.parloops(tensor)
 
 
 def repeatable(interpolation: fd.Interpolate) -> Callable[[], fd.Function | fd.Cofunction]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property, reduce
 from typing import Generic, TypeAlias
 
@@ -128,12 +128,8 @@ class Discretisation(Generic[S]):
     def jacobian_matrix(self, u: Solution[S]) -> PETSc.Mat:
         """F′(u), with the identity's rows on Dirichlet nodes."""
         self.hold(u=u)
-        return self.jacobian_assembler().matrix()
-
-    def jacobian_assembler(self) -> Assembler:
-        """That of `jacobian_matrix`. It costs a matrix."""
         kind = matrix_type(self.space)
-        return Assembler(self.jacobian, self.compiler_parameters, bcs=self.bcs, **kind)
+        return Assembler(self.jacobian, self.compiler_parameters, bcs=self.bcs, **kind).matrix()
 
     def diagonal(self, u: Solution[S]) -> Vector:
         """The diagonal of F′(u), with ones on Dirichlet nodes."""
@@ -182,13 +178,6 @@ class Discretisation(Generic[S]):
             return None
         values = self.vector(Terms(points=self.forms.residual.points))
         return load(fd.Cofunction(self.space.dual()), values)
-
-    def assemblers(self, *templates: Terms) -> Iterator[Assembler]:
-        """Those of the goals, of their derivative and of these `templates`."""
-        goals = (*self.forms.atoms, self.forms.goal_derivative)
-        for template in (*templates, *goals):
-            pieces = self._pieces_of(template, template in goals)
-            yield from (each for each in pieces if isinstance(each, Assembler))
 
     def off(self, bcs: Sequence[fd.DirichletBC]) -> Vector:
         """Ones, but zeros on the nodes of `bcs`."""

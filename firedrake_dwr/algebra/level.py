@@ -12,7 +12,6 @@ import ufl
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from firedrake_dwr._backend.compiling import Batch
 from firedrake_dwr.algebra.context import SolverContext
 from firedrake_dwr.algebra.discretisation import Discretisation
 from firedrake_dwr.algebra.nodal import Embedding
@@ -28,9 +27,6 @@ from firedrake_dwr.symbolic.enrichment import goal_order
 from firedrake_dwr.symbolic.problem import GoalProblem, checksum
 from firedrake_dwr.symbolic.quadrature import highest_degree
 from firedrake_dwr.symbolic.rewriting import Rewriter, alias_on, space_on
-
-# Up to this size, a spare matrix takes less time than the compilation that it lets us overlap.
-_CHEAP_MATRIX = 30_000
 
 P = TypeVar("P", bound=GoalProblem)
 
@@ -129,23 +125,6 @@ class LevelProblem(Generic[P]):
     @cached_property
     def fine_context(self) -> SolverContext[Fine]:
         return self._context(self.fine, self._fine_null_vector, False)
-
-    @PETSc.Log.EventDecorator("DWRCompile")
-    def compile_kernels(self, will_solve_enriched: bool) -> None:
-        """Build together those that a solve and an estimate need, if the cache lacks them."""
-        low, fine = self.low, self.fine
-        with Batch() as batch:
-            forms = fine.forms
-            templates = forms.discretisation_density, forms.residual, forms.transposed_action
-            batch.add_assemblers(fine.assemblers(*templates))
-            if batch.started and fine.space.dim() <= _CHEAP_MATRIX:
-                if will_solve_enriched and not self.choices["enriched"].names_solver:
-                    batch.add(fine.jacobian_assembler().loops())
-                if not self.choices.primal.names_solver:
-                    batch.add(low.jacobian_assembler().loops())
-            # A linear problem's adjoint is solved with the matrix alone.
-            transposed = [] if forms.is_linear else [low.forms.transposed_action]
-            batch.add_assemblers(low.assemblers(*transposed, low.forms.residual))
 
     def _discretised(
         self, added: tuple[int, ...], mesh: fd.MeshGeometry, carry: Callable

@@ -10,6 +10,7 @@ from irksome import Dt
 from firedrake_dwr import Goal, PointValue, TimeIntegral
 from firedrake_dwr.symbolic import perturbations, switches
 from firedrake_dwr.symbolic.eigenvalue import EigenProblem
+from firedrake_dwr.symbolic.forms import Forms, functions_of
 from firedrake_dwr.symbolic.goals import GoalSet
 from firedrake_dwr.symbolic.steady import SteadyProblem
 from firedrake_dwr.symbolic.terms import Terms
@@ -119,3 +120,12 @@ def test_only_the_summands_with_a_switch_are_kept(unknown):
     assert switches.comparisons(terms) == [edge]
     kept = switches.only(terms, edge.__eq__)
     assert kept and not kept.holds(u)
+
+
+def test_a_saddle_point_is_known_without_compiling_its_diagonal():
+    mesh = fd.UnitSquareMesh(1, 1)
+    w = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 2) * fd.FunctionSpace(mesh, "CG", 1))
+    (u, p), (v, q) = fd.split(w), fd.TestFunctions(w.function_space())
+    stokes = (inner(grad(u), grad(v)) - p * fd.div(v) - q * fd.div(u)) * dx
+    assert Forms(functions_of(w), [Terms(stokes)]).has_constraint
+    assert not Forms(functions_of(w), [Terms(stokes - p * q * dx)]).has_constraint

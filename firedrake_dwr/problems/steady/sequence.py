@@ -127,10 +127,6 @@ class SteadyLevels(RefinedLevels[SteadyProblem, SteadyEstimate, FinishedLevel]):
         """The next level, solved, and estimated with recovered weights."""
         is_later, level = self._index > 0, self._next_level()
         cleanup.callback(level.solver.release)
-        # Other levels have the kernels of the one before.
-        if self._comm.size == 1 and not (self.last and self.last.added == level.added):
-            self._stage("compiling kernels")
-            level.compile_kernels(self.settings.skips_recovery(level))
         guesses = self._guesses(level)
         target = self._expected_error(level) if is_later else 0.0
         while True:
