@@ -57,9 +57,7 @@ def cut(slabs: list[Window], threshold: int) -> list[Window]:
     best: dict[int, tuple[float, list[Window]]] = {0: (0.0, [])}
     for start, end in itertools.combinations(range(len(slabs) + 1), 2):
         cells = (window := _joined(slabs[start:end])).cells
-        work = (
-            window.cost * window.indicators.cell_space.dim() * cells.growth(threshold, joins=True)
-        )
+        count = window.indicators.cell_space.dim() * cells.growth(threshold, joins=True)
         # At its best, the error that a mesh leaves is worth 1 / rate of its cost.
         cost = best[start][0] + (1 + cells.dimension / cells.order) * count * window.cost + _SET_UP
         if end not in best or cost < best[end][0]:
