@@ -1,4 +1,4 @@
-"""Step 7 of the algorithm: which cells and steps to halve or to join, and how often.
+"""Which cells and steps to halve or to join, and how often.
 
 Halving a diameter n times makes 2ᵈⁿ pieces, and divides their error η by 2ᵅⁿ, where α is the order
 of the goal's error. The error is least for its cost c when all new cells and steps have the same

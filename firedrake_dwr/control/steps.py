@@ -1,4 +1,4 @@
-"""What the next level is for: how far the error must fall, and at which degree."""
+"""Step 7 of the algorithm: how far the error must fall, and at which degree."""
 
 from __future__ import annotations
 
@@ -22,6 +22,8 @@ _CAUTION, LEAST_SURVIVING = 0.25, 0.03
 
 @dataclass(frozen=True)
 class Aim:
+    """What the next level is for."""
+
     #: The factor by which the error must fall, or 0 without a tolerance.
     reduction: float
     max_dofs: int
