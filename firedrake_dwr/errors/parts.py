@@ -84,6 +84,7 @@ class Parts:
         # η_u = −½ ρ(u₂)(z₂ + z), and η_z = ½ ρ*(u₂, z₂)(e − e_D).
         self.primal_weight = 0.5 * product(r2, z2 + z)
         self.adjoint_weight = 0.5 * product(s2, e - self.e_boundary)
+        self.corrected_goal = enriched.goal - product(r2, z2)
 
     @property
     def eta(self) -> float:

@@ -114,7 +114,8 @@ class Estimate(ABC, Generic[P]):
         )
 
     def evidence(self) -> Evidence:
-        last, problem, rough = self._steps[-1], self.problem, self.roughness.total
+        first, last = self._steps[0], self._steps[-1]
+        problem, rough = self.problem, self.roughness.total
         dimension, is_single = problem.mesh.topological_dimension, not problem.goals.names
         eta = last.discretisation + last.iteration + last.remainder
         weight_parts = abs(last.primal_weight) + abs(last.adjoint_weight)
@@ -125,7 +126,7 @@ class Estimate(ABC, Generic[P]):
             rate=self.level.order / dimension,
             values=self.values,
             corrected=self.values + self._errors[-1],
-            recovered=self._errors[0],
+            recovered=np.array([each.total for each in first.goals.values() or [first]]),
             magnitudes=self.magnitudes,
             weights=np.abs(self.weights),
             activity=self.indicators.activity,
@@ -165,8 +166,17 @@ class Estimate(ABC, Generic[P]):
                 self.level.comm,
             )
 
-    def _record(self, errors: np.ndarray, parts: Mapping[str, float], **split: np.ndarray) -> None:
-        """Take each goal's `errors`, maybe `split` into space and time, and their sum's `parts`."""
+    def _record(
+        self,
+        errors: np.ndarray,
+        parts: Mapping[str, float],
+        corrected: float | None = None,
+        **split: np.ndarray,
+    ) -> None:
+        """Take each goal's `errors`, maybe `split` into space and time, and their sum's `parts`.
+
+        That sum, `corrected`, is by default its value and its parts.
+        """
 
         def weighted(each: np.ndarray) -> float:
             return float((self.weights @ each).real)
@@ -188,7 +198,7 @@ class Estimate(ABC, Generic[P]):
         }
         numbers = ErrorEstimate(
             goal=weighted(values),
-            corrected_goal=weighted(values) + total,
+            corrected_goal=weighted(values) + total if corrected is None else corrected,
             total=total,
             **{part: plain(parts.get(part, 0.0)) for part in PARTS},
             enriched_primal_solves=self._solves["primal"],

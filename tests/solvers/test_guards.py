@@ -125,8 +125,9 @@ def test_the_users_marking_chooses_the_cells(kind):
         x = fd.SpatialCoordinate(indicators.function_space().mesh())[0]
         return indicators.interpolate(fd.conditional(x < 0.5, 2, 0))
 
-    x = solved(kind, max_levels=2, marking=left_half).mesh.coordinates.dat.data_ro[:, 0]
-    assert (x < 0.25).sum() == 4 * 17 and (x > 0.75).sum() == 5
+    solver = solved(kind, fd.UnitSquareMesh(8, 8), max_levels=2, marking=left_half)
+    x = solver.mesh.coordinates.dat.data_ro[:, 0]
+    assert (x < 0.25).sum() == 8 * 33 and (x > 0.75).sum() == 2 * 9
 
 
 @pytest.mark.slow

@@ -39,17 +39,20 @@ def released(solver: T) -> Iterator[T]:
         solver.release()
 
 
-def first_success(attempts: Iterable[Callable[[], R]], comm: MPI.Comm) -> R:
-    """The result of the first attempt in which no solver fails."""
-    failure = None
+def first_success(
+    attempts: Iterable[Callable[[], R]], comm: MPI.Comm, failures: type[Exception] = Exception
+) -> R:
+    """The result of the first attempt in which no solver fails with one of these `failures`."""
+    message = None
     for attempt in attempts:
         try:
             with failing_together(comm):
                 return attempt()
-        except Exception as error:
-            if (failure := solver_failure(error)) is None:
+        except failures as error:
+            message = str(error) if isinstance(error, ConvergenceError) else solver_failure(error)
+            if message is None:
                 raise
-    raise ConvergenceError(failure)
+    raise ConvergenceError(message)
 
 
 def finite(x: Vector, comm: MPI.Comm) -> Vector:

@@ -246,6 +246,6 @@ class SteadyEstimate(Estimate[SteadyProblem]):
         low, embedded = self._fixed
         parts = self.parts = Parts(low, embedded, Pair(state, z, self.weights), self._is_linear)
         self.consistency, five = parts.consistency, {name: getattr(parts, name) for name in PARTS}
-        # The five parts belong to the goals' weighted sum.
-        is_sum = bool(self.problem.goals.names)
-        self._record(state.values - self.values if is_sum else np.array([sum(five.values())]), five)
+        # L(u₂, z₂) belongs to the goals' weighted sum.
+        better = state.values if self.problem.goals.names else parts.corrected_goal
+        self._record(better - self.values, five, parts.corrected_goal)

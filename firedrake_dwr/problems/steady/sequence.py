@@ -8,6 +8,7 @@ from functools import partial
 
 import firedrake as fd
 import ufl
+from firedrake.exceptions import ConvergenceError
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
@@ -133,7 +134,8 @@ class SteadyLevels(RefinedLevels[SteadyProblem, SteadyEstimate, FinishedLevel]):
             self._stage("solving the primal problem")
             solve = partial(self._solve_primal, level, _ITERATION_SHARE * target)
             attempts = (partial(solve, x, bool(target) and not i) for i, x in enumerate(guesses))
-            u = first_success(attempts, self._comm)
+            # An error in the user's callbacks must come out as it is.
+            u = first_success(attempts, self._comm, ConvergenceError)
             estimate = SteadyEstimate(level, u, self.settings, self._stage, doubts_quadrature)
             cleanup.callback(estimate.release)
             estimate.recover(ADJOINT_TOLERANCE if is_later else TIGHT)

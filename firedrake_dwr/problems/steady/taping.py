@@ -12,6 +12,7 @@ from typing import TypeAlias
 
 import firedrake as fd
 import numpy as np
+from firedrake.exceptions import ConvergenceError
 from pyadjoint import Block, get_working_tape
 from pyadjoint.block_variable import BlockVariable
 
@@ -59,7 +60,7 @@ class SolveBlock(Block):
             low, recorded = level.low, self._guesses[idx]
             latest = values_of(self._unrestricted(block_variable.saved_output))
             attempts = (partial(level.solver.solve, low.constrained(x)) for x in (latest, recorded))
-            u = first_success(attempts, level.comm)
+            u = first_success(attempts, level.comm, ConvergenceError)
         result = fd.Function(block_variable.output.function_space())
         return result.assign(low.function(u)) if idx else load(result, u)
 

@@ -64,7 +64,7 @@ def cut(slabs: list[Window], threshold: int) -> list[Window]:
         cells = (window := _joined(slabs[start:end])).cells
         count = window.indicators.cell_space.dim() * cells.growth(threshold, joins=True)
         # At its best, the error that a mesh leaves is worth 1 / rate of its cost.
-        cost = best[start][0] + (1 + cells.dimension / cells.order) * work + _SET_UP
+        cost = best[start][0] + (1 + cells.dimension / cells.order) * count * window.cost + _SET_UP
         if end not in best or cost < best[end][0]:
             best[end] = cost, [*best[start][1], window]
     return best[len(slabs)][1]
