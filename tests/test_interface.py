@@ -43,8 +43,8 @@ def test_private_names_of_other_packages_stay_in_one_folder():
     ours = {node.name for _, node in nodes if isinstance(node, ast.FunctionDef)}
     attributes = [(path, node) for path, node in nodes if isinstance(node, ast.Attribute)]
     ours |= {node.attr for _, node in attributes if isinstance(node.ctx, ast.Store)}
-    # Python documents the first two, and UFL marks its protocol by a closing underscore.
-    ours |= {"_replace", "_current_frames"}
+    # Python documents these, and UFL marks its protocol by a closing underscore.
+    ours |= {"_replace", "_asdict", "_current_frames"}
     foreign = {
         (path.name, node.attr)
         for path, node in attributes

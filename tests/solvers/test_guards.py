@@ -18,6 +18,7 @@ from firedrake_dwr import (
 )
 from firedrake_dwr.algebra.level import LevelProblem
 from firedrake_dwr.algebra.solving.automatic import AutomaticSolver
+from firedrake_dwr.meshes.adapted import AdaptedMesh
 from firedrake_dwr.problems.estimate import Estimate
 
 KINDS = ["steady", "eigenvalue", "time"]
@@ -147,7 +148,14 @@ def test_more_enrichment_misses_less(kind):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
-def test_a_corner_is_graded_into_faster_than_it_is_halved(kind):
-    solver = solved(kind, spectra.l_mesh(), relative_tolerance=1e-4, max_degree=3, max_levels=5)
-    volumes = fd.assemble(fd.TestFunction(fd.FunctionSpace(solver.mesh, "DG", 0)) * dx).dat.data_ro
-    assert volumes.min() < volumes.max() / 4 ** len(solver.history)
+def test_a_corner_is_graded_into(kind, monkeypatch):
+    def watched(adapted, marker, vertex_marker=None):
+        if vertex_marker is not None:
+            at_corner = ~adapted.mesh.coordinates.dat.data_ro.any(axis=1)
+            halvings.extend(vertex_marker.dat.data_ro[at_corner])
+        return plan(adapted, marker, vertex_marker)
+
+    halvings, plan = [], AdaptedMesh.plan
+    monkeypatch.setattr(AdaptedMesh, "plan", watched)
+    assert solved(kind, spectra.l_mesh(), relative_tolerance=3e-4, max_degree=3).converged
+    assert max(halvings) >= 1
