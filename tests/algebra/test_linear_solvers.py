@@ -61,7 +61,7 @@ def meets(case, tolerance, parameters, **keywords):
 
 
 MATRICES = {"definite": (0, 0), "indefinite": (30, 0), "non-symmetric": (0, 10)}
-KRYLOV = {"ksp_type": "gmres", "ksp_gmres_restart": 200, "ksp_rtol": 1e-9}
+KRYLOV = {"ksp_type": "gmres", "ksp_gmres_restart": 1000, "ksp_rtol": 1e-9}
 SCALAR_OPTIONS = {
     "automatic": {},
     "lu": {"ksp_type": "preonly", "pc_type": "lu"},

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import contextlib
+import math
 from collections.abc import Callable, Iterable, Iterator
 from typing import Generic, Protocol, TypeVar
 
-import numpy as np
 from firedrake.exceptions import ConvergenceError
 from mpi4py import MPI
 
@@ -56,7 +56,7 @@ def first_success(
 
 
 def finite(x: Vector, comm: MPI.Comm) -> Vector:
-    if not np.isfinite(comm.allreduce(x.sum())):
+    if not math.isfinite(comm.allreduce(float(x.sum()))):
         raise ConvergenceError("The solver met values that are not finite.")
     return x
 

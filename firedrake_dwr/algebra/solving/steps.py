@@ -28,8 +28,6 @@ _MOST_ITERATIONS = 15
 # A field's updates are measured against its own size, or this share of the largest field's.
 _SMALLEST_FIELD = 1e-3
 _ANDERSON = {"snes_type": "anderson", "snes_anderson_m": 6}
-# With an exact inverse, one step is all, and Anderson's vectors would lie idle.
-_ONE_STEP = {"snes_type": "nrichardson"}
 _NEWTON = {"snes_type": "newtonls", "snes_linesearch_type": "basic"}
 
 
@@ -59,9 +57,10 @@ class StepSolver:
         self._operators, self._first = scheme.operators, first
         self._kept: dict[str, _Kept] = {}
         like = np.tile(scheme.free, scheme.rule.size)
-        self._anderson, self._newton, self._one_step = (
+        self._is_watched = bool(settings.monitors)
+        self._anderson, self._newton = (
             Iteration(like, scheme.comm, method, settings.monitors, settings.prefix)
-            for method in (_ANDERSON, _NEWTON, _ONE_STEP)
+            for method in (_ANDERSON, _NEWTON)
         )
         sizes = list(map(len, fields_of(scheme.free, self._operators.space)))
         self._fields = np.repeat(np.arange(len(sizes)), sizes), np.cumsum(sizes)[:-1]
@@ -97,7 +96,7 @@ class StepSolver:
 
     def release(self) -> None:
         inverses = [self._first, *(kept.inverse for kept in self._kept.values())]
-        for each in (self._anderson, self._newton, self._one_step, *filter(None, inverses)):
+        for each in (self._anderson, self._newton, *filter(None, inverses)):
             each.release()
         self._kept = {}
 
@@ -153,6 +152,10 @@ class StepSolver:
 
         PETSc's unknown is y = (x − `guess`) / scale, so that all fields count alike.
         """
+        if is_exact and not self._is_watched:
+            # The same one step. SNES would add a fifth to the run of a small linear problem.
+            self.iterations += 1
+            return guess - inverse(guess, residual(guess))
         scale: Vector | float = 1.0
         result, sizes = guess, list[float]()
 
@@ -181,7 +184,7 @@ class StepSolver:
                 raise ConvergenceError("Newton's method did not converge.")
             return False
 
-        iteration = self._one_step if is_exact else self._anderson if lags else self._newton
+        iteration = self._anderson if lags else self._newton
         iteration.solve(lambda y: residual(stages(y)).ravel(), 0 * guess.ravel(), step, is_enough)
         return result
 
