@@ -125,7 +125,8 @@ class Estimate(ABC, Generic[P]):
         return is_flat and self._has_solution()
 
     def evidence(self) -> Evidence:
-        last, problem, rough = self._steps[-1], self.problem, self.roughness.total
+        first, last = self._steps[0], self._steps[-1]
+        problem, rough = self.problem, self.roughness.total
         if problem.data.samplers:
             # Two samples of noisy data may agree in their sum by chance.
             rough = rough + _SCATTER * self.indicators.scatter / np.abs(self.weights)
@@ -139,7 +140,7 @@ class Estimate(ABC, Generic[P]):
             rate=self.level.order / dimension,
             values=self.values,
             corrected=self.values + self._errors[-1],
-            recovered=self._errors[0],
+            recovered=np.array([each.total for each in first.goals.values() or [first]]),
             magnitudes=self.magnitudes,
             weights=np.abs(self.weights),
             activity=self.indicators.activity,
@@ -179,8 +180,17 @@ class Estimate(ABC, Generic[P]):
                 self.level.comm,
             )
 
-    def _record(self, errors: np.ndarray, parts: Mapping[str, float], **split: np.ndarray) -> None:
-        """Take each goal's `errors`, maybe `split` into space and time, and their sum's `parts`."""
+    def _record(
+        self,
+        errors: np.ndarray,
+        parts: Mapping[str, float],
+        corrected: float | None = None,
+        **split: np.ndarray,
+    ) -> None:
+        """Take each goal's `errors`, maybe `split` into space and time, and their sum's `parts`.
+
+        That sum, `corrected`, is by default its value and its parts.
+        """
 
         def weighted(each: np.ndarray) -> float:
             return float((self.weights @ each).real)
@@ -202,7 +212,7 @@ class Estimate(ABC, Generic[P]):
         }
         numbers = ErrorEstimate(
             goal=weighted(values),
-            corrected_goal=weighted(values) + total,
+            corrected_goal=weighted(values) + total if corrected is None else corrected,
             total=total,
             **{part: plain(parts.get(part, 0.0)) for part in PARTS},
             enriched_primal_solves=self._solves["primal"],

@@ -8,6 +8,7 @@ from functools import partial
 
 import firedrake as fd
 import ufl
+from firedrake.exceptions import ConvergenceError
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
@@ -131,17 +132,14 @@ class SteadyLevels(RefinedLevels[SteadyProblem, SteadyEstimate, FinishedLevel]):
         """The next level, solved, and estimated with recovered weights."""
         is_later, level = self._index > 0, self._next_level()
         cleanup.callback(level.solver.release)
-        # Other levels have the kernels of the one before.
-        if self._comm.size == 1 and not (self.last and self.last.added == level.added):
-            self._stage("compiling kernels")
-            level.compile_kernels(self.settings.skips_recovery(level))
         guesses = self._guesses(level)
         target = self._expected_error(level) if is_later else 0.0
         while True:
             self._stage("solving the primal problem")
             solve = partial(self._solve_primal, level, _ITERATION_SHARE * target)
             attempts = (partial(solve, x, bool(target) and not i) for i, x in enumerate(guesses))
-            u = first_success(attempts, self._comm)
+            # An error in the user's callbacks must come out as it is.
+            u = first_success(attempts, self._comm, ConvergenceError)
             estimate = self.estimate_kind(level, u, self.settings, self._stage, doubts_quadrature)
             cleanup.callback(estimate.release)
             estimate.recover(ADJOINT_TOLERANCE if is_later else TIGHT)
