@@ -67,7 +67,7 @@ def main() -> None:
         for family in arguments.families
     }
     print(
-        "| family | runs | converged without a warning | of these, missed | worst, in tolerances |"
+        "| family | runs | converged, no warning | of these, missed | worst, in tolerances |"
     )
     print("|---|---|---|---|---|")
     for name, outcomes in {**found, "all": sum(found.values(), [])}.items():

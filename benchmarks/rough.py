@@ -22,7 +22,7 @@ from firedrake_dwr import AdaptiveEigensolver, AdaptiveSolver, AdaptiveTimeSolve
 
 
 class Drawn(NamedTuple):
-    """`solver` takes the keywords. The relative tolerance is drawn between those `powers` of ten."""
+    """`solver` takes the keywords. The relative tolerance lies between those `powers` of ten."""
 
     solver: Callable[..., Any]
     exact: list[float]
@@ -103,7 +103,7 @@ def carried_jump(random: Generator) -> Drawn:
 
 
 def two_wells(random: Generator) -> Drawn:
-    """Pöschl and Teller's well of width w has the lowest level −(s / w)². The narrow one's is lower."""
+    """Pöschl and Teller's wells have the lowest level −(s / width)². The narrow one's is lower."""
     mesh = fd.IntervalMesh(int(random.integers(20, 80)), -20, 20)
     u, v, (x,) = _unknown(random, mesh)
     w, level = fd.TrialFunction(u.function_space()), 1 + _between(random, 1e-3, 0.2)
@@ -251,7 +251,7 @@ def corner(random: Generator) -> Drawn:
 
 
 def laminate(random: Generator) -> Drawn:
-    """A conductivity that swings faster than the first mesh sees. The goal is the far end's value."""
+    """A conductivity that swings faster than the first mesh sees. The goal is the end's value."""
     u, v, (x,) = _unknown(random, _rod(random))
     waves, swing = int(random.integers(10, 200)), random.uniform(0.3, 0.9)
     k = 1 + Constant(swing) * sin(Constant(2 * pi * waves) * x)

@@ -81,7 +81,7 @@ class Judge:
         if now.is_blind:
             allowances, is_at_noise = np.full(len(sizes), np.inf), False
         elif comparable := self.comparable_with(now):
-            allowances = _extrapolated(now, comparable)
+            allowances = np.maximum(_extrapolated(now, comparable), _lagging(now, comparable))
         else:
             allowances = self._first_allowances(now, is_at_noise)
         bars = now.errors + allowances + now.missed
@@ -168,6 +168,22 @@ def _extrapolated(now: Evidence, earlier: list[Evidence]) -> np.ndarray:
             q = np.where(misses_too_much(before, now), np.minimum(q**0.5, _SLOWEST), q)
             found.append(change * q / (1 - q))
     return np.max(found[:_YARDSTICKS], axis=0)
+
+
+def _lagging(now: Evidence, earlier: list[Evidence]) -> np.ndarray:
+    """A corrected goal that keeps moving by a share s of what the goal does, misses that share.
+
+    The next degree then gains little, as at a jump, and the error is the estimate over 1 − s.
+    """
+    # In time the adjoint is always solved.
+    solved = [each for each in earlier if each.steps or "primal" in each.solved]
+    moves = np.array([now.values - each.values for each in solved]).reshape(-1, len(now.values))
+    changes = np.array([now.corrected - each.corrected for each in solved]).reshape(moves.shape)
+    shows = np.abs(moves) > TRUSTED_MISS * now.errors
+    shares = np.divide(changes, moves, out=np.zeros_like(moves), where=shows).real
+    is_lasting = ((shares > TRUSTED_MISS) | ~shows).all(axis=0)
+    share = is_lasting * shares.max(axis=0, initial=0).clip(max=_SLOWEST)
+    return now.errors * share / (1 - share)
 
 
 def misses_too_much(before: Evidence, later: Evidence) -> np.ndarray:

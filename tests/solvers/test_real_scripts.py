@@ -237,14 +237,17 @@ def test_a_tolerance_below_round_off_is_said_on_the_first_level():
     assert len(solver.history) == 1
 
 
-def test_solve_hands_over_its_solver_and_says_where_the_solution_is(capsys):
+def test_solve_hands_over_its_solver_and_ends_with_the_answer(capsys):
     problem = problems.poisson().problem
     solution, solver = firedrake_dwr.solve(
         problem.F == 0, problem.u, problem.bcs, goal=problem.u * dx, monitor=True, full_output=True
     )
     assert solver.converged and solver.estimate.goal == pytest.approx(fd.assemble(solution * dx))
-    *_, legend, _, last = capsys.readouterr().out.splitlines()
-    assert "a z for each adjoint" in legend and "Your u holds only the first mesh's" in last
+    *_, verdict, answer = capsys.readouterr().out.splitlines()
+    level = solver.history[-1]
+    assert verdict == f"Converged, on {level.dofs} unknowns:"
+    numbers = [float(word) for word in answer.replace(",", "").split() if word[0].isdigit()]
+    assert numbers == pytest.approx([level.estimate.goal, level.error_bar, level.tolerance], rel=0.01)
 
 
 ONE_RANK_FAILS = """

@@ -176,3 +176,25 @@ def test_interfaces_and_pieces_that_span_ranks():
     ):
         serial, parallel = (volume(moved_by_gap(make(c))) for c in (fd.COMM_SELF, fd.COMM_WORLD))
         assert parallel == pytest.approx(serial, rel=1e-9)
+
+
+@pytest.mark.parametrize("is_labelled", [True, False])
+def test_a_flat_on_a_shaft_stays_flat(is_labelled):
+    angles = np.linspace(pi / 6, 11 * pi / 6, 33)
+    points = np.vstack([np.c_[np.cos(angles), np.sin(angles)], [0, 0]])
+    cells = np.int32([(33, i, (i + 1) % 33) for i in range(33)])
+    mesh = fd.Mesh(fd.mesh.plex_from_cell_list(2, cells, points, fd.COMM_WORLD))
+    if is_labelled:
+        is_flat = fd.conditional(fd.SpatialCoordinate(mesh)[0] > np.cos(pi / 6) - 1e-9, 1, 0)
+        marker = fd.Function(fd.FunctionSpace(mesh, "HDiv Trace", 0)).interpolate(is_flat)
+        mesh = fd.RelabeledMesh(mesh, [marker], [1])
+    exact = pi - (pi / 3 - np.sin(pi / 3)) / 2
+    assert volume(AdaptedMesh(mesh, snap="auto").curved(4)) == pytest.approx(exact, rel=1e-6)
+
+
+@pytest.mark.parametrize("scale", [1e-3, 1.002])
+def test_a_netgen_mesh_whose_points_were_scaled_keeps_its_size(scale, caplog):
+    source = occ.OCCGeometry(occ.Circle((0, 0), 1).Face(), dim=2).GenerateMesh(maxh=0.5)
+    source.Scale(scale)
+    assert not AdaptedMesh(fd.Mesh(source)).geometry.is_curved
+    assert "no longer lies where Netgen made it" in caplog.text
