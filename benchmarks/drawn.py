@@ -66,9 +66,7 @@ def main() -> None:
         family: [outcome(family, seed, arguments.runs) for seed in seeds]
         for family in arguments.families
     }
-    print(
-        "| family | runs | converged, no warning | of these, missed | worst, in tolerances |"
-    )
+    print("| family | runs | converged, no warning | of these, missed | worst, in tolerances |")
     print("|---|---|---|---|---|")
     for name, outcomes in {**found, "all": sum(found.values(), [])}.items():
         print(row(name, outcomes))

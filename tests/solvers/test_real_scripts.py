@@ -247,7 +247,9 @@ def test_solve_hands_over_its_solver_and_ends_with_the_answer(capsys):
     level = solver.history[-1]
     assert verdict == f"Converged, on {level.dofs} unknowns:"
     numbers = [float(word) for word in answer.replace(",", "").split() if word[0].isdigit()]
-    assert numbers == pytest.approx([level.estimate.goal, level.error_bar, level.tolerance], rel=0.01)
+    assert numbers == pytest.approx(
+        [level.estimate.goal, level.error_bar, level.tolerance], rel=0.01
+    )
 
 
 ONE_RANK_FAILS = """

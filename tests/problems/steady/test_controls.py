@@ -136,7 +136,9 @@ def test_the_edge_of_a_heater(place):
 
 def test_the_edge_of_a_material_gets_a_warning():
     (u, v, x), c = unknown(fd.UnitIntervalMesh(8)), fd.Constant(0.4)
-    solver = solved(u, (conditional(x < c, 1, 5) * u.dx(0) * v.dx(0) - v) * dx, u * dx, tolerance=1e-2)
+    solver = solved(
+        u, (conditional(x < c, 1, 5) * u.dx(0) * v.dx(0) - v) * dx, u * dx, tolerance=1e-2
+    )
     with pytest.warns(AccuracyWarning) as caught:
         solver.sensitivity(c)
     assert "edge of a conditional" in str(caught[0].message)
