@@ -3,6 +3,7 @@ WITH := bash "$(CURDIR)/scripts/with-firedrake.sh"
 WORKERS ?= 2
 DEMO ?= p_laplacian
 RANKS ?= 1
+SIZES ?= 2 3 4
 DEMOS ?= $(basename $(notdir $(wildcard demos/*.py)))
 # PETSc would otherwise take the options of pytest and Sphinx for misspelt ones of its own.
 QUIET := FIREDRAKE_DISABLE_OPTIONS_LEFT=1
@@ -35,13 +36,13 @@ shell:
 # MPI starts once for each number of ranks, and the first rank reports.
 test:
 	@$(TESTING) python3 -m pytest -n $(WORKERS) -m "parallel[1] $(ONLY)"
-	@for ranks in 2 3 4; do $(TESTING) mpiexec \
+	@for ranks in $(SIZES); do $(TESTING) mpiexec \
 		-n 1 python3 -m pytest -q -m "parallel[$$ranks] $(ONLY)" : \
 		-n $$((ranks - 1)) python3 -m pytest -p no:terminal -m "parallel[$$ranks] $(ONLY)" \
 		|| exit; done
 
 quick:
-	@$(MAKE) --no-print-directory test ONLY="and not slow"
+	@$(MAKE) --no-print-directory test ONLY="and not slow" SIZES=2
 
 lint:
 	@$(WITH) lint sh -ec 'python3 -m ruff check .; python3 -m ruff format --check .; \
