@@ -105,7 +105,7 @@ def test_a_constants_derivative_reaches_the_lagrangian_and_the_boundary(unknown)
     u, v = unknown
     m = fd.Constant(2.0)
     forms = steady(u, (m**2 * u - 1) * v * dx, m * u * dx).forms
-    change = perturbations.of_constant(forms, m, np.ones(1))
+    change = perturbations.of_constant(forms, m, np.ones(1), {})
     constants = {node for node in change.lagrangian.nodes() if isinstance(node, fd.Constant)}
     at = {u: 3.0, forms.z: 5.0} | {each: float(each) for each in constants}
     assert value(change.lagrangian, at) == 3 - 4 * 3 * 5

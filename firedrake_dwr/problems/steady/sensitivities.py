@@ -50,12 +50,14 @@ def sensitivities(
         u2, z2 = values_of(last.enriched), last.enriched_adjoint
         better = _numbers(slope_at(level, Pair(State(level.fine, goals, u2), z2, last.weights), m))
         rough = np.array([_numbers(each) for each in found]) * last.weights[:, None]
-        error, size = absolute_sum(better - rough.sum(axis=0), comm), absolute_sum(rough, comm)
+        errors, sizes = np.abs(better - rough.sum(axis=0)), np.abs(rough).sum(axis=0)
+        # A Constant's components count one by one, and a Function's together.
+        if not (is_global := isinstance(m, fd.Constant)):
+            errors, sizes = (np.array([absolute_sum(each, comm)]) for each in (errors, sizes))
         # Were m to change by its own size, a smaller error would still be within the tolerance.
-        negligible = np.abs(last.weights) @ last.verdict.tolerances
-        is_global = isinstance(m, fd.Constant)
-        felt = error / (comm.size if is_global else 1) * (largest(_numbers(m), comm) or 1)
-        if error > _DOUBTFUL * size and felt > negligible:
+        felt = np.abs(last.weights) @ last.verdict.tolerances / (largest(_numbers(m), comm) or 1)
+        for i in np.flatnonzero(errors > np.maximum(_DOUBTFUL * sizes, felt))[:1]:
+            error, size = errors[i], sizes[i]
             cure = (
                 "Pass a tolerance to sensitivity()" if is_global else "Lower the goal's tolerance"
             )

@@ -76,11 +76,7 @@ class TimeEstimate(Estimate[TimeProblem]):
             settings.tolerances.scales(self.values, errors, self.magnitudes),
             forward.tolerance,
         )
-        # Where the solution or the goal sleeps, the adjoint cannot tell what would wake it.
-        self._is_asleep = not (self._has_solution() and self._sees_goals())
-        matter = (tally.unseen > NEGLIGIBLE * scales / max(len(unseen), 1)).any(
-            axis=1
-        ) | self._is_asleep
+        matter = (tally.unseen > NEGLIGIBLE * scales / max(len(unseen), 1)).any(axis=1)
         #: The steps that must be cut into these pieces, to see their data.
         self.unseen = {
             step: unseen[step] for step in itertools.compress(steps, matter) if step in unseen
@@ -118,9 +114,7 @@ class TimeEstimate(Estimate[TimeProblem]):
             iteration=float(found.weights @ np.abs(self.tally.iteration)),
             # Each goal has its own adjoint.
             paper_bars=found.errors + found.missed,
-            is_blind=found.is_blind
-            or is_overdamped(self.losses)
-            or bool(self._is_asleep and self.unseen),
+            is_blind=found.is_blind or is_overdamped(self.losses),
             is_at_resolution_limit=has_tiny_step or has_tiny_cell,
         )
 

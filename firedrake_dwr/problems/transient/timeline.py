@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 import firedrake as fd
 import numpy as np
 from mpi4py import MPI
+from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 
 from firedrake_dwr.algebra.transient.rule import Step, rule_of
 from firedrake_dwr.problems.transient.pulses import SAMPLES, unseen_steps
@@ -34,7 +35,9 @@ class Timeline:
         self._rule = rule_of(degree + 1)
         # Long steps damp an instability, which no estimate on them then shows.
         self._longest = np.inf if forms.is_linear else (1 + 1e-6) * problem.first_step
-        values = [Terms.of(each.value) for each in problem.conditions()]
+        # A linearisation cannot weigh a pulse that would wake the solution, so none may be unseen.
+        self._may_weigh = forms.is_linear and forms.atoms_are_linear and problem.goals.is_affine
+        values = [Terms.of(apply_algebra_lowering(each.value)) for each in problem.conditions()]
         signals = Signals([*forms.equations[:2], *forms.atoms, *values], problem.clock.now)
         self._times = start + (end - start) * (np.arange(SAMPLES) + 0.5) / SAMPLES
         self._factors = [
@@ -51,7 +54,7 @@ class Timeline:
 
     def first_steps(self) -> list[Step]:
         """Equal ones between fixed times, no longer than the user's."""
-        return _split(_between(self.fixed), self._counts(), {})
+        return self._seeing(_split(_between(self.fixed), self._counts(), {}))
 
     def unseen(self, steps: Sequence[Step]) -> dict[Step, list[Step]]:
         """The steps that are too long to see their data, each with pieces that are not."""
@@ -74,9 +77,11 @@ class Timeline:
         """
         may_join = (halvings < 0) & [step not in pieces for step in steps]
         joins = self.are_halves(steps) & may_join[:-1] & may_join[1:]
-        return _split(
-            steps, np.where(np.append(False, joins), 0, np.exp2(halvings.clip(0))), pieces
-        )
+        counts = np.where(np.append(False, joins), 0, np.exp2(halvings.clip(0)))
+        return self._seeing(_split(steps, counts, pieces))
+
+    def _seeing(self, steps: list[Step]) -> list[Step]:
+        return steps if self._may_weigh else _split(steps, np.ones(len(steps)), self.unseen(steps))
 
     def _counts(self) -> np.ndarray:
         return np.ceil(np.diff(self.fixed) / self._first_step - 1e-6).clip(1)

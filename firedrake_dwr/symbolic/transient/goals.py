@@ -95,6 +95,7 @@ class TimeGoals(GoalList):
         held = {a: integrands[a].atoms if a in integrands else [a] for a in outer.atoms}
         atoms_of = [[each for a in atoms for each in held[a]] for atoms in outer.atoms_of]
         super().__init__(outer.names, outer.labels, atoms_of, outer.constants)
+        self.is_affine = all(each.is_affine for each in (outer, *integrands.values()))
         self.parts = [
             Part(indices, integrands[atom], atom.start, atom.end)
             if isinstance(atom, Integrated)

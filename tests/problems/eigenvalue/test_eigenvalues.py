@@ -114,7 +114,8 @@ def test_a_penalty_that_is_too_weak_for_the_next_degree():
         fd.TrialFunction(V),
         fd.TestFunction(V),
         fd.FacetNormal(mesh),
-        fd.CellDiameter(mesh),
+        # The diameter, but not by its name, which the enriched space would shrink.
+        2 * fd.sqrt(fd.CellVolume(mesh)),
     )
     a = inner(grad(u), grad(v)) * dx + (9 / h * u * v - dot(grad(u * v), n)) * ds
     a += (

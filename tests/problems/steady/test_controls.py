@@ -44,7 +44,7 @@ def reached(m, ways, mesh):
 
     data = {f: p["meaning"] * sin(pi * x), g: p["constant meaning"], h: sampled}
     F = ((1 + p["coefficient"] * u**2) * u.dx(0) * v.dx(0) - (p["source"] + f + g * u + h) * v) * dx
-    options = {"snes_rtol": 1e-12, "snes_stol": 0}
+    options = {"snes_rtol": 1e-12, "snes_atol": 1e-13, "snes_stol": 0}
     return solved(
         u, F, u**2 * dx, p["boundary"] * x, data=data, max_levels=1, solver_parameters=options
     )

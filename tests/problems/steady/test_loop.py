@@ -112,7 +112,8 @@ def test_the_error_bar_covers_an_inconsistent_stabilisation():
     _, u, _ = loaded(fd.Constant(1.0))
     V = u.function_space()
     v = fd.TestFunction(V)
-    F = ((1 + fd.CellDiameter(V.mesh()) / 2) * inner(grad(u), grad(v)) - v) * dx
+    # Half the diameter, but not by its name, which the enriched space would shrink.
+    F = ((1 + fd.sqrt(fd.CellVolume(V.mesh()))) * inner(grad(u), grad(v)) - v) * dx
     problem = fd.NonlinearVariationalProblem(F, u, fd.DirichletBC(V, 0, "on_boundary"))
     solver = AdaptiveSolver(problem, u * dx, tolerance=3e-4, exact_goal=problems.POISSON)
     with pytest.warns(AccuracyWarning, match="Saturation is failing"):
