@@ -115,25 +115,28 @@ class LevelProblem(Generic[P]):
         context = self._context(self.low, self._null_vector, self.is_users)
         self.solver: DiscreteSolver[Low] = DiscreteSolver(context, choices.primal, choices)
 
+    @property
+    def fine(self) -> Discretisation[Fine]:
+        return self._enriched[0]
+
+    @property
+    def embedding(self) -> Embedding:
+        return self._enriched[1]
+
     @cached_property
     @PETSc.Log.EventDecorator("DWREnrich")
-    def fine(self) -> Discretisation[Fine]:
+    def _enriched(self) -> tuple[Discretisation[Fine], Embedding]:
         """On a curved domain its geometry is enriched too, or the estimate would miss that."""
         mesh = self.mesh
         if highest_degree(mesh.coordinates.function_space()) <= self.degree:
             mesh = self.adapted.curved(self.degree + 1) or mesh
         added = tuple(self.added + each for each in self.problem.enrichment)
         fine = self._discretised(added, mesh, cache(partial(self._fine_carry, mesh)))
-        self._embedding = Embedding(self.low.space, fine.space)
+        embedding = Embedding(self.low.space, fine.space)
         for k, lift in self.low.lifts.items():
             # With the same test function inside, a reaction is accurate at an unsolved u₂ too.
-            fine.lifts[k] += fine.free * self._embedding(lift)
-        return fine
-
-    @property
-    def embedding(self) -> Embedding:
-        _ = self.fine
-        return self._embedding
+            fine.lifts[k] += fine.free * embedding(lift)
+        return fine, embedding
 
     @cached_property
     def fine_context(self) -> SolverContext[Fine]:

@@ -67,10 +67,10 @@ def effects(changes: Sequence[Perturbation], samples: Iterable[Counted]) -> np.n
 
 
 class Derivatives:
-    """Those of the goal whose Lagrangian is `sample`, in the user's space on `level`."""
+    """Those of the goal whose Lagrangian is `sample`, in either space of `level`."""
 
     def __init__(self, level: LevelProblem, sample: Sample) -> None:
-        self._level, self._low, self._sample = level, sample.on, sample
+        self._level, self._on, self._sample = level, sample.on, sample
 
     def by(self, m: Control, with_parts: bool = True) -> np.ndarray | fd.Function | fd.Cofunction:
         """An array in the shape of a ``Constant``, or else a member of the dual space.
@@ -84,13 +84,13 @@ class Derivatives:
             # The load enters as its density M⁻¹ m, and M is symmetric.
             by_density = self.by(self._level.problem.densities[m])
             return density(by_density, fd.Function(m.function_space().dual()))
-        for f in self._level.problem.data.readers(m, step_for(m, self._low.comm)):
+        for f in self._level.problem.data.readers(m, step_for(m, self._on.comm)):
             raise NotImplementedError(
                 f"{m.name()!r} reaches the problem through the meaning of {f.name()!r} in data, "
                 "which is sampled and has no derivative by a Function. Put the Function itself "
                 "into the form, on the problem's mesh."
             )
-        carried = self._low.rewrite_data(m)
+        carried = self._on.rewrite_data(m)
         parts = {
             k: piece for k, piece in parts_as_expressions(m).items() if with_parts and k is not m
         }
@@ -117,12 +117,12 @@ class Derivatives:
 
         for condition, _ in self._sample.weighted_conditions():
             if not isinstance(condition.value, ufl.classes.Zero):
-                _check_unmapped(part_at(self._low.u, condition.indices), "nonzero boundary values")
+                _check_unmapped(part_at(self._on.u, condition.indices), "nonzero boundary values")
         coordinates: dict[Expr, Expr] = {first.coordinates: ufl.SpatialCoordinate(first)}
         return self._gradient(first.coordinates, test, coordinates, inside, on_boundary)
 
     def _by_number(self, m: fd.Constant, unit: np.ndarray) -> float:
-        on, data, slopes = self._low, self._level.problem.data, {}
+        on, data, slopes = self._on, self._level.problem.data, {}
         step, is_finer = step_for(m, on.comm), on is not self._level.low
         for f in data.readers(m, step):
             # A callable has no derivative but a difference.
@@ -142,7 +142,7 @@ class Derivatives:
         self, lagrangian: Terms, shift: Callable[[Expr], Terms], rewrite: Callable
     ) -> Terms:
         """Σ [l] δ(φ) δφ, for each comparison φ > 0 at which an integrand l jumps. UFL has 0."""
-        on, result = self._low, Terms()
+        on, result = self._on, Terms()
         on.hold(**self._sample.values)
         for comparison in comparisons(lagrangian):
             phi = in_cells(level_set(comparison))
@@ -168,7 +168,7 @@ class Derivatives:
         inside: Slope,
         on_boundary: Slope,
     ) -> fd.Cofunction:
-        low, result = self._low, fd.Cofunction(test.function_space().dual())
+        low, result = self._on, fd.Cofunction(test.function_space().dual())
         lagrangian = low.rewrite(low.forms.lagrangian.replace(aliases))
         motion = self._of_edges(lagrangian, lambda phi: on_boundary(Terms.of(phi)), lambda x: x)
         pieces = low.assembled(inside(lagrangian) + motion, **self._sample.values)

@@ -161,7 +161,8 @@ class Levels(ABC, Generic[P, E, F]):
             at = dict(estimate.linearisation)
             # A wave or a wind has some at any degree; a weak penalty has them on every facet.
             allowed = 2 * unstable_modes(present.low, at)
-            at["u"] = values_of(present.adapted.interpolated(present.low.u, higher.u))
+            u = present.low.function(np.asarray(at["u"]))
+            at["u"] = values_of(present.adapted.interpolated(u, higher.u))
             if unstable_modes(higher, at) > allowed:
                 return self._stay_below(added, "The form's penalty is too weak for that degree.")
         return dofs

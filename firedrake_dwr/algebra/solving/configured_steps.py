@@ -45,9 +45,7 @@ def primal_solver(
 ) -> StepSolver | UsersSolver:
     settings = for_stages(choices, "primal", scheme.rule.degree)
     settings = settings.quiet() if is_quiet else settings
-    if settings.parameters.keys() - settings.monitors.keys():
-        return UsersSolver(scheme, settings)
-    return StepSolver(scheme, settings)
+    return StepSolver(scheme, settings) if settings.only_print else UsersSolver(scheme, settings)
 
 
 def other_solver(scheme: Scheme, choices: SolverChoices, name: str) -> StepSolver:
@@ -55,8 +53,7 @@ def other_solver(scheme: Scheme, choices: SolverChoices, name: str) -> StepSolve
     settings = for_stages(choices, name, scheme.rule.degree)
     # Our own factorisations serve many steps, and take the stages apart.
     is_direct = settings.parameters.get("pc_type", "lu") in ("lu", "cholesky")
-    is_named = settings.parameters.keys() - settings.monitors.keys()
-    if is_named and (settings.is_explicit or not is_direct):
+    if not settings.only_print and (settings.is_explicit or not is_direct):
         return StepSolver(scheme, SolverSettings(), _UsersInverse(scheme, settings, choices, name))
     return StepSolver(scheme, settings)
 

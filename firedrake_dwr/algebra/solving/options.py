@@ -95,6 +95,11 @@ class SolverSettings:
         return self.uses_multigrid or any(k.startswith(_CHOOSES_SOLVER) for k in self.parameters)
 
     @property
+    def only_print(self) -> bool:
+        """Whether they leave every choice to this package."""
+        return len(self.monitors) == len(self.parameters)
+
+    @property
     def is_inherited(self) -> bool:
         """Whether they name a solver that was chosen for the primal problem."""
         return self.names_solver and not self.is_explicit
