@@ -55,7 +55,8 @@ def _steady(F: Any, u: fd.Function, goal: Any, bcs: Any = None, **keywords: Any)
 def outflow_layer(random: Generator) -> Drawn:
     """Convection with SUPG, into a wall. The goal is the mean."""
     u, v, (_, y) = _unknown(random, mesh := _square(random))
-    e, h, V = _between(random, 1e-4, 1e-2), fd.CellDiameter(mesh), u.function_space()
+    e, V = _between(random, 1e-4, 1e-2), u.function_space()
+    h = [fd.CellDiameter(mesh), fd.sqrt(2 * fd.CellVolume(mesh))][random.integers(2)]
     eps = Constant(e)
     tau = 1 / fd.sqrt(4 / h**2 + (12 * eps / h**2) ** 2)
     F = (eps * inner(grad(u), grad(v)) + u.dx(0) * v) * dx
@@ -271,11 +272,51 @@ def resonance(random: Generator) -> Drawn:
     return Drawn(_steady(F, u, mode * u * dx(degree=6)), [0.25 / gap], (-2, -1))
 
 
+def oblique_jump(random: Generator) -> Drawn:
+    """A wind carries a jump across the cells. The goal is the mass that stays on its own side."""
+    V = fd.FunctionSpace(mesh := _square(random), "DG", int(random.integers(1, 3)))
+    u, v, (x, y) = fd.Function(V), fd.TestFunction(V), fd.SpatialCoordinate(mesh)
+    slope, height = random.uniform(0.1, 0.5), random.uniform(0.2, 0.4)
+    wind, n = Constant((1, slope)), fd.FacetNormal(mesh)
+    above = fd.conditional(y - wind[1] * x > Constant(height), 1, 0)
+    leaving = fd.max_value(fd.dot(wind, n), 0)
+    F = fd.jump(v) * fd.jump(leaving * u) * fd.dS - u * fd.dot(wind, grad(v)) * dx
+    F += (leaving * u + fd.min_value(fd.dot(wind, n), 0) * above) * v * fd.ds
+    problem = fd.NonlinearVariationalProblem(F, u)
+    solver = partial(AdaptiveSolver, problem, above * u * dx)
+    return Drawn(solver, [1 - height - slope / 2], (-2.3, -1.5))
+
+
+def quench(random: Generator) -> Drawn:
+    """A hot rod whose ends are cooled at once. The goal is the heat that it has lost."""
+    u, v, _ = _unknown(random, _rod(random))
+    end, odd = _between(random, 1e-4, 0.1), pi * np.arange(1, 2000, 2)
+    F, bc = (Dt(u) * v + u.dx(0) * v.dx(0)) * dx, fd.DirichletBC(u.function_space(), 0, (1, 2))
+    clock = Constant(0), end / random.integers(2, 20)
+    solver = partial(
+        AdaptiveTimeSolver, F, *clock, u, bcs=bc, end=end, initial=1, goal=(1 - u) * dx
+    )
+    return Drawn(solver, [1 - 8 * (np.exp(-(odd**2) * end) / odd**2).sum()], (-3.5, -1.5))
+
+
+def viscous_shock(random: Generator) -> Drawn:
+    """Burgers' travelling wave. The goal is a value inside its front at the end."""
+    u, v, (x,) = _unknown(random, _rod(random))
+    nu, shift, t = _between(random, 3e-3, 3e-2), random.uniform(-1, 1), Constant(0)
+    viscosity = Constant(nu)
+    wave = (1 - fd.tanh((x - 0.2 - t / 2) / (4 * viscosity))) / 2
+    F = ((Dt(u) + u * u.dx(0)) * v + viscosity * u.dx(0) * v.dx(0)) * dx
+    bc, goal = fd.DirichletBC(u.function_space(), wave, (1, 2)), PointValue(u, 0.7 + 4 * nu * shift)
+    dt = 1 / random.integers(5, 30)
+    solver = partial(AdaptiveTimeSolver, F, t, dt, u, bcs=bc, end=1, initial=wave, goal=goal)
+    return Drawn(solver, [(1 - np.tanh(shift)) / 2], (-2, -1))
+
+
 FAMILIES = {
     family.__name__.replace("_", " "): family
     for family in (
         *(outflow_layer, steep_load_in_time, carried_jump, two_wells, two_drums),
         *(close_eigenvalues, narrow_source, locking, overtone, penalty_contact, noisy_data),
-        *(wall_layers, corner, laminate, resonance),
+        *(wall_layers, corner, laminate, resonance, oblique_jump, quench, viscous_shock),
     )
 }

@@ -25,7 +25,7 @@ from firedrake_dwr.meshes.adapted import AdaptedMesh
 from firedrake_dwr.meshes.geometry.boundaries import Snap
 from firedrake_dwr.symbolic.data import checksum
 from firedrake_dwr.symbolic.enrichment import goal_order
-from firedrake_dwr.symbolic.problem import Condition, GoalProblem
+from firedrake_dwr.symbolic.problem import LENGTHS, Condition, GoalProblem
 from firedrake_dwr.symbolic.quadrature import highest_degree
 from firedrake_dwr.symbolic.rewriting import Rewriter, alias_on, space_on
 
@@ -146,15 +146,15 @@ class LevelProblem(Generic[P]):
         self, added: tuple[int, ...], mesh: fd.MeshGeometry, carry: Callable
     ) -> Discretisation:
         problem, rewrite = self.problem, Rewriter(self.problem.mesh, mesh, carry)
-        # UFL knows the sizes of straight cells alone.
         is_bent = mesh is not self.mesh or not self._has_users_geometry
         for size in problem.cell_sizes() if is_bent else ():
-            rewrite.functions[size] = alias_on(self._straight(size), mesh)
+            if isinstance(size, (*LENGTHS, fd.Function)):
+                rewrite.functions[size] = alias_on(self._straight(size), mesh)
         # The next degree resolves shorter lengths. With the same h, it would share the error of a
         # stabilisation, and no comparison would show that.
         shrinking = max(self.degree, 1) / (max(self.degree, 1) + 1)
-        for size in problem.cell_sizes() if max(added) > self.added else ():
-            rewrite.functions[size] = shrinking * rewrite(size)
+        for size, power in problem.cell_sizes().items() if max(added) > self.added else ():
+            rewrite.functions[size] = shrinking**power * rewrite(size)
         # Made in the same order on every level, the coefficients give the same kernels.
         for coefficient in problem.coefficients():
             rewrite(coefficient)

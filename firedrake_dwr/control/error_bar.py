@@ -81,9 +81,10 @@ class Judge:
         if now.is_blind:
             allowances, is_at_noise = np.full(len(sizes), np.inf), False
         elif comparable := self.comparable_with(now):
-            allowances = np.maximum(_extrapolated(now, comparable), _lagging(now, comparable))
+            allowances = _extrapolated(now, comparable, is_at_noise)
         else:
             allowances = self._first_allowances(now, is_at_noise)
+        allowances = np.maximum(allowances, _lagging(now, self.comparable_with(now)))
         bars = now.errors + allowances + now.missed
         if now.paper_bars is not None and not (self.policy.confirm or now.is_blind):
             bars = now.paper_bars
@@ -151,8 +152,8 @@ def most_missed(degree: int) -> float:
     return _CRACK_MARGIN * degree**2 / (2 * degree + 1) if degree > 2 else 1.0
 
 
-def _extrapolated(now: Evidence, earlier: list[Evidence]) -> np.ndarray:
-    found = []
+def _extrapolated(now: Evidence, earlier: list[Evidence], is_at_noise: bool) -> np.ndarray:
+    found, is_separated = [], False
     for before in reversed(earlier):
         # The indicators' fall is immune to cancellation, but overstates q after a level of
         # recovered weights. The error's own fall and the theory's may overrule it together.
@@ -160,14 +161,21 @@ def _extrapolated(now: Evidence, earlier: list[Evidence]) -> np.ndarray:
             hindsight = now.errors / np.abs(now.corrected - before.values)
             if "primal" in before.solved & now.solved:
                 hindsight = np.fmax(hindsight, now.errors / before.errors)
-            expected = np.fmax(hindsight, (before.dofs / now.dofs) ** now.rate)
+            theory = (before.dofs / now.dofs) ** now.rate
+            expected = np.fmax(hindsight, theory)
             q = np.fmin(expected, np.float64(now.activity) / before.activity).clip(0, _SLOWEST)
+        is_separated |= q.max() <= SEPARATION and now.activity < before.activity
         if q.max() <= SEPARATION or before is earlier[0]:
             change = np.abs(now.corrected - before.corrected)
             # A term that is missed so badly has a lower order.
             q = np.where(misses_too_much(before, now), np.minimum(q**0.5, _SLOWEST), q)
+            # Indicators that collapse after such a miss may have gone blind, as by a symmetry.
+            is_sudden = (q < theory**2) & (change > TRUSTED_MISS * before.errors)
+            q = np.where(is_sudden & (not is_at_noise), min(theory, SEPARATION), q)
             found.append(change * q / (1 - q))
-    return np.max(found[:_YARDSTICKS], axis=0)
+    # Levels that are alike agree, whatever they miss. So they are no better than a first one.
+    alike = np.maximum(now.errors, now.activity / now.weights) * (not is_separated)
+    return np.max([*found[:_YARDSTICKS], alike], axis=0)
 
 
 def _lagging(now: Evidence, earlier: list[Evidence]) -> np.ndarray:
@@ -181,8 +189,11 @@ def _lagging(now: Evidence, earlier: list[Evidence]) -> np.ndarray:
     changes = np.array([now.corrected - each.corrected for each in solved]).reshape(moves.shape)
     shows = np.abs(moves) > TRUSTED_MISS * now.errors
     shares = np.divide(changes, moves, out=np.zeros_like(moves), where=shows).real
+    # An earlier level may have had another error, which the estimate did hold.
+    shows &= np.cumsum(shows[::-1], axis=0)[::-1] <= _YARDSTICKS
     is_lasting = ((shares > TRUSTED_MISS) | ~shows).all(axis=0)
-    share = is_lasting * shares.max(axis=0, initial=0).clip(max=_SLOWEST)
+    share = np.maximum(is_lasting * (shares * shows).max(axis=0, initial=0), now.lag)
+    share = share.clip(max=_SLOWEST)
     return now.errors * share / (1 - share)
 
 

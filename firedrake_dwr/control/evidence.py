@@ -33,6 +33,8 @@ class Evidence:
     iteration: float = 0.0
     #: Sizes of errors that the corrected goals are known to miss.
     missed: np.ndarray | float = 0.0
+    #: The share of each error that the next degree leaves, where this level alone can tell.
+    lag: np.ndarray | float = 0.0
     #: The bars of the paper's step 6, where that applies.
     paper_bars: np.ndarray | None = None
     #: The enriched problems that have been attempted, and whether one failed.

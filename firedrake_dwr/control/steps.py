@@ -31,6 +31,8 @@ class Aim:
     most_growth: float = math.inf
     #: If this is above the present degree, it takes the place of refinement where it can.
     degree: int = 0
+    #: Whether cells and steps may be joined.
+    may_join: bool = True
 
 
 def aim_after(verdict: Verdict, limits: Limits, judge: Judge) -> Aim:
@@ -38,7 +40,10 @@ def aim_after(verdict: Verdict, limits: Limits, judge: Judge) -> Aim:
     reduction = min(_reduction(verdict, judge.policy), 1 / LEAST_GAIN) if has_aim else 0.0
     most_growth = math.inf if limits.has_size_in_view else GROWTH**0.5
     degree = next_degree(verdict, bool(judge.comparable_with(verdict.evidence)), limits)
-    return Aim(reduction, limits.max_dofs, most_growth, degree)
+    # What a level needs may show no error there. Joining it would then go round in circles.
+    bars = np.array([each.bars for each in (*judge.verdicts, verdict)])
+    setbacks = (SEPARATION * bars[1:] > bars[:-1]).any(axis=1).sum()
+    return Aim(reduction, limits.max_dofs, most_growth, degree, bool(setbacks < 2))
 
 
 def _reduction(verdict: Verdict, policy: Policy) -> float:

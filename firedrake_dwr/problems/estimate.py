@@ -18,6 +18,7 @@ from firedrake_dwr.algebra.discretisation import Value
 from firedrake_dwr.algebra.level import LevelProblem, P
 from firedrake_dwr.algebra.vectors import absolute_sum
 from firedrake_dwr.control.evidence import Evidence
+from firedrake_dwr.control.tolerances import NEGLIGIBLE
 from firedrake_dwr.diagnostics import Stage, warn
 from firedrake_dwr.errors.indicators import Indicators
 from firedrake_dwr.errors.roughness import Roughness, roughness
@@ -33,6 +34,8 @@ _BLIND_CONSISTENCY = 0.1
 _MOST_FLAT_DOFS = 10_000
 # Errors of random sign leave the next degree up to so many times the norm of the cells' shares.
 _SCATTER = 3.0
+# At a jump inside a cell, the error falls no faster than 1 / p.
+_LAG_AT_JUMPS = 0.5
 
 
 class Estimate(ABC, Generic[P]):
@@ -127,6 +130,7 @@ class Estimate(ABC, Generic[P]):
     def evidence(self) -> Evidence:
         first, last = self._steps[0], self._steps[-1]
         problem, rough = self.problem, self.roughness.total
+        of_jumps = rough - self.roughness.of_quadrature
         if problem.data.samplers:
             # Two samples of noisy data may agree in their sum by chance.
             rough = rough + _SCATTER * self.indicators.scatter / np.abs(self.weights)
@@ -149,6 +153,7 @@ class Estimate(ABC, Generic[P]):
             missed=rough + weight_parts * (is_single and len(self._tried) == 2),
             paper_bars=np.atleast_1d(rough + abs(eta) + weight_parts) if is_single else None,
             solved=frozenset(self._tried),
+            lag=_LAG_AT_JUMPS * (of_jumps > NEGLIGIBLE * np.abs(self._errors[-1])),
             failed=self.failed,
             is_blind=self.is_blind,
             is_at_resolution_limit=self.indicators.are_at_resolution_limit,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import itertools
 import zlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
@@ -208,18 +209,14 @@ class Data:
         def sums() -> np.ndarray:
             return np.array([sum(checksum(self.sample(f, self._mesh))) for f in self.samplers])
 
-        before, again = sums(), sums()
-        with (
-            holding(m, [dat.data_ro + change for dat in m.dat])
-            if self.samplers
-            else contextlib.nullcontext()
-        ):
-            differ = self._mesh.comm.allreduce(1 * np.array([sums() != before, again != before]))
-        return [
-            f
-            for f, (reads, drifts) in zip(self.samplers, differ.T, strict=True)
-            if reads and not drifts
-        ]
+        if not self.samplers:
+            return []
+        before = sums()
+        with holding(m, [dat.data_ro + change for dat in m.dat]):
+            differ = self._mesh.comm.allreduce(1 * (sums() != before))
+        if differ.any():
+            differ *= self._mesh.comm.allreduce(1 * (sums() != before)) == 0
+        return list(itertools.compress(self.samplers, differ))
 
     def warn_of_new_values(self) -> None:
         """A function with a meaning may have been given values that the meaning does not have."""

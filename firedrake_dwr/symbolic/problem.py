@@ -39,7 +39,8 @@ from firedrake_dwr.symbolic.rewriting import parts_as_expressions, space_on
 from firedrake_dwr.symbolic.roots import differentiable_at_zero
 from firedrake_dwr.symbolic.terms import Expr, Terms, present
 
-_CELL_SIZES = (ufl.CellDiameter, ufl.Circumradius, ufl.MinCellEdgeLength, ufl.MaxCellEdgeLength)
+#: The cell's lengths, which UFL knows on straight cells alone.
+LENGTHS = ufl.CellDiameter, ufl.Circumradius, ufl.MinCellEdgeLength, ufl.MaxCellEdgeLength
 
 
 class Condition(NamedTuple):
@@ -181,12 +182,16 @@ class GoalProblem:
         held = (self.forms.residual, *self.forms.atoms)
         return [present(x) for terms in held for _, x in terms.points]
 
-    def cell_sizes(self) -> list[Expr]:
-        """The measures of a cell's size that the forms use."""
-        nodal = cell_sizes_if_made(self.mesh)
-        return sorted(
-            (n for n in self._terminals if isinstance(n, _CELL_SIZES) or n is nodal), key=str
-        )
+    def cell_sizes(self) -> dict[Expr, int]:
+        """The measures of a cell's size that the forms use, each with its power of h."""
+        nodal, d = cell_sizes_if_made(self.mesh), self.mesh.topological_dimension
+        powers = {
+            **dict.fromkeys((*LENGTHS, ufl.MinFacetEdgeLength, ufl.MaxFacetEdgeLength), 1),
+            **dict.fromkeys((ufl.CellVolume, ufl.JacobianDeterminant), d),
+            **{ufl.FacetArea: d - 1, ufl.Jacobian: 1, ufl.JacobianInverse: -1},
+        }
+        sizes = (n for n in self._terminals if type(n) in powers or n is nodal)
+        return {size: powers.get(type(size), 1) for size in sorted(sizes, key=str)}
 
     def _increments(self, enrichment: Degrees) -> tuple[int, ...]:
         degrees = increments(self.space, enrichment, "enrichment")

@@ -91,9 +91,9 @@ def may_be_undefined(node: Expr) -> bool:
 
 
 def is_rough(node: Expr) -> bool:
-    """Whether the operator can give a formula in the coordinates a kink, a pole or a peak."""
-    steep = classes.Abs | classes.MaxValue | classes.MinValue | classes.Exp | classes.Tanh
-    if not (isinstance(node, steep | classes.Erf | classes.Atan) or may_be_undefined(node)):
+    """Whether the operator makes a formula in the coordinates no polynomial."""
+    curved = classes.Abs | classes.MaxValue | classes.MinValue | classes.MathFunction
+    if not (isinstance(node, curved) or may_be_undefined(node)):
         return False
     varying = node.ufl_operands[1] if isinstance(node, classes.Division) else node
     return holds(varying, lambda each: isinstance(each, ufl.SpatialCoordinate))

@@ -97,4 +97,20 @@ def test_levels_that_hardly_differ_are_no_yardsticks():
 @pytest.mark.parametrize("q", [0.75, 0.99])
 def test_a_slow_fall_widens_the_bar_but_never_without_end(q):
     levels = [evidence(n, q**k, 0.3 * q**k) for k, n in enumerate(sizes([4]))]
-    assert min(q, 0.75) * 0.9 <= judged(levels).verdicts[-1].bars[0] <= 1.001 * q
+    # Two levels so alike count as one, whose bar is twice its estimate.
+    assert min(q, 0.75) * 0.9 <= judged(levels).verdicts[-1].bars[0] <= 1.401 * q
+
+
+def test_levels_that_are_all_alike_are_no_better_than_the_first():
+    levels = [evidence(n, 0.5 + 50 / n, 0.5) for n in (100, 110, 120)]
+    assert judged(levels).verdicts[-1].bars[0] == pytest.approx(2 * 50 / 120)
+
+
+def test_an_estimate_that_collapses_after_a_large_miss_is_not_believed():
+    levels = [evidence(100, 1.0, 0.6), evidence(200, 0.3, 0.299)]
+    assert judged(levels).verdicts[-1].bars[0] >= 0.3
+
+
+def test_a_lag_is_seen_behind_a_first_error_that_the_estimate_held():
+    levels = [evidence(100, 20.0, 1.0), *(evidence(n, 800 / n, 400 / n) for n in (400, 500, 640))]
+    assert judged(levels).verdicts[-1].bars[0] >= 0.999 * 800 / 640

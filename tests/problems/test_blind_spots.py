@@ -22,10 +22,59 @@ pytestmark = pytest.mark.filterwarnings("error::firedrake_dwr.AccuracyWarning")
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("family", FAMILIES)
-def test_a_drawn_problem_is_within_its_tolerance(family):
-    outcome = drawn.outcome(family, seed=0)
+@pytest.mark.parametrize(
+    "family, seed",
+    [
+        *((family, 0) for family in FAMILIES),
+        # Each of these needs a check that the others do without.
+        *(("overtone", 17), ("overtone", 27), ("carried jump", 16), ("carried jump", 19)),
+        *(("laminate", 6), ("laminate", 24), ("oblique jump", 10), ("viscous shock", 8)),
+    ],
+)
+def test_a_drawn_problem_is_within_its_tolerance(family, seed):
+    outcome = drawn.outcome(family, seed)
     assert outcome.is_claimed and outcome.ratio <= 1
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("friction", [0, 10])
+@pytest.mark.filterwarnings("ignore:The tolerance was not met")
+def test_a_wave_that_the_steps_damp_counts_as_far_as_the_equations_keep_it(friction):
+    V = fd.FunctionSpace(mesh := fd.UnitIntervalMesh(40), "CG", 2)
+    w, (x,) = fd.Function(V * V), fd.SpatialCoordinate(mesh)
+    (u, speed), (v, q) = fd.split(w), fd.TestFunctions(V * V)
+    damping = fd.Constant(friction / (25 * np.pi) ** 2)
+    F = ((Dt(u) - speed) * v + Dt(speed) * q + (u + damping * speed).dx(0) * q.dx(0)) * dx
+    solver = AdaptiveTimeSolver(
+        *(F, fd.Constant(0), 0.125, w),
+        bcs=[fd.DirichletBC(part, 0, "on_boundary") for part in w.function_space()],
+        initial=[fd.sin(np.pi * x) + 0.02 * fd.sin(25 * np.pi * x), 0],
+        end=2,
+        time_degree=2,
+        goal=PointValue(u, 0.5),
+        max_levels=1,
+    )
+    solver.solve()
+    missed = solver._last.verdict.evidence.missed[0]
+    assert missed == pytest.approx(0.02 * np.exp(-friction), abs=2e-3)
+
+
+@pytest.mark.parametrize(
+    "size",
+    [
+        fd.CellDiameter,
+        fd.CellVolume,
+        lambda mesh: 1 / abs(fd.JacobianInverse(mesh)[0, 0]),
+    ],
+)
+def test_the_estimate_sees_a_stabilisation_however_it_measures_the_cell(size):
+    V = fd.FunctionSpace(mesh := fd.UnitIntervalMesh(50), "CG", 1)
+    u, v = fd.Function(V), fd.TestFunction(V)
+    F = ((1 + size(mesh)) * u.dx(0) * v.dx(0) - v) * dx
+    problem = fd.NonlinearVariationalProblem(F, u, fd.DirichletBC(V, 0, "on_boundary"))
+    solver = AdaptiveSolver(problem, u * dx, max_levels=1, exact_goal=1 / 12)
+    solver.solve()
+    assert solver.estimate.effectivity == pytest.approx(0.5, abs=0.03)
 
 
 @pytest.mark.parametrize("place", ["load", "boundary", "goal", "squared goal"])

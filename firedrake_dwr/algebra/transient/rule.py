@@ -65,6 +65,11 @@ class Rule:
         """The matrix from the stages to the values at these points."""
         return legendre.legvander(2 * points - 1, self.degree) @ self._coefficients
 
+    def response(self, z: np.ndarray | complex) -> np.ndarray:
+        """The values at the step's two ends, where u′ + z u = 0 starts from 1."""
+        matrices = self.coupling + np.multiply.outer(z, np.diag(self.weights))
+        return np.array([self.left, self.right]) @ (np.linalg.inv(matrices) @ self.left).T
+
     @functools.cached_property
     def raising(self) -> np.ndarray:
         """From these stages to those of the same polynomial in the next degree."""

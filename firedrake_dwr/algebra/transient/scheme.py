@@ -48,8 +48,16 @@ class Scheme:
     def residual(self, step: Step, U: Stages, start: Start) -> Stages:
         operators, rule = self.operators, self.rule
         inside = list(map(operators.residual, self.moments(step), U, self.rates(step, U)))
-        jump = operators.jump(self.at(step, 0), rule.left @ U, start.value) + start.rest
-        return step.length * rule.weights[:, None] * inside + np.outer(rule.left, jump)
+        jump = np.outer(rule.left, self.jump(step, U, start))
+        return step.length * rule.weights[:, None] * inside + jump
+
+    def jump(self, step: Step, U: Stages, start: Start) -> Vector:
+        """m(U(0)) − m(u⁻). With its rest, one onto another mesh vanishes for a short step."""
+        return self.operators.jump(self.at(step, 0), self.rule.left @ U, start.value) + start.rest
+
+    def loss(self, step: Step, U: Stages, start: Start) -> float:
+        """This rank's share of ‖[u]‖², in the norm of the mass."""
+        return (self.rule.left @ U - start.value) @ (self.free * self.jump(step, U, start))
 
     def transposed(self, step: Step, U: Stages, before: Vector, Z: Stages) -> Stages:
         """The derivative of Z·`residual` by `U`."""
@@ -69,14 +77,11 @@ class Scheme:
 
     def squares(self, step: Step, U: Stages, start: Start, origin: Vector) -> list[float]:
         """This rank's shares of ‖[u]‖², ‖u − `origin`‖² and ‖u‖², in the norm of the mass."""
-        after, end, operators = self.rule.left @ U, self.rule.right @ U, self.operators
-        at = self.at(step, 0)
-        # With its rest, a jump onto another mesh vanishes for a short step.
-        jump = self.free * (operators.jump(at, after, start.value) + start.rest)
+        end, at = self.rule.right @ U, self.at(step, 0)
         others = (
-            x @ operators.transposed_jump(at, end, end, x, False) for x in (end - origin, end)
+            x @ self.operators.transposed_jump(at, end, end, x, False) for x in (end - origin, end)
         )
-        return [(after - start.value) @ jump, *others]
+        return [self.loss(step, U, start), *others]
 
     def rates(self, step: Step, U: Stages) -> Stages:
         return self.rule.slopes @ U / step.length

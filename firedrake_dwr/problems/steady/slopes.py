@@ -61,6 +61,8 @@ class SlopeLevels(SteadyLevels):
         problem.goals = problem.goals.single(goal, "the derivative of ")
         # A difference needs exact solves.
         own = replace(settings, problem=problem, policy=Policy("solve"), exact_goals=[None])
+        # This run must not make the goal's own forget which options have failed.
+        own = replace(own, solvers=copy.copy(settings.solvers))
         super().__init__(own, Planner())
         self._m, self._unit = m, unit
 

@@ -9,11 +9,11 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-from firedrake.exceptions import ConvergenceError
 from firedrake.petsc import PETSc
 
 from firedrake_dwr.algebra.vectors import Vector
 from firedrake_dwr.control.damping import is_overdamped, relative_losses
+from firedrake_dwr.control.error_bar import TRUSTED_MISS
 from firedrake_dwr.control.evidence import Evidence
 from firedrake_dwr.control.tolerances import NEGLIGIBLE
 from firedrake_dwr.diagnostics import Stage
@@ -25,10 +25,10 @@ from firedrake_dwr.problems.estimate import Estimate
 from firedrake_dwr.problems.settings import Settings
 from firedrake_dwr.problems.transient import samples
 from firedrake_dwr.problems.transient.backward import sweep_backwards
-from firedrake_dwr.problems.transient.forward import Forward, sweep_forwards, without_impulses
+from firedrake_dwr.problems.transient.confirmation import confirmation
+from firedrake_dwr.problems.transient.forward import Forward, without_impulses
 from firedrake_dwr.problems.transient.tally import Tally
 from firedrake_dwr.problems.transient.timeline import Timeline
-from firedrake_dwr.problems.transient.windows import ENRICHED
 from firedrake_dwr.symbolic.perturbations import Perturbation
 from firedrake_dwr.symbolic.transient.problem import TimeProblem
 
@@ -61,7 +61,8 @@ class TimeEstimate(Estimate[TimeProblem]):
             settings.check_recovery(self.level)
         else:
             self._solves["adjoint"] = 1
-        steps = [step for each in forward.windows for step in each.steps]
+        steps = forward.steps
+        self._lag: np.ndarray | float = 0.0
         unseen = timeline.unseen(steps)
         with PETSc.Log.Event("DWRAdjoint"):
             sweep = sweep_backwards(forward, self._recovers, stage, unseen)
@@ -93,18 +94,19 @@ class TimeEstimate(Estimate[TimeProblem]):
         if self._tried or not required:
             return
         self._tried.add("adjoint")
-        forward = self.forward
-        sweep = sweep_forwards(forward.windows, ENRICHED, forward.tolerance, self._stage)
-        with self._attempting("primal"), contextlib.closing(sweep):
-            corrected = self.problem.goals.of_parts(np.array(sum(each.values for each in sweep)))[0]
-            if not np.isfinite(corrected).all():
-                raise ConvergenceError("Its goal is not finite.")
-            self._solves["primal"] = 1
-            self._add_remainder(corrected - self.values - self._errors[0])
+        with self._attempting("primal"):
+            found, first = confirmation(self.forward, self._stage), self._errors[0]
+            self._solves["primal"], remainder = 1, found.goals - self.values - first
+            self.tally.missed_in_time += found.lost
+            vars(self).pop("step_sizes", None)
+            # Errors in space and in time add up, unless the goal feels what makes those jumps.
+            is_felt = np.abs(remainder) > NEGLIGIBLE * np.abs(first)
+            self._lag = found.jumps * is_felt * (found.jumps**2 > TRUSTED_MISS)
+            self._add_remainder(remainder)
 
     def evidence(self) -> Evidence:
         windows, steps, found = self.forward.windows, len(self.forward.stages), super().evidence()
-        has_tiny_step = any(step.is_tiny for window in windows for step in window.steps)
+        has_tiny_step = any(step.is_tiny for step in self.forward.steps)
         has_tiny_cell = any(each.are_at_resolution_limit for each in self._indicators)
         return replace(
             found,
@@ -114,6 +116,7 @@ class TimeEstimate(Estimate[TimeProblem]):
             iteration=float(found.weights @ np.abs(self.tally.iteration)),
             # Each goal has its own adjoint.
             paper_bars=found.errors + found.missed,
+            lag=np.maximum(found.lag, self._lag),
             is_blind=found.is_blind or is_overdamped(self.losses),
             is_at_resolution_limit=has_tiny_step or has_tiny_cell,
         )

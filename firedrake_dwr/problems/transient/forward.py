@@ -56,6 +56,10 @@ class Forward:
     #: Each step's `Scheme.squares`, from its window's start.
     squares: np.ndarray
 
+    @property
+    def steps(self) -> list[Step]:
+        return [step for window in self.windows for step in window.steps]
+
     def last_state(self, window: Window) -> dict[str, Value]:
         """The slots of the residual on the last step of `window`."""
         index = sum(len(each.steps) for each in self.windows[: self.windows.index(window) + 1]) - 1
@@ -116,7 +120,7 @@ def without_impulses(forward: Forward, fixed: np.ndarray) -> np.ndarray:
                     after = scheme.rule.right @ solver.solve(
                         instant, start, guess, forward.tolerance
                     )
-                    jump = scheme.squares(step, forward.stages[at], Start(after), after)[0]
+                    jump = scheme.loss(step, forward.stages[at], Start(after))
                     squares[at, 0] = min(squares[at, 0], abs(scheme.comm.allreduce(jump)))
         index += len(window.steps)
     return squares

@@ -35,8 +35,11 @@ def planned(
     estimate: TimeEstimate, timeline: Timeline, aim: Aim, first: AdaptedMesh, planner: Planner
 ) -> tuple[list[Planned], int | str]:
     """The windows and the largest mesh's unknowns, or the limit that forbids any gain."""
-    old = [step for window in estimate.forward.windows for step in window.steps]
+    old = estimate.forward.steps
     steps, slabs = _steps(estimate, timeline, old), list(_slabs(estimate))
+    if not aim.may_join:
+        steps = replace(steps, least=np.maximum(steps.least, 0))
+        slabs = [[replace(slab, least=0.0) for slab in each] for each in slabs]
     windows, max_steps = list(map(_joined, slabs)), estimate.settings.limits.max_steps
     if is_overdamped(estimate.losses):
         # The indicators mean nothing yet.

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import cast
 
 import firedrake as fd
 import numpy as np
@@ -28,6 +29,7 @@ from firedrake_dwr.problems.transient.store import Store
 from firedrake_dwr.problems.transient.timeline import Timeline
 from firedrake_dwr.problems.transient.windows import Window
 from firedrake_dwr.symbolic.terms import Expr, present
+from firedrake_dwr.symbolic.transient.forms import TimeForms
 from firedrake_dwr.symbolic.transient.problem import TimeProblem
 
 # Each step's relative tolerance: on a first level, and the bounds for later ones. They leave the
@@ -49,7 +51,7 @@ class Stepping:
 class FinishedSweep(Finished):
     def __init__(self, estimate: TimeEstimate, verdict: Verdict) -> None:
         super().__init__(estimate, verdict)
-        windows, forms = estimate.forward.windows, estimate.problem.forms
+        windows, forms = estimate.forward.windows, cast(TimeForms, estimate.level.fine.forms)
         self.adapted = windows[-1].level.adapted
         #: Each window's mesh and steps, and its space.
         self.windows = [Planned(window.level.adapted, None, window.steps) for window in windows]

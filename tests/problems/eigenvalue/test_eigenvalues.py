@@ -114,9 +114,10 @@ def test_a_penalty_that_is_too_weak_for_the_next_degree():
         fd.TrialFunction(V),
         fd.TestFunction(V),
         fd.FacetNormal(mesh),
-        # The diameter, but not by its name, which the enriched space would shrink.
-        2 * fd.sqrt(fd.CellVolume(mesh)),
+        # The next degree would get a smaller CellDiameter, and so a larger penalty.
+        fd.Function(fd.FunctionSpace(mesh, "DG", 0)),
     )
+    data = {h: lambda V: fd.Function(V).interpolate(fd.CellDiameter(V.mesh()))}
     a = inner(grad(u), grad(v)) * dx + (9 / h * u * v - dot(grad(u * v), n)) * ds
     a += (
         6 / avg(h) * jump(u) * jump(v)
@@ -124,7 +125,7 @@ def test_a_penalty_that_is_too_weak_for_the_next_degree():
         - dot(avg(grad(v)), jump(u, n))
     ) * dS
     with pytest.warns(AccuracyWarning, match="penalty is too weak"):
-        met(Spectrum(fd.LinearEigenproblem(a), [2 * pi**2]), 3e-3)
+        met(Spectrum(fd.LinearEigenproblem(a), [2 * pi**2]), 3e-3, data=data)
 
 
 def test_a_failure_keeps_the_last_level():

@@ -112,10 +112,12 @@ def test_the_error_bar_covers_an_inconsistent_stabilisation():
     _, u, _ = loaded(fd.Constant(1.0))
     V = u.function_space()
     v = fd.TestFunction(V)
-    # Half the diameter, but not by its name, which the enriched space would shrink.
-    F = ((1 + fd.sqrt(fd.CellVolume(V.mesh()))) * inner(grad(u), grad(v)) - v) * dx
+    # Behind a callable, the cell size is the same for both degrees.
+    h = fd.Function(fd.FunctionSpace(V.mesh(), "DG", 0))
+    data = {h: lambda V: fd.Function(V).interpolate(fd.CellDiameter(V.mesh()) / 2)}
+    F = ((1 + h) * inner(grad(u), grad(v)) - v) * dx
     problem = fd.NonlinearVariationalProblem(F, u, fd.DirichletBC(V, 0, "on_boundary"))
-    solver = AdaptiveSolver(problem, u * dx, tolerance=3e-4, exact_goal=problems.POISSON)
+    solver = AdaptiveSolver(problem, u * dx, tolerance=3e-4, exact_goal=problems.POISSON, data=data)
     with pytest.warns(AccuracyWarning, match="Saturation is failing"):
         solver.solve()
     assert abs(solver.estimate.error) < 3e-4
