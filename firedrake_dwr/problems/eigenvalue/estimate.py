@@ -222,7 +222,9 @@ class EigenEstimate(Estimate[EigenProblem]):
         """Choose the modes whose enriched counterparts are wanted, whatever their own rank."""
         values, tolerances = self.modes.values, self.settings.tolerances
         # Two values are as good as tied if they differ by less than the error or the tolerance.
+        # One that the user's modes lack, as from a kernel, is accurate however far it is from them.
         errors = np.abs(enriched[:, None] - values).min(axis=1)
+        errors *= overlaps.sum(axis=1) > _LEAST_OVERLAP
         slack = np.maximum(errors, tolerances.at(enriched[:, None]).min(axis=1) / 2)
         wanted = self._request.ranking(enriched, slack)[: self._request.count]
         self._corrected = enriched[wanted]

@@ -162,3 +162,8 @@ def test_without_slepc_construction_says_how_to_get_it(monkeypatch):
     monkeypatch.setitem(sys.modules, "slepc4py", None)
     with pytest.raises(ImportError, match="install .*slepc4py"):
         AdaptiveEigensolver(None)
+
+
+def test_a_kernel_that_only_the_enriched_solve_finds_ties_with_nothing():
+    solver = met(spectra.maxwell(), 3e-4 * 10**0.75, max_dofs=20_000)
+    assert solver.history[-1].dofs < 5000
