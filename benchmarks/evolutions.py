@@ -10,7 +10,7 @@ from firedrake import cos, div, dot, dx, exp, grad, inner, pi, sin
 from irksome import Dt
 from problems import cylinder_mesh
 
-from firedrake_dwr import PointValue, Reaction, TimeIntegral
+from firedrake_dwr import PointValue, Reaction, TimeIntegral, TimeMaximum
 
 Arguments = dict[str, Any]
 
@@ -109,8 +109,8 @@ def string(n: int = 8, steps: int = 8, degree: int = 1, end: float = 2.25) -> Ar
     )
 
 
-def cylinder(steps: int = 160) -> Arguments:
-    """Schäfer and Turek's 2D-3: the drag's mean in time, and the pressure difference at the end."""
+def cylinder(steps: int = 1600) -> Arguments:
+    """Schäfer and Turek's 2D-3: the drag's mean and peak, and the pressure difference at the end."""
     mesh, obstacle = cylinder_mesh(), (5, 6, 7, 8)
     W = fd.VectorFunctionSpace(mesh, "CG", 2) * fd.FunctionSpace(mesh, "CG", 1)
     flow, t, y = fd.Function(W, name="flow"), fd.Constant(0.0), fd.SpatialCoordinate(mesh)[1]
@@ -126,7 +126,8 @@ def cylinder(steps: int = 160) -> Arguments:
         end=8.0,
         goal={
             "drag": TimeIntegral(-20 * Reaction(obstacle, (1, 0))) / 8,
+            "largest drag": TimeMaximum(-20 * Reaction(obstacle, (1, 0))),
             "pressure": PointValue(p, (0.15, 0.2)) - PointValue(p, (0.25, 0.2)),
         },
-        exact_goal={"drag": 1.6073, "pressure": -0.1116},
+        exact_goal={"drag": 1.6073, "largest drag": 2.95092, "pressure": -0.1116},
     )

@@ -15,13 +15,14 @@ from firedrake_dwr.solvers.transient import AdaptiveTimeSolver
 from firedrake_dwr.symbolic.enrichment import enrich
 from firedrake_dwr.symbolic.goals import Goal, PointValue
 from firedrake_dwr.symbolic.reactions import Reaction
-from firedrake_dwr.symbolic.transient.goals import TimeIntegral
+from firedrake_dwr.symbolic.transient.goals import At, TimeIntegral, TimeMaximum
 
 __all__ = [
     "AccuracyWarning",
     "AdaptiveEigensolver",
     "AdaptiveSolver",
     "AdaptiveTimeSolver",
+    "At",
     "BulkMarking",
     "CheckpointWriter",
     "ErrorEstimate",
@@ -35,6 +36,7 @@ __all__ = [
     "PointValue",
     "Reaction",
     "TimeIntegral",
+    "TimeMaximum",
     "VTKWriter",
     "enrich",
     "solve",

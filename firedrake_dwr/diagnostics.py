@@ -42,8 +42,11 @@ def variable_names(functions: Sequence[fd.Function]) -> dict[fd.Function, str]:
     scopes = [scope for frame in frames for scope in (frame.f_locals, frame.f_globals)]
     names: dict[int, str] = {}
     for name, value in reversed([item for scope in scopes for item in scope.items()]):
-        if not name.startswith("_") and isinstance(value, fd.Function | fd.Cofunction):
-            names |= {id(part): f"{name}.sub({i})" for i, part in enumerate(value.subfunctions)}
+        if not name.startswith("_") and isinstance(
+            value, fd.Function | fd.Cofunction | fd.Constant
+        ):
+            parts = enumerate(getattr(value, "subfunctions", ()))
+            names |= {id(part): f"{name}.sub({i})" for i, part in parts}
             names[id(value)] = name
     return {each: names[id(each)] for each in functions if id(each) in names}
 

@@ -14,6 +14,7 @@ import numpy as np
 
 from firedrake_dwr.meshes.common.cells import cell_nodes, corner_coordinates
 from firedrake_dwr.meshes.common.entities import Entities
+from firedrake_dwr.output.writers import named
 from firedrake_dwr.records.estimates import PARTS, ErrorEstimate, GoalEstimate, Level, Name
 from firedrake_dwr.records.tables import printable
 
@@ -163,7 +164,11 @@ def plot_steps(solver: object, axes: Axes | None = None, **kwargs: object) -> li
     if not hasattr(solver, "trajectory"):
         raise TypeError(f"solver must be an AdaptiveTimeSolver, not a {type(solver).__name__}.")
     times, unknowns = zip(
-        *((t, u.function_space().dim()) for t, u in solver.trajectory()), strict=True
+        *(
+            (t, sum(f.function_space().dim() for f in named(u).values()))
+            for t, u in solver.trajectory()
+        ),
+        strict=True,
     )
     axes = _axes(axes, "time", "step length")
     twin, patches, users = axes.twinx(), [], normalize_kwargs(kwargs, Patch)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, reduce
 from typing import Generic, TypeAlias
 
@@ -21,6 +21,7 @@ from firedrake_dwr.symbolic.forms import Forms
 from firedrake_dwr.symbolic.problem import Condition
 from firedrake_dwr.symbolic.reactions import Lift, expanded
 from firedrake_dwr.symbolic.rewriting import Rewriter, part_at
+from firedrake_dwr.symbolic.tables import Holder, write
 from firedrake_dwr.symbolic.terms import Expr, Terms, present
 
 #: What fills a slot of the forms: a function's vector, a constant's number, or the goals' factors.
@@ -49,6 +50,8 @@ class Discretisation(Generic[S]):
         self.comm = self.mesh.comm
         self.space = rewrite.space(forms.space)
         self._points = points
+        #: The data on this mesh that changes with the slot "now", and its values at a time.
+        self.tabled: dict[Holder, Callable[[float], Vector]] = {}
         self._assemblers: dict[Terms, list[Piece]] = {}
         self._matrices: dict[Terms, Assembler] = {}
         # A condition's value that holds u means the user's data, not the unknown.
@@ -85,6 +88,8 @@ class Discretisation(Generic[S]):
                     constant.assign(factor)
             else:
                 self.forms.constants[name].assign(value)
+        for holder, at in self.tabled.items() if "now" in values else ():
+            write(holder, at(float(values["now"])))
 
     def vector(self, template: Terms, /, **values: Value) -> Vector:
         """A 1-form, or zeros if it is empty."""
@@ -109,10 +114,9 @@ class Discretisation(Generic[S]):
     def free_matrices(self) -> None:
         self._matrices.clear()
 
-    def assembled(self, terms: Terms, /, **values: Value) -> list[Vector]:
-        """The pieces of a 1-form that is on this mesh already."""
-        self.hold(**values)
-        return [values_of(each()) for each in self._pieces(terms, self.compiler_parameters)]
+    def assemblers(self, terms: Terms) -> list[Piece]:
+        """Those of a 1-form that is on this mesh already."""
+        return self._pieces(terms, self.compiler_parameters)
 
     def residual(self, u: Solution[S]) -> Residual[S]:
         return self.vector(self.forms.residual, u=u)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import cache, cached_property, partial
+from functools import cache, cached_property, lru_cache, partial
 from typing import Generic, TypeVar
 
 import firedrake as fd
@@ -28,8 +28,12 @@ from firedrake_dwr.symbolic.enrichment import goal_order
 from firedrake_dwr.symbolic.problem import LENGTHS, Condition, GoalProblem
 from firedrake_dwr.symbolic.quadrature import highest_degree
 from firedrake_dwr.symbolic.rewriting import Rewriter, alias_on, space_on
+from firedrake_dwr.symbolic.tables import space_of
 
 P = TypeVar("P", bound=GoalProblem)
+
+# A step comes back to the same few times in each iteration.
+_KEPT_TIMES = 16
 
 
 def carrier(
@@ -160,7 +164,13 @@ class LevelProblem(Generic[P]):
             rewrite(coefficient)
         forms = problem.raised_forms(added, highest_degree(mesh.coordinates.function_space()))
         points = self._points if mesh is self.mesh else Points(mesh)
-        return Discretisation(forms, self._conditions, rewrite, points, problem.compiler_parameters)
+        on: Discretisation = Discretisation(
+            forms, self._conditions, rewrite, points, problem.compiler_parameters
+        )
+        for holder, values in problem.tables.holders.items() if problem.tables else ():
+            here = carry(holder) if isinstance(holder, fd.Function) else holder
+            on.tabled[here] = lru_cache(_KEPT_TIMES)(partial(values, space_of(here)))
+        return on
 
     def _context(self, on: Discretisation, null_vector: Callable, is_users: bool) -> SolverContext:
         # The application context speaks of the user's unknown and space.

@@ -6,8 +6,8 @@ functions of the reactions.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
-from functools import lru_cache, partial
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import cache, lru_cache, partial
 from typing import TypeAlias
 
 import firedrake as fd
@@ -31,12 +31,20 @@ from firedrake_dwr.symbolic.switches import comparisons, in_cells, jump_across, 
 from firedrake_dwr.symbolic.terms import Expr, Terms
 
 Control: TypeAlias = fd.Constant | fd.Function | fd.Cofunction
-Slope = Callable[[Terms], Terms]
+#: A derivative by a control.
+Slope: TypeAlias = np.ndarray | fd.Function | fd.Cofunction
+Change = Callable[[Terms], Terms]
 
 
 def step_for(m: fd.Constant | fd.Function, comm: MPI.Comm) -> float:
     """That of a central difference, which leaves ten digits."""
     return 1e-5 * (max(largest(dat.data_ro, comm) for dat in m.dat) or 1)
+
+
+def added(before: Slope | None, slope: Slope) -> Slope:
+    if before is None or isinstance(slope, np.ndarray):
+        return slope if before is None else before + slope
+    return load(slope, values_of(before) + values_of(slope))
 
 
 def effects(changes: Sequence[Perturbation], samples: Iterable[Counted]) -> np.ndarray:
@@ -48,31 +56,35 @@ def effects(changes: Sequence[Perturbation], samples: Iterable[Counted]) -> np.n
         ((value, _point),) = shift.points
         return on.on_boundary([conditions[index]._replace(value=value)])
 
-    found = []
+    found = np.zeros(())
     for sample, shares in samples:
         on, weighted = sample.on, list(sample.weighted_conditions())
         conditions, sums = [condition for condition, _ in weighted], []
-        on.hold(**sample.values)
         for change in changes:
-            with oriented(on.mesh):
-                terms = [sample.of(change.lagrangian)]
+            terms = []
+            if not sample.is_idle(change.lagrangian):
+                with oriented(on.mesh):
+                    terms.append(sample.of(change.lagrangian))
             for index, (condition, weight) in enumerate(weighted):
                 if shift := change.shift(condition.value):
+                    on.hold(**sample.values)
                     held = on.forms.constants.keys() & on.forms.slots_in(shift)
                     clock = (float(sample.values[name]) for name in sorted(held))
                     terms.append(weight * shifted(on, index, shift, *clock))
             sums.append(sum(x[np.isfinite(x) | (not change.may_overshoot)].sum() for x in terms))
-        found.append(np.outer(on.comm.allreduce(np.array(sums)), shares))
-    return np.sum(found, axis=0)
+        found = found + np.outer(sums, shares)
+    return on.comm.allreduce(found)
 
 
 class Derivatives:
-    """Those of the goal whose Lagrangian is `sample`, in either space of `level`."""
+    """Those of a Lagrangian that is the sum of ``samples()``, `on` either space of `level`."""
 
-    def __init__(self, level: LevelProblem, sample: Sample) -> None:
-        self._level, self._on, self._sample = level, sample.on, sample
+    def __init__(
+        self, level: LevelProblem, on: Discretisation, samples: Callable[[], Iterable[Sample]]
+    ) -> None:
+        self._level, self._on, self._samples = level, on, samples
 
-    def by(self, m: Control, with_parts: bool = True) -> np.ndarray | fd.Function | fd.Cofunction:
+    def by(self, m: Control, with_parts: bool = True) -> Slope:
         """An array in the shape of a ``Constant``, or else a member of the dual space.
 
         `with_parts`, the problem's ``m.sub(i)`` count too.
@@ -115,7 +127,7 @@ class Derivatives:
             moving = terms.replace({X: marker}).derivative(marker, test)
             return moving.replace({marker: X})
 
-        for condition, _ in self._sample.weighted_conditions():
+        for condition, _ in (x for each in self._samples() for x in each.weighted_conditions()):
             if not isinstance(condition.value, ufl.classes.Zero):
                 _check_unmapped(part_at(self._on.u, condition.indices), "nonzero boundary values")
         coordinates: dict[Expr, Expr] = {first.coordinates: ufl.SpatialCoordinate(first)}
@@ -134,52 +146,63 @@ class Derivatives:
             slope = ends[0].assign((ends[0] - ends[1]) / (2 * step))
             on.rewrite.functions[slopes[f]] = on.rewrite_data.functions[slopes[f]] = slope
         moving = of_constant(on.forms, m, unit, slopes)
-        motion = self._of_edges(sum(on.forms.cell_lagrangian, Terms()), moving.shift, on.rewrite)
-        moved = sum(each.sum() for each in on.assembled(motion, **self._sample.values))
-        return effects([moving], [(self._sample, np.ones(1))]).item() + on.comm.allreduce(moved)
+        pieces = self._of_edges(sum(on.forms.cell_lagrangian, Terms()), moving.shift, on.rewrite)
+        moved = on.comm.allreduce(sum(each.sum() for each in pieces))
+        return effects([moving], ((each, np.ones(1)) for each in self._samples())).item() + moved
 
     def _of_edges(
         self, lagrangian: Terms, shift: Callable[[Expr], Terms], rewrite: Callable
-    ) -> Terms:
-        """Σ [l] δ(φ) δφ, for each comparison φ > 0 at which an integrand l jumps. UFL has 0."""
-        on, result = self._on, Terms()
-        on.hold(**self._sample.values)
+    ) -> Iterator[Vector]:
+        """[l] δ(φ) δφ, for each comparison φ > 0 at which an integrand l jumps. UFL has 0."""
+        on, is_rough = self._on, False
         for comparison in comparisons(lagrangian):
             phi = in_cells(level_set(comparison))
             for change, _ in shift(phi).points:
                 jump, is_whole = jump_across(lagrangian, comparison, (on.forms.u, on.u))
-                densities = Cuts(rewrite(phi), on.mesh).densities()
-                if not is_whole and largest(densities, on.comm):
-                    warn(
-                        "The derivative moves the edge of a conditional in a material's "
-                        "coefficient, on facets, or round a root. That part of it is rough or "
-                        "missing. Smooth the conditional, or let the mesh follow its edge.",
-                        on.comm,
-                    )
-                delta = load(fd.Function(fd.FunctionSpace(on.mesh, "DG", 0)), densities)
-                result += rewrite(jump).times(delta * rewrite(change))
-        return result
+                delta = fd.Function(fd.FunctionSpace(on.mesh, "DG", 0))
+                pieces = on.assemblers(rewrite(jump).times(delta * rewrite(change)))
+                for sample in self._samples():
+                    on.hold(**sample.values)
+                    load(delta, densities := Cuts(rewrite(phi), on.mesh).densities())
+                    is_rough |= not is_whole and largest(densities, on.comm) > 0
+                    yield from (values_of(each()) for each in pieces)
+        if is_rough:
+            warn(
+                "The derivative moves the edge of a conditional in a material's coefficient, on "
+                "facets, or round a root. That part of it is rough or missing. Smooth the "
+                "conditional, or let the mesh follow its edge.",
+                on.comm,
+            )
 
     def _gradient(
         self,
         m: fd.Function,
         test: fd.Argument,
         aliases: dict[Expr, Expr],
-        inside: Slope,
-        on_boundary: Slope,
+        inside: Change,
+        on_boundary: Change,
     ) -> fd.Cofunction:
         low, result = self._on, fd.Cofunction(test.function_space().dual())
         lagrangian = low.rewrite(low.forms.lagrangian.replace(aliases))
-        motion = self._of_edges(lagrangian, lambda phi: on_boundary(Terms.of(phi)), lambda x: x)
-        pieces = low.assembled(inside(lagrangian) + motion, **self._sample.values)
-        total = sum(pieces, values_of(result))
-        for condition, weight in self._sample.weighted_conditions():
-            values = low.rewrite_data(Terms.of(condition.value).replace(aliases))
-            for change, _ in on_boundary(values).points:
-                part = part_at(low.function(weight), condition.indices)
-                dual = fd.Cofunction(fd.FunctionSpace(low.mesh, part.ufl_element()).dual())
-                dual.dat.data_wo[...] = part.dat.data_ro.reshape(dual.dat.data_ro.shape)
-                total += _transposed_interpolation(change, dual, test)
+        edges = self._of_edges(lagrangian, lambda phi: on_boundary(Terms.of(phi)), lambda x: x)
+        total, slope = sum(edges, values_of(result)), inside(lagrangian)
+        pieces = low.assemblers(slope)
+
+        @cache
+        def shift(value: Expr) -> Terms:
+            return on_boundary(low.rewrite_data(Terms.of(value).replace(aliases)))
+
+        for sample in self._samples():
+            if not sample.is_idle(slope):
+                low.hold(**sample.values)
+                total = sum((values_of(each()) for each in pieces), total)
+            for condition, weight in sample.weighted_conditions():
+                for change, _ in shift(condition.value).points:
+                    low.hold(**sample.values)
+                    part = part_at(low.function(weight), condition.indices)
+                    dual = fd.Cofunction(fd.FunctionSpace(low.mesh, part.ufl_element()).dual())
+                    dual.dat.data_wo[...] = part.dat.data_ro.reshape(dual.dat.data_ro.shape)
+                    total += _transposed_interpolation(change, dual, test)
         space = space_on(m.function_space(), self._level.problem.mesh)
         return self._level.adapted.to_first_mesh(load(result, total), space)
 

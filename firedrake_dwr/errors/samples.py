@@ -29,6 +29,13 @@ class Sample(NamedTuple):
         """A 1-form that was derived from the Lagrangian, and may have `others` slots."""
         return self.on.vector(template, **{**self.values, **others})
 
+    def is_idle(self, terms: Terms) -> bool:
+        """Whether this sample switches off all of these `terms`, which come from the Lagrangian."""
+        forms = self.on.forms
+        if not forms.switches:
+            return False
+        return not any(np.any(self.values[n]) for n in forms.slots_in(terms) if n in forms.switches)
+
     def lagrangian(self) -> Vector:
         """L, cell by cell."""
         residual, *goals = self.on.forms.cell_lagrangian

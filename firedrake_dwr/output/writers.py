@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Protocol
 
@@ -31,6 +31,13 @@ def _fields(solver: _Solver) -> dict[str, fd.Function]:
     assert hasattr(solver, "get_solution") and hasattr(solver, "adjoint_solution")
     fields = {"solution": solver.get_solution(), "adjoint": solver.adjoint_solution}
     return fields | {"indicators": solver.indicators}
+
+
+def named(solution: fd.Function | tuple[fd.Function, ...]) -> dict[str, fd.Function]:
+    """The solution of one problem, or those of a list."""
+    if isinstance(solution, tuple):
+        return {f"solution_{index}": f for index, f in enumerate(solution)}
+    return {"solution": solution}
 
 
 def _on_first_rank(action: Callable[[], object], comm: MPI.Comm) -> None:
@@ -80,12 +87,16 @@ class VTKWriter:
     ----------
     filename
         The ``.pvd`` file. The first level replaces it, and later solves add to it.
+    times
+        Those at which to write a run in time; by default its start and the end of each step.
     **kwargs
         Passed to Firedrake's ``VTKFile``, such as ``target_degree`` or ``mode="a"``.
     """
 
-    def __init__(self, filename: str | os.PathLike, **kwargs: object) -> None:
-        self._path = _path(filename)
+    def __init__(
+        self, filename: str | os.PathLike, *, times: Iterable[float] | None = None, **kwargs: object
+    ) -> None:
+        self._path, self._times = _path(filename), None if times is None else list(times)
         if self._path.suffix != ".pvd":
             raise ValueError(f"filename must end in .pvd, but is {str(filename)!r}.")
         try:
@@ -96,14 +107,16 @@ class VTKWriter:
         self._file: VTKFile | None = None
 
     def __call__(self, solver: _Solver) -> None:
+        if self._times is not None and not hasattr(solver, "trajectory"):
+            raise TypeError("VTKWriter's times are for an AdaptiveTimeSolver. Leave them out.")
         if self._file is None or hasattr(solver, "trajectory"):
             comm = solver.mesh.comm
             pieces = self._path.with_suffix("")
             _on_first_rank(lambda: pieces.mkdir(parents=True, exist_ok=True), comm)
             self._file = self._open(comm)
         if hasattr(solver, "trajectory"):
-            for time, solution in solver.trajectory():
-                self._file.write(*_drawable({"solution": solution}), time=time)
+            for time, solution in solver.trajectory(self._times):
+                self._file.write(*_drawable(named(solution)), time=time)
         else:
             self._file.write(*_drawable(_fields(solver)))
 

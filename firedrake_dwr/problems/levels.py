@@ -7,18 +7,19 @@ import gc
 import math
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import firedrake as fd
 import numpy as np
+import ufl
 from firedrake.exceptions import ConvergenceError
 from firedrake.petsc import PETSc
 from immutabledict import immutabledict
 from mpi4py import MPI
 
-from firedrake_dwr.algebra.level import FirstMesh, LevelProblem, P
+from firedrake_dwr.algebra.level import FirstMesh, LevelProblem, P, carrier
 from firedrake_dwr.algebra.stability import needs_penalty, unstable_modes
 from firedrake_dwr.algebra.vectors import Vector, load, values_of
 from firedrake_dwr.collective import failing_together
@@ -33,6 +34,8 @@ from firedrake_dwr.problems.estimate import Estimate
 from firedrake_dwr.problems.settings import Settings
 from firedrake_dwr.records.estimates import History, Level
 from firedrake_dwr.symbolic.enrichment import enrich
+from firedrake_dwr.symbolic.rewriting import Rewriter, parts_as_expressions
+from firedrake_dwr.symbolic.terms import Expr
 
 # A collection costs as much as a level of about this size, so smaller meshes wait for the next.
 _CELLS_WORTH_COLLECTING = 100_000
@@ -42,6 +45,9 @@ _QUADRATURE_SHARE = 0.02
 
 class Finished:
     """All of an `estimate` that outlives its level's solvers and forms."""
+
+    #: Where the kind of problem has one.
+    solution: fd.Function
 
     def __init__(self, estimate: Estimate, verdict: Verdict) -> None:
         self.adapted, self.added = estimate.level.adapted, estimate.level.added
@@ -136,6 +142,41 @@ class Levels(ABC, Generic[P, E, F]):
             gc.collect()
         PETSc.garbage_cleanup(self._comm)
         self._uncollected_cells, self._has_run = 0, True
+
+    def transfer(
+        self, x: Expr | ufl.Form, watch: Callable[[fd.Function, fd.Function], None]
+    ) -> Expr | ufl.Form:
+        """`x` on the last mesh. ``watch(f, copy)`` hears of each function that is carried."""
+        problem = self.problem
+        if self.last is None:
+            return x
+        problem.data.warn_of_new_values()
+        adapted, solution = self.last.adapted, self.last.solution
+        carry = self._carrier(self.last)
+
+        def carried(f: fd.Function) -> fd.Function:
+            if carry(f) is not f and f not in problem.data.samplers:
+                watch(f, carry(f))
+            return carry(f)
+
+        rewrite = Rewriter(problem.mesh, adapted.mesh, carried)
+        u = problem.users_u
+        parts = zip(parts_as_expressions(u), parts_as_expressions(solution), strict=True)
+        rewrite.functions.update({u: solution, **dict(parts)})
+        return rewrite(self._transferred(x))
+
+    def check_unchanged(self, fingerprint: list) -> None:
+        if self._comm.allreduce(self.problem.fingerprint(False) != fingerprint, MPI.LOR):
+            raise RuntimeError(
+                "The problem's data has changed since the last solve(), so the adjoint at hand no "
+                "longer belongs to it. Call solve() again."
+            )
+
+    def _transferred(self, x: Any) -> Expr | ufl.Form:
+        return self.problem.data.meaning_of(x)
+
+    def _carrier(self, last: F) -> Callable[[fd.Function], fd.Function]:
+        return carrier(last.adapted, self.problem, last.added)
 
     def _raise_degree(self, estimate: E, aim: Aim) -> int:
         """Plan the highest degree up to the aim's that will do, and return its unknowns, or 0."""

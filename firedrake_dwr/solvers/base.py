@@ -7,8 +7,9 @@ from typing import Any, Generic
 
 import firedrake as fd
 import numpy as np
+import ufl
 from firedrake.petsc import PETSc
-from pyadjoint import stop_annotating
+from pyadjoint import annotate_tape, stop_annotating
 
 from firedrake_dwr.collective import collectively, failing_together
 from firedrake_dwr.control.advice import doubts, shortfall
@@ -19,7 +20,9 @@ from firedrake_dwr.control.loop import adapt
 from firedrake_dwr.diagnostics import Stages, notice, warn
 from firedrake_dwr.output.progress import Progress
 from firedrake_dwr.problems.levels import F, Levels
+from firedrake_dwr.problems.taping import TransferBlock
 from firedrake_dwr.records.estimates import ErrorEstimate, History, Name
+from firedrake_dwr.symbolic.terms import Expr
 
 
 class Adaptive(Generic[F]):
@@ -74,6 +77,18 @@ class Adaptive(Generic[F]):
         if self._levels.last is None:
             raise RuntimeError("No level has been finished yet. Call solve() first.")
         return self._levels.last
+
+    def _transfer(self, x: Expr | ufl.Form) -> Expr | ufl.Form:
+        if not isinstance(x, ufl.Form | Expr):
+            raise TypeError(
+                f"transfer takes a UFL expression, a form or a Function, not a {type(x).__name__}."
+            )
+        carried: list[tuple[fd.Function, fd.Function]] = []
+        with stop_annotating():
+            result = self._levels.transfer(x, lambda *pair: carried.append(pair))
+        for pair in carried if annotate_tape() else ():
+            TransferBlock(self._last.adapted, *pair)
+        return result
 
     def _run(self) -> None:
         levels, may_rise = self._levels, bool(self._limits.max_degree)

@@ -24,7 +24,7 @@ from firedrake_dwr.problems.steady.sensitivities import (
 )
 from firedrake_dwr.problems.steady.sequence import FinishedLevel, SteadyLevels
 from firedrake_dwr.problems.steady.slopes import SlopeLevels
-from firedrake_dwr.problems.steady.taping import SolveBlock, TransferBlock
+from firedrake_dwr.problems.steady.taping import SolveBlock
 from firedrake_dwr.records.estimates import Name
 from firedrake_dwr.solvers.base import Adaptive
 from firedrake_dwr.solvers.keywords import Keywords
@@ -198,16 +198,7 @@ class AdaptiveSolver(Adaptive[FinishedLevel]):
 
     def transfer(self, x: Expr | ufl.Form) -> Expr | ufl.Form:
         """One of the user's expressions, forms or functions, rewritten on the last mesh."""
-        if not isinstance(x, ufl.Form | Expr):
-            raise TypeError(
-                f"transfer takes a UFL expression, a form or a Function, not a {type(x).__name__}."
-            )
-        carried: list[tuple[fd.Function, fd.Function]] = []
-        with stop_annotating():
-            result = self._levels.transfer(x, lambda *pair: carried.append(pair))
-        for pair in carried if annotate_tape() else ():
-            TransferBlock(self._last.adapted, *pair)
-        return result
+        return self._transfer(x)
 
     @property
     def adjoint_solution(self) -> fd.Function:

@@ -7,25 +7,28 @@ import itertools
 import zlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
-from typing import TypeAlias
+from typing import TypeAlias, TypeVar
 
 import firedrake as fd
 import numpy as np
 import ufl
 from mpi4py import MPI
 from ufl.algorithms import expand_derivatives
+from ufl.differentiation import BaseFormDerivative
 
 from firedrake_dwr.collective import collectively
 from firedrake_dwr.diagnostics import warn
 from firedrake_dwr.symbolic.enrichment import Space, enrich, is_real
 from firedrake_dwr.symbolic.goals import Goal, as_load
+from firedrake_dwr.symbolic.loads import load_measure, summands
 from firedrake_dwr.symbolic.quadrature import highest_degree
 from firedrake_dwr.symbolic.rewriting import parts_as_expressions, space_on
 from firedrake_dwr.symbolic.switches import rebuilt
 from firedrake_dwr.symbolic.terms import Expr, Terms
 
-Datum: TypeAlias = fd.Function | fd.Cofunction
-Meaning: TypeAlias = Expr | float | ufl.Form | Goal | Callable[[Space], fd.Function] | None
+Datum: TypeAlias = fd.Function | fd.Cofunction | fd.Constant
+Meaning: TypeAlias = Expr | float | ufl.Form | Goal | Callable[..., object] | None
+Written = TypeVar("Written", ufl.Form, Expr)
 Meanings: TypeAlias = Mapping[Datum, Meaning]
 
 
@@ -57,19 +60,29 @@ def finer_space(V: Space, is_one_sided: bool = False) -> Space:
     return enrich(V, [2 if highest_degree(field) <= is_one_sided else 1 for field in V])
 
 
-class Data:
-    """The meanings that were `given` for the data of a problem whose unknown is `u`.
+def checked_meanings(given: Meanings | None) -> dict[Datum, Meaning]:
+    if not isinstance(given, Mapping | None):
+        raise TypeError(f"data must be a dictionary such as {{f: sin(x)}}, not {given!r}.")
+    return dict(given or {})
 
-    The unknown is data too where a Dirichlet condition takes its values.
+
+class Data:
+    """The meanings that were `given` for the data of a problem with these `unknowns`.
+
+    An unknown is data too where a Dirichlet condition takes its values. Only a run in time
+    `takes_constants`.
     """
 
-    def __init__(self, given: Meanings | None, u: fd.Function) -> None:
-        if not isinstance(given, Mapping | None):
-            raise TypeError(f"data must be a dictionary such as {{f: sin(x)}}, not {given!r}.")
-        self._u, self._mesh = u, u.function_space().mesh().unique()
-        self.declared = dict(given or {})
+    def __init__(
+        self, given: Meanings | None, unknowns: Sequence[fd.Function], takes_constants: bool = False
+    ) -> None:
+        self._mesh = unknowns[0].function_space().mesh().unique()
+        self._own = {part for u in unknowns for part in (u, *parts_as_expressions(u))}
+        self.declared = checked_meanings(given)
+        #: For each assembled load whose meaning is not known, the function that stands in for it.
+        self.densities: dict[fd.Cofunction, fd.Function] = {}
         #: The functions that each mesh asks the user for.
-        self.samplers: dict[fd.Function, Callable[[Space], fd.Function]] = {}
+        self.samplers: dict[fd.Function, Callable[[Space], object]] = {}
         self.loads: dict[fd.Cofunction, Terms] = {}
         self._expressions: dict[fd.Function, Expr] = {}
         self._parts: dict[fd.Function, Expr] = {}
@@ -77,7 +90,7 @@ class Data:
         # A constant has no mesh to differentiate on, until it is multiplied by this.
         self._one = fd.Function(fd.FunctionSpace(self._mesh, "R", 0)).assign(1)
         for function, meaning in self.declared.items():
-            if not isinstance(function, fd.Function | fd.Cofunction):
+            if not isinstance(function, Datum if takes_constants else fd.Function | fd.Cofunction):
                 raise TypeError(
                     "A key of data must be a Function or a Cofunction of the problem, not "
                     f"{function!r}."
@@ -86,13 +99,14 @@ class Data:
                 self._read_load(function, meaning)
             else:
                 self._read(function, meaning)
-        self._checksums = {f: checksum(f) for f in self._expressions if f is not u}
+        functions = (f for f in self._expressions if isinstance(f, fd.Function))
+        self._checksums = {f: checksum(f) for f in functions if f not in self._own}
 
     def substituted(self, terms: Terms, is_condition: bool = False) -> Terms:
         """`terms` with each function that stands for an expression replaced by that."""
         if not self.declared:
             return terms
-        own = () if is_condition else (self._u, *parts_as_expressions(self._u))
+        own = () if is_condition else self._own
         for _ in range(len(self.declared) + 1):
             for mapping in (self._parts, self._expressions):
                 held: set[fd.Function] = set(terms.nodes()).difference(own)
@@ -104,21 +118,35 @@ class Data:
                     terms.replace({self._one: ufl.as_ufl(1.0)}) if terms.holds(self._one) else terms
                 )
         raise ValueError(
-            f"data gives {next(iter(used)).name()!r} a meaning that leads back to itself. Write "
+            f"data gives {name_of(next(iter(used)))!r} a meaning that leads back to itself. Write "
             "the expression that it was interpolated from."
         )
 
-    def meaning_of(self, x: ufl.Form | Expr) -> ufl.Form | Expr:
+    def meaning_of(self, x: Written) -> Written:
         """One of the user's forms or expressions, `substituted`."""
         if isinstance(x, ufl.Form):
             return self.substituted(Terms(x)).form
         points = self.substituted(Terms.of(x)).points
         return points[0][0] if points else ufl.zero(x.ufl_shape)
 
-    def load(self, cofunction: fd.Cofunction) -> Terms | None:
-        """What a load stands for, if that was said."""
-        self._met.add(cofunction)
-        return self.loads.get(cofunction)
+    def integrals(self, form: ufl.BaseForm, label: str) -> Terms:
+        """`form`, with each assembled load replaced by its meaning or by its density."""
+        if isinstance(form, ufl.Form):
+            return Terms(form)
+        if len(form.arguments()) == 2 and isinstance(form, ufl.FormSum | BaseFormDerivative):
+            form = expand_derivatives(form)
+        total = Terms()
+        for part, weight in summands(form, label):
+            total += (Terms(part) if isinstance(part, ufl.Form) else self._load(part)).times(weight)
+        return total
+
+    def _load(self, load: fd.Cofunction) -> Terms:
+        self._met.add(load)
+        if load in self.loads:
+            return self.loads[load]
+        V = space_on(load.function_space().dual(), self._mesh)
+        f = self.densities.setdefault(load, fd.Function(V, name=load.name()))
+        return Terms(ufl.inner(f, fd.TestFunction(V)) * load_measure(V))
 
     def original(self, value: Expr) -> Expr:
         """The function of which ``restrict=True`` made this boundary `value` a copy, if known."""
@@ -136,7 +164,7 @@ class Data:
         for function in self.declared:
             if function not in self._met:
                 raise ValueError(
-                    f"data names {function.name()!r}, which is no data of the problem, its "
+                    f"data names {name_of(function)!r}, which is no data of the problem, its "
                     "conditions or its goal. Name the very Function that the form holds."
                 )
 
@@ -150,18 +178,17 @@ class Data:
         result = collectively(lambda: self.samplers[function](V), mesh.comm)
         if not (isinstance(result, fd.Function) and result.function_space() == V):
             raise TypeError(
-                f"{_label(function)} must return a Function in the space that it is given, as "
+                f"{label_of(function)} must return a Function in the space that it is given, as "
                 f"Function(V).interpolate(...) does, but it returned {result!r}."
             )
         is_finite = all(np.isfinite(dat.data_ro).all() for dat in result.dat)
         if not mesh.comm.allreduce(is_finite, MPI.LAND):
-            raise ValueError(f"{_label(function)} returned values that are not finite.")
+            raise ValueError(f"{label_of(function)} returned values that are not finite.")
         return result
 
     def _read(self, function: fd.Function, meaning: Meaning) -> None:
-        self._parts |= {
-            k: v for k, v in parts_as_expressions(function).items() if k is not function
-        }
+        parts = parts_as_expressions(function) if isinstance(function, fd.Function) else {}
+        self._parts |= {k: v for k, v in parts.items() if k is not function}
         if meaning is None:
             return
         if callable(meaning) and not isinstance(meaning, Expr | ufl.BaseForm):
@@ -174,17 +201,18 @@ class Data:
             expression = None
         if not isinstance(expression, Expr) or ufl.algorithms.extract_arguments(expression):
             raise TypeError(
-                f"{_label(function)} must be a UFL expression, a function from a function space "
+                f"{label_of(function)} must be a UFL expression, a function from a function space "
                 f"to a Function, or None, not a {type(meaning).__name__}."
             )
         if expression.ufl_shape != function.ufl_shape:
             raise ValueError(
-                f"{_label(function)} has the shape {expression.ufl_shape}, but the Function has "
+                f"{label_of(function)} has the shape {expression.ufl_shape}, but the Function has "
                 f"{function.ufl_shape}."
             )
         self._check_is_data(function, Terms.of(expression))
         domains, nodes = set(ufl.domain.extract_domains(expression)), Terms.of(expression).nodes()
-        if not any(isinstance(node, fd.Constant) for node in nodes) and self._mesh not in domains:
+        is_fixed = not any(isinstance(node, fd.Constant) for node in (function, *nodes))
+        if is_fixed and self._mesh not in domains:
             self.samplers[function] = partial(_interpolated, expression)
         else:
             self._expressions[function] = self._one * self.localised(expression)
@@ -245,16 +273,16 @@ class Data:
             if isinstance(argument, fd.Argument)
         ):
             raise TypeError(
-                f"{_label(load)} must be a 1-form, multiples and sums of PointValue(v, x), or "
+                f"{label_of(load)} must be a 1-form, multiples and sums of PointValue(v, x), or "
                 "None, where v is the problem's test function."
             )
         self._check_is_data(load, terms)
         self.loads[load] = terms
 
     def _check_is_data(self, function: fd.Function | fd.Cofunction, meaning: Terms) -> None:
-        if any(map(meaning.holds, (self._u, *parts_as_expressions(self._u)))):
+        if not self._own.isdisjoint(meaning.nodes()):
             raise ValueError(
-                f"{_label(function)} holds the solution, so it is no data. Write that term into "
+                f"{label_of(function)} holds the solution, so it is no data. Write that term into "
                 "the form."
             )
 
@@ -263,5 +291,9 @@ def _interpolated(expression: Expr, V: Space) -> fd.Function:
     return fd.Function(V).interpolate(expression)
 
 
-def _label(function: fd.Function | fd.Cofunction) -> str:
-    return f"The meaning of {function.name()!r} in data"
+def name_of(datum: Datum) -> str:
+    return datum.name if isinstance(datum, fd.Constant) else datum.name()
+
+
+def label_of(datum: Datum) -> str:
+    return f"The meaning of {name_of(datum)!r} in data"

@@ -7,7 +7,7 @@ import ufl
 
 from firedrake_dwr._backend.objects import has_assigned_nodes, subspace_indices
 from firedrake_dwr.symbolic.checks import checked_conditions
-from firedrake_dwr.symbolic.data import Meanings
+from firedrake_dwr.symbolic.data import Data, Meanings
 from firedrake_dwr.symbolic.enrichment import Degrees
 from firedrake_dwr.symbolic.forms import Forms, functions_of
 from firedrake_dwr.symbolic.goals import GoalList
@@ -39,7 +39,7 @@ class EigenProblem(GoalProblem):
         bcs = [_homogeneous(bc, V) for bc in checked_conditions(problem.bcs)]
         names = tuple(range(count))
         goals = GoalList(names, [f"eigenvalue {i}" for i in names], [[] for _ in names])
-        super().__init__(F, u, bcs, goals, data, enrichment)
+        super().__init__(F, u, bcs, goals, Data(data, [u]), enrichment)
         residual = self._normalised(Terms(F), "The problem's A or M")
         constants = {"alpha": alpha, "eigenvalue": eigenvalue}
         self._adopt(Forms(functions_of(self.u), [residual], constants=constants))

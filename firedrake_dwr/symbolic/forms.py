@@ -32,6 +32,9 @@ class Forms:
     u and z, the `constants`, and the cₖ as "factors". `given` has the user's J, Jp and objective.
     """
 
+    #: Slots of which each term of the Lagrangian has one as a factor, if there are such.
+    switches: tuple[str, ...] = ()
+
     def __init__(
         self,
         functions: Mapping[str, fd.Function],

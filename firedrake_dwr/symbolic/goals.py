@@ -7,7 +7,7 @@ import operator
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import firedrake as fd
 import numpy as np
@@ -30,9 +30,10 @@ _PARTIALS: dict[Callable, tuple[Callable, Callable]] = {
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Integrated(Terms):
-    """The atom that is the integral in time of a `goal`. It has no terms of its own."""
+class InTime(Terms):
+    """The atom that is made of a `goal` over a span of time. It has no terms of its own."""
 
+    kind: Literal["integral", "value", "maximum"]
     goal: Goal
     start: Expr | float | None
     end: Expr | float | None

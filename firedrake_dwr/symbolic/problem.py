@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import firedrake as fd
 import ufl
 from mpi4py import MPI
 from ufl.algorithms import expand_derivatives
-from ufl.differentiation import BaseFormDerivative
 
 from firedrake_dwr._backend.objects import boundary_value, cell_sizes_if_made, subspace_indices
 from firedrake_dwr.control.checks import Parameters
@@ -21,7 +20,7 @@ from firedrake_dwr.symbolic.checks import (
     checked_conditions,
     has_own_nodes,
 )
-from firedrake_dwr.symbolic.data import Data, Meanings
+from firedrake_dwr.symbolic.data import Data, checksum
 from firedrake_dwr.symbolic.enrichment import (
     Degrees,
     Space,
@@ -31,16 +30,20 @@ from firedrake_dwr.symbolic.enrichment import (
     is_real,
 )
 from firedrake_dwr.symbolic.forms import Forms
-from firedrake_dwr.symbolic.goals import GoalList, Integrated
-from firedrake_dwr.symbolic.loads import density, load_measure, summands
+from firedrake_dwr.symbolic.goals import GoalList, InTime
+from firedrake_dwr.symbolic.loads import density
 from firedrake_dwr.symbolic.quadrature import highest_degree
 from firedrake_dwr.symbolic.reactions import Lift
 from firedrake_dwr.symbolic.rewriting import parts_as_expressions, space_on
 from firedrake_dwr.symbolic.roots import differentiable_at_zero
+from firedrake_dwr.symbolic.tables import Tables
 from firedrake_dwr.symbolic.terms import Expr, Terms, present
 
 #: The cell's lengths, which UFL knows on straight cells alone.
 LENGTHS = ufl.CellDiameter, ufl.Circumradius, ufl.MinCellEdgeLength, ufl.MaxCellEdgeLength
+
+
+Input: TypeAlias = fd.Function | fd.Cofunction | fd.Constant
 
 
 class Condition(NamedTuple):
@@ -66,6 +69,8 @@ class GoalProblem:
     forms: Forms
     #: Whether Firedrake's solver is to leave the Dirichlet nodes out, and to take it as linear.
     restricts = is_declared_linear = False
+    #: The data that must be asked for at each time.
+    tables: Tables | None = None
 
     def __init__(
         self,
@@ -73,7 +78,7 @@ class GoalProblem:
         u: fd.Function,
         bcs: object,
         goals: GoalList,
-        data: Meanings | None,
+        data: Data,
         enrichment: Degrees,
         compiler_parameters: Parameters | None = None,
     ) -> None:
@@ -93,17 +98,16 @@ class GoalProblem:
         self.enrichment = self._increments(enrichment)
         self.enriched_space = enrich(self.space, self.enrichment)
         self.degree = highest_degree(self.space)
-        self.data = Data(data, u)
-        #: For each assembled load whose meaning is not known, the function that stands in for it.
-        self.densities: dict[fd.Cofunction, fd.Function] = {}
+        self.data, self.densities = data, data.densities
         # Undo restrictions, and tie u.sub(i) to the unknown.
         self._mapping = self.parts_of(self.u) | {F.arguments()[0]: fd.TestFunction(self.space)}
         self._raised_forms: dict[tuple, Forms] = {}
 
     def _adopt(self, forms: Forms) -> None:
         self.forms = forms
+        self._slots = {*forms.functions.values(), *forms.constants.values()}
         everything = (*forms.equations, *forms.atoms, *map(Terms, forms.given.values()))
-        self._terminals = _terminals_of(everything) - {*forms.functions.values()}
+        self._terminals = _terminals_of(everything) - self._slots
         self._variables = variable_names([*self.all_data(), *self.densities])
         self.data.check_all_met()
 
@@ -152,9 +156,36 @@ class GoalProblem:
 
     def _data_of(self, *terms: Terms) -> set[Expr]:
         """Their terminals and the conditions', but for the unknowns and the mesh's own."""
-        found = _terminals_of(terms) - {*self.forms.functions.values()}
+        found = _terminals_of(terms) - self._slots
         found |= _terminals_of([Terms.of(condition.value) for condition in self.conditions()])
-        return found - {self.mesh.coordinates, cell_sizes_if_made(self.mesh)}
+        own = self.mesh.coordinates, cell_sizes_if_made(self.mesh), *self.forms.constants.values()
+        return found.difference(own)
+
+    def inputs(self, *others: Terms) -> list[Input]:
+        """All that the solution and these `others` depend on, but for the mesh."""
+        found = self._data_of(*self.forms.equations, *others) - self._filled
+        data = [node for node in found if isinstance(node, fd.Function | fd.Constant)]
+        return [*sorted(data, key=lambda f: (type(f).__name__, f.count())), *self.densities]
+
+    def constants(self) -> list[fd.Constant]:
+        return [node for node in self._terminals if isinstance(node, fd.Constant)]
+
+    def fingerprint(self, with_u: bool = True) -> list[object]:
+        """Checksums of this rank's share of the solution and of all data, to notice a change."""
+        values = [Terms.of(condition.value) for condition in self.conditions()]
+        values += [Terms.of(lift.direction) for lift in self.forms.lifts.values()]
+        nodes = self._terminals.union(*(terms.nodes() for terms in values)) - {self.users_u}
+        nodes -= {*self.forms.constants.values(), *self._filled}
+        data = sorted((x for x in nodes if isinstance(x, fd.Function | fd.Constant)), key=repr)
+        others = self.mesh.coordinates, *[self.users_u] * with_u, *self.goals.constants
+        sums = map(checksum, [*others, *self.densities, *data])
+        return [*sums, *(repr(terms.points) for terms in values)]
+
+    @property
+    def _filled(self) -> set[Expr]:
+        """What gets its values from this package."""
+        tabled = self.tables.holders if self.tables else ()
+        return {*self.data.samplers, *self.densities.values(), *tabled}
 
     def undeclared_data(self) -> list[fd.Function]:
         """The functions that may stand for more than they hold."""
@@ -225,23 +256,6 @@ class GoalProblem:
                 )
         return conditions
 
-    def _integrals(self, form: ufl.BaseForm, label: str) -> Terms:
-        """`form`, with each assembled load replaced by its meaning or by its density."""
-        if isinstance(form, ufl.Form):
-            return Terms(form)
-        if len(form.arguments()) == 2 and isinstance(form, ufl.FormSum | BaseFormDerivative):
-            form = expand_derivatives(form)
-        total = Terms()
-        for part, weight in summands(form, label):
-            if isinstance(part, ufl.Form):
-                terms: Terms | None = Terms(part)
-            elif (terms := self.data.load(part)) is None:
-                f = self.densities.setdefault(part, fd.Function(self.space, name=part.name()))
-                terms = Terms(ufl.inner(f, fd.TestFunction(self.space)) * load_measure(self.space))
-            assert terms is not None
-            total += terms.times(weight)
-        return total
-
     def _normalised(self, terms: Terms, label: str) -> Terms:
         terms = self.data.substituted(terms)
         check_terms(terms, self.mesh, label)
@@ -251,9 +265,9 @@ class GoalProblem:
     def _normalised_atoms(self) -> list[Terms]:
         normalised = {}
         for label, atoms in zip(self.goals.labels, self.goals.atoms_of, strict=False):
-            if any(isinstance(atom, Integrated) for atom in atoms):
-                raise TypeError(f"{label} holds a TimeIntegral, which needs AdaptiveTimeSolver.")
-            normalised.update({atom: self._normalised(atom, label) for atom in atoms})
+            if any(isinstance(atom, InTime) for atom in atoms):
+                raise TypeError(f"{label} holds a goal in time, which needs AdaptiveTimeSolver.")
+            normalised.update({atom: self._normalised_atom(atom, label) for atom in atoms})
             if not any(isinstance(a, Lift) or normalised[a].holds(self.u) for a in atoms):
                 raise ValueError(
                     f"{label} does not depend on the solution u. Write it in terms of the "
@@ -261,11 +275,12 @@ class GoalProblem:
                 )
         fixed = [(c.indices, c.sub_domain) for c in self.conditions() if not c.pins]
         return [
-            atom.checked(self.u, fixed, self.data.meaning_of)
-            if isinstance(atom, Lift)
-            else normalised[atom]
-            for atom in self.goals.atoms
+            atom.checked(self.u, fixed, self.data.meaning_of) if isinstance(atom, Lift) else atom
+            for atom in map(normalised.__getitem__, self.goals.atoms)
         ]
+
+    def _normalised_atom(self, atom: Terms, label: str) -> Terms:
+        return atom if isinstance(atom, Lift) else self._normalised(atom, label)
 
 
 def _terminals_of(terms: Sequence[Terms]) -> set[Expr]:

@@ -55,7 +55,8 @@ class RoughTerms:
         residual, goal = Terms(residual.form), Terms(goal.form)
         found = switches.comparisons(residual + goal)
         self.switches = [Switch(comparison, residual, goal, u, z) for comparison in found]
-        rough = switches.only(residual + goal, switches.is_rough, in_conditions=False)
+        kinks = switches.kinks_in(residual + goal, u)
+        rough = switches.only(residual + goal, lambda n: n in kinks or switches.is_rough(n), False)
         #: What a rule with twice the points along each line adds to the rough terms.
         self.finer_less_usual = with_degrees(rough, lambda degree: 2 * degree + 1) + rough.times(-1)
         mesh = u.function_space().mesh().unique()

@@ -99,6 +99,26 @@ def is_rough(node: Expr) -> bool:
     return holds(varying, lambda each: isinstance(each, ufl.SpatialCoordinate))
 
 
+def kinks_in(terms: Terms, u: ufl.Coefficient) -> set[Expr]:
+    """The operators that give `terms` a kink where `u` passes a value, as in contact."""
+    nodes = set(terms.nodes())
+    # One that only keeps a root defined does nothing at the solution.
+    guards = {
+        true
+        for node in nodes
+        if isinstance(node, classes.Conditional)
+        for _, true, false in [node.ufl_operands]
+        if false in true.ufl_operands
+    }
+    return {
+        node
+        for node in nodes - guards
+        if isinstance(node, classes.Abs | classes.MaxValue | classes.MinValue)
+        and holds(node, lambda n: n is u)
+        and not holds(node, lambda n: isinstance(n, classes.GeometricFacetQuantity))
+    }
+
+
 def jump_derivative(goal: Terms, u: ufl.Coefficient, direction: ufl.Argument) -> Terms:
     """[j] δ(φ) φ′(u)(direction), which UFL leaves out where a goal's integrand j jumps with `u`.
 

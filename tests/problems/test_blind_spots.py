@@ -29,6 +29,7 @@ pytestmark = pytest.mark.filterwarnings("error::firedrake_dwr.AccuracyWarning")
         # Each of these needs a check that the others do without.
         *(("overtone", 17), ("overtone", 27), ("carried jump", 16), ("carried jump", 19)),
         *(("laminate", 6), ("laminate", 24), ("oblique jump", 10), ("viscous shock", 8)),
+        *(("penalty contact", 131), ("overtone", 135), ("corner", 114), ("carried jump", 105)),
     ],
 )
 def test_a_drawn_problem_is_within_its_tolerance(family, seed):

@@ -73,8 +73,8 @@ def test_a_meaning_in_time(rod):
     measured = fd.Function(fd.FunctionSpace(fd.UnitIntervalMesh(7), "CG", 1)).assign(3)
     assert goal_of(heated(rod, f + f.dx(0), data={f: 1 + 2 * t})) == pytest.approx(2)
     assert goal_of(heated(rod, f, data={f: t * measured})) == pytest.approx(1.5)
-    with pytest.raises(ValueError, match="callable that reads t"):
-        heated(rod, f, data={f: lambda V: fd.Function(V).assign(float(t) ** 2)}).solve()
+    squares = {f: lambda V: fd.Function(V).assign(float(t) ** 2)}
+    assert goal_of(heated(rod, f, data=squares)) == pytest.approx(1 / 3)
 
 
 def test_a_condition_that_works_out_its_own_values(rod):

@@ -6,7 +6,7 @@ import math
 from dataclasses import replace
 
 from firedrake_dwr.algebra.solving.configured import Configured, ConfiguredInverse
-from firedrake_dwr.algebra.solving.options import SolverChoices, SolverSettings
+from firedrake_dwr.algebra.solving.options import TIGHT, SolverChoices, SolverSettings
 from firedrake_dwr.algebra.solving.steps import StepSolver
 from firedrake_dwr.algebra.transient.rule import Step
 from firedrake_dwr.algebra.transient.scheme import Scheme, Stages, Start
@@ -18,6 +18,8 @@ _GENERAL = {
     "ksp_type": dict.fromkeys(("cg", "cr", "minres", "symmlq", "pipecg"), "gmres"),
     "pc_type": {"cholesky": "lu", "icc": "ilu"},
 }
+# These invert an explicit scheme's mass matrix at once, but no step of ours.
+_FOR_MASSES = "jacobi", "pbjacobi", "bjacobi", "ilu"
 
 
 def for_stages(choices: SolverChoices, name: str, degree: int) -> SolverSettings:
@@ -33,6 +35,10 @@ def for_stages(choices: SolverChoices, name: str, degree: int) -> SolverSettings
         if (degree or name != "primal") and key in _GENERAL and value in _GENERAL[key]:
             parameters[key] = _GENERAL[key][value]
             replaced.append(f"{parameters[key]} takes the place of {value}")
+    if parameters.get("ksp_type") == "preonly" and parameters.get("pc_type") in _FOR_MASSES:
+        parameters |= {"ksp_type": "gmres", "ksp_rtol": TIGHT}
+        if name == "primal" or settings.is_explicit:
+            choices.notice("Each step is implicit, so gmres takes the place of preonly.")
     if parameters.get("pc_type") == "lu" and parameters.get(_PACKAGE) == "cholmod":
         parameters[_PACKAGE] = "umfpack"
     if replaced and (name == "primal" or settings.is_explicit):

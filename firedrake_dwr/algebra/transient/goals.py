@@ -13,9 +13,6 @@ from firedrake_dwr.algebra.transient.scheme import Scheme, Stages
 from firedrake_dwr.algebra.vectors import Vector, dot
 from firedrake_dwr.symbolic.transient.goals import Part
 
-#: In place of a stage's index: the end of the last step.
-END = -1
-
 
 class _Slope(NamedTuple):
     """The derivative of a `part` by an `atom` at one `point`."""
@@ -27,34 +24,39 @@ class _Slope(NamedTuple):
 
 
 class StepGoals:
-    """The `values` that the stages `U` add to the `parts`. Only a reaction needs the `residual`."""
+    """The `values` that the stages `U` add to the `parts`. Only a reaction needs the `residual`.
+
+    Its points are the stages, and then the rule's `readings`. A maximum whose peaks are not known
+    yet adds nothing, and has its values at those in `curves`.
+    """
 
     def __init__(
         self,
         parts: list[Part],
         scheme: Scheme,
         step: Step,
-        is_last: bool,
         U: Stages,
         residual: Callable[[], Stages],
     ) -> None:
         self._scheme, self._step, self._U = scheme, step, U
         self._lifts, rule = scheme.operators.discretisation.lifts, scheme.rule
-        self._rows = np.vstack([np.eye(rule.size), rule.right])
+        self._shares, self._rows = rule.points_and_readings
+        self.readings = range(rule.size, len(self._shares))
         self._weights = step.length * rule.weights
-        self._residual = cache(residual)
+        self._residual, self._atom = cache(residual), cache(self._new_atom)
         self._derivatives: dict[tuple[int, int], Vector] = {}
         self.values, self._slopes = np.zeros(len(parts)), []
-        atom = cache(self._atom)
+        self.curves: dict[int, list[float]] = {}
         for index, part in enumerate(parts):
-            for point, weight in self._points(part, is_last):
-                atoms = [atom(point, k) for k in part.atoms]
-                # The time may be a factor of the goal.
-                scheme.operators.discretisation.hold(now=self.moment(point)["now"])
-                value, gradient = part.evaluate(atoms)
+            if part.kind == "maximum" and not part.peaks and part.holds(step.time(0.5)):
+                self.curves[index] = [self._evaluate(part, point)[0] for point in self.readings]
+            for point, weight in self._points(part):
+                value, gradient = self._evaluate(part, point)
                 self.values[index] += weight * value
                 for k, slope in zip(part.atoms, gradient, strict=True):
                     self._slopes.append(_Slope(index, point, k, weight * slope))
+        # Its cache holds this object, which would then wait for the collector.
+        del self._atom
 
     def derivative(self, gradient: np.ndarray) -> Stages:
         """That of Σ `gradient`·`values` by the stages, but for the reactions."""
@@ -80,29 +82,43 @@ class StepGoals:
         return result
 
     def moment(self, point: int) -> Moment:
-        at = self._scheme.at(self._step, self._scheme.rule.points[point])
-        return {**at, "now": self._step.end} if point == END else at
+        at = self._scheme.at(self._step, self._shares[point])
+        return {**at, "now": self._step.end} if point == self.readings[-1] else at
+
+    def state(self, point: int) -> Vector:
+        return self._rows[point] @ self._U
 
     def _factors(self, gradient: np.ndarray) -> Iterator[tuple[int, int, float]]:
         for slope in self._slopes:
             if gradient[slope.part]:
                 yield slope.point, slope.atom, gradient[slope.part] * slope.value
 
-    def _points(self, part: Part, is_last: bool) -> list[tuple[int, float]]:
-        if part.integrand is None:
-            return [(END, 1.0)] * is_last
-        start, end = part.span(-np.inf, np.inf)
-        return list(enumerate(self._weights)) if start <= self._step.time(0.5) <= end else []
+    def _points(self, part: Part) -> list[tuple[int, float]]:
+        step = self._step
+        if part.kind == "integral":
+            return list(enumerate(self._weights)) if part.holds(step.time(0.5)) else []
+        if part.kind == "value":
+            return [(self.readings[-1], 1.0)] * bool(step.end == part.end)
+        if part.kind == "first value":
+            return [(self.readings[0], 1.0)] * bool(step.start == part.end)
+        weights = sum(peak.weights(step, self._scheme.rule) for peak in part.peaks)
+        return [(self.readings[i], np.take(weights, i)) for i in np.flatnonzero(weights)]
 
-    def _atom(self, point: int, k: int) -> float:
+    def _evaluate(self, part: Part, point: int) -> tuple[float, np.ndarray]:
+        atoms = [self._atom(point, k) for k in part.atoms]
+        # The time may be a factor of the goal.
+        self._scheme.operators.discretisation.hold(now=self.moment(point)["now"])
+        return part.evaluate(atoms)
+
+    def _new_atom(self, point: int, k: int) -> float:
         if k in self._lifts:
             # Over its weight, a stage's residual is the force at that time, jump included.
             forces = self._rows[point] / self._weights @ self._residual()
             return dot(forces, self._lifts[k], self._scheme.comm)
-        return self._scheme.operators.atom(self.moment(point), k, self._rows[point] @ self._U)
+        return self._scheme.operators.atom(self.moment(point), k, self.state(point))
 
     def _atom_derivative(self, point: int, k: int) -> Vector:
         if (point, k) not in self._derivatives:
-            at, u = self.moment(point), self._rows[point] @ self._U
+            at, u = self.moment(point), self.state(point)
             self._derivatives[point, k] = self._scheme.operators.atom_derivative(at, k, u)
         return self._derivatives[point, k]

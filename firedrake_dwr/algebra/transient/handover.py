@@ -34,19 +34,19 @@ class Handover:
     """From the space that `old` prolongs to the one that `new` does. Both lead to `common`."""
 
     def __init__(self, old: Prolongation, new: Prolongation, common: Operators) -> None:
-        self._old, self._new, self._common = old, new, common
+        self.old, self.new, self._common = old, new, common
 
     def forwards(self, at: Moment, u: Vector) -> Start:
         """A value near `u` in the new space, and the rest of the jump, which makes it exact."""
-        before = self._old(u)
-        value = self._new.nearest(before)
-        return Start(value, self._new.transposed(self._common.jump(at, self._new(value), before)))
+        before = self.old(u)
+        value = self.new.nearest(before)
+        return Start(value, self.new.transposed(self._common.jump(at, self.new(value), before)))
 
     def backwards(self, at: Moment, u: Vector, z: Vector) -> Vector:
         """The derivative by `u` of the whole jump, tested with −`z`."""
-        before = self._old(u)
-        derivative = self._common.transposed_jump(at, before, before, self._new(z), by_before=True)
-        return -self._old.transposed(derivative)
+        before = self.old(u)
+        derivative = self._common.transposed_jump(at, before, before, self.new(z), by_before=True)
+        return -self.old.transposed(derivative)
 
 
 def _between_meshes(descent: Descent, source: Space, target: Space) -> SparseMap:

@@ -59,6 +59,8 @@ class Rule:
         self.coupling = self.weights[:, None] * self.slopes + np.outer(self.left, self.left)
         #: The zeros of Pᵣ₊₁ − Pᵣ, the last of which is the step's end.
         self.radau_points = (legendre.legroots([0] * degree + [-1, 1]).real + 1) / 2
+        #: Where a goal at a single time is read. The last is exactly the end.
+        self.readings = np.array([0, *self.radau_points[:-1], 1])
         self.from_radau = np.linalg.inv(self.at(self.radau_points))
 
     def at(self, points: np.ndarray) -> np.ndarray:
@@ -69,6 +71,12 @@ class Rule:
         """The values at the step's two ends, where u′ + z u = 0 starts from 1."""
         matrices = self.coupling + np.multiply.outer(z, np.diag(self.weights))
         return np.array([self.left, self.right]) @ (np.linalg.inv(matrices) @ self.left).T
+
+    @functools.cached_property
+    def points_and_readings(self) -> tuple[np.ndarray, np.ndarray]:
+        """Their shares of the step, and the matrix from the stages to the values there."""
+        rows = np.vstack([np.eye(self.size), self.at(self.readings)])
+        return np.append(self.points, self.readings), rows
 
     @functools.cached_property
     def raising(self) -> np.ndarray:

@@ -16,7 +16,9 @@ from firedrake_dwr.algebra.transient.scheme import Scheme, Stages, Start
 from firedrake_dwr.algebra.vectors import load, values_of
 from firedrake_dwr.control.checks import Parameters
 from firedrake_dwr.symbolic.enrichment import is_mixed
+from firedrake_dwr.symbolic.joined import put_together
 from firedrake_dwr.symbolic.rewriting import part_at
+from firedrake_dwr.symbolic.tables import like, write
 from firedrake_dwr.symbolic.terms import Expr, Terms
 
 
@@ -32,6 +34,9 @@ class StageForm:
         # What is no integral: point loads, and the jump from another space.
         self.rest, self._before = fd.Cofunction(self.space.dual()), fd.Function(V)
         self._times = [fd.Constant(0.0) for _ in range(size)]
+        self._tabled = [
+            {each: like(each) for each in self._discretisation.tabled} for _ in range(size)
+        ]
         self._point_loads = Terms(points=scheme.operators.forms.residual.points)
         F, compiler = self._residual(), self._discretisation.compiler_parameters
         is_singular = bool(scheme.operators.context.null_vectors)
@@ -43,6 +48,8 @@ class StageForm:
         rest = np.outer(rule.left, scheme.operators.zeros + start.rest)
         for i, at in enumerate(scheme.moments(step)):
             self._times[i].assign(at["now"])
+            for holder, copy in self._tabled[i].items():
+                write(copy, self._discretisation.tabled[holder](at["now"]))
             loads = self._discretisation.vector(self._point_loads, **at)
             rest[i] += step.length * rule.weights[i] * loads
         self._discretisation.hold(**scheme.at(step, 0))
@@ -102,7 +109,7 @@ class StageForm:
         total = rewrite(forms.jump).replace(at_start | {before: self._before})
         for i, time in enumerate(self._times):
             mapping = {u: stages[i], rate: combined(rule.slopes[i], stages) / length}
-            mapping |= {test: tests[i], forms.clock.now: time}
+            mapping |= {test: tests[i], forms.clock.now: time, **self._tabled[i]}
             inside = rewrite(Terms(forms.residual.form)).replace(mapping)
             total += inside.times(float(rule.weights[i]) * length)
         return total.form
@@ -111,9 +118,7 @@ class StageForm:
         V = self._discretisation.space
         if self.space is V:
             return [whole]
-        fields = ufl.split(whole)
-        if not is_mixed(V):
-            return list(fields)
-        entries = [f[i] if i else f for f in fields for i in np.ndindex(f.ufl_shape)]
-        size = V.value_size
-        return [ufl.as_vector(entries[i : i + size]) for i in range(0, len(entries), size)]
+        fields, count = ufl.split(whole), len(V)
+        return [
+            put_together(fields[i : i + count], self._before) for i in range(0, len(fields), count)
+        ]

@@ -71,7 +71,8 @@ def sensitivities(
 
 def slope_at(level: LevelProblem[SteadyProblem], pair: Pair, m: Parameter) -> Sensitivity:
     """The derivative of the Lagrangian at `pair`."""
-    derivatives = Derivatives(level, pair.whole_sample()._replace(residual=pair.state.residual))
+    sample = pair.whole_sample()._replace(residual=pair.state.residual)
+    derivatives = Derivatives(level, sample.on, lambda: [sample])
     slope = derivatives.by_shape() if _is_shape(level.problem, m) else derivatives.by(m)
     if isinstance(m, fd.Constant) and not m.ufl_shape:
         direct = level.problem.goals.evaluate(pair.state.atom_values, [m])[1][:, 0]

@@ -3,16 +3,14 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 
-import firedrake as fd
-import ufl
 from firedrake.exceptions import ConvergenceError
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from firedrake_dwr.algebra.level import LevelProblem, carrier
+from firedrake_dwr.algebra.level import LevelProblem
 from firedrake_dwr.algebra.solving.ladder import first_success
 from firedrake_dwr.algebra.solving.options import ADJOINT_TOLERANCE, TIGHT
 from firedrake_dwr.algebra.state import State
@@ -22,9 +20,7 @@ from firedrake_dwr.diagnostics import Stage, warn
 from firedrake_dwr.problems.levels import Finished, RefinedLevels
 from firedrake_dwr.problems.steady.estimate import SteadyEstimate
 from firedrake_dwr.symbolic.data import checksum
-from firedrake_dwr.symbolic.rewriting import Rewriter, parts_as_expressions
 from firedrake_dwr.symbolic.steady import SteadyProblem
-from firedrake_dwr.symbolic.terms import Expr
 
 # Newton stops at this share of the expected error, and resumes if it left more than the second.
 _ITERATION_SHARE, _TOLERATED_ITERATION_SHARE = 0.01, 0.05
@@ -99,34 +95,8 @@ class SteadyLevels(RefinedLevels[SteadyProblem, SteadyEstimate, FinishedLevel]):
     def last_again(self) -> LevelProblem[SteadyProblem]:
         """The last level's problem, which must not have changed."""
         assert self.last is not None
-        if self._comm.allreduce(self.problem.fingerprint(False) != self.last.fingerprint, MPI.LOR):
-            raise RuntimeError(
-                "The problem's data has changed since the last solve(), so the adjoint at hand no "
-                "longer belongs to it. Call solve() again."
-            )
+        self.check_unchanged(self.last.fingerprint)
         return LevelProblem(self.problem, self.last.adapted, self.settings.solvers, self.last.added)
-
-    def transfer(
-        self, x: Expr | ufl.Form, watch: Callable[[fd.Function, fd.Function], None]
-    ) -> Expr | ufl.Form:
-        """`x` on the last mesh. ``watch(f, copy)`` hears of each function that is carried."""
-        problem = self.problem
-        if self.last is None:
-            return x
-        problem.data.warn_of_new_values()
-        adapted, solution = self.last.adapted, self.last.solution
-        carry = carrier(adapted, problem, self.last.added)
-
-        def carried(f: fd.Function) -> fd.Function:
-            if carry(f) is not f and f not in problem.data.samplers:
-                watch(f, carry(f))
-            return carry(f)
-
-        rewrite = Rewriter(problem.mesh, adapted.mesh, carried)
-        u = problem.users_u
-        parts = zip(parts_as_expressions(u), parts_as_expressions(solution), strict=True)
-        rewrite.functions.update({u: solution, **dict(parts)})
-        return rewrite(problem.data.meaning_of(x))
 
     def _recovered(self, cleanup: contextlib.ExitStack, doubts_quadrature: bool) -> SteadyEstimate:
         """The next level, solved, and estimated with recovered weights."""

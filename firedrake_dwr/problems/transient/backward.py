@@ -1,8 +1,7 @@
 """The sweep backwards: the adjoints, and what each step costs the goals.
 
 With L(U, Z) = J(U) − Σ Z·R(U), a step's share of the error in time is what L gains in dG(r + 1),
-and its share of that in space is what L gains in the enriched space. Each goal has its adjoint,
-which includes the reactions' test functions with a minus, and so is smooth.
+and its share of that in space is what L gains in the enriched space. Each goal has its adjoint.
 """
 
 from __future__ import annotations
@@ -15,32 +14,15 @@ import numpy as np
 from firedrake_dwr.algebra.nodal import Interpolation
 from firedrake_dwr.algebra.solving.configured_steps import other_solver
 from firedrake_dwr.algebra.solving.ladder import released
-from firedrake_dwr.algebra.transient.goals import StepGoals
 from firedrake_dwr.algebra.transient.rule import Step, rule_of
 from firedrake_dwr.algebra.transient.scheme import Scheme, Stages, Start
 from firedrake_dwr.algebra.vectors import Vector, dot
 from firedrake_dwr.collective import failing_together
 from firedrake_dwr.diagnostics import Stage
+from firedrake_dwr.problems.transient.adjoints import Adjoint, Point
 from firedrake_dwr.problems.transient.forward import Forward
 from firedrake_dwr.problems.transient.windows import IN_SPACE, IN_TIME, LOW, Kind, Window
 from firedrake_dwr.weights.surplus import Surplus
-
-
-@dataclass(frozen=True)
-class Point:
-    """One step of a `scheme` at the stages `U`."""
-
-    scheme: Scheme
-    step: Step
-    U: Stages
-    start: Start
-    residual: Stages
-    goals: StepGoals
-
-    def lagrangian(self, gradient: np.ndarray, Z: Stages) -> float:
-        tested = self.scheme.free * (Z + self.goals.lifted(gradient))
-        weighted = dot(tested.ravel(), self.residual.ravel(), self.scheme.comm)
-        return gradient @ self.goals.values - weighted
 
 
 @dataclass(frozen=True)
@@ -82,12 +64,12 @@ def sweep_backwards(
     """
     windows, index = forward.windows, len(forward.stages)
     span = Step(windows[0].steps[0].start, windows[-1].steps[-1].end)
-    passed: list[dict[Kind, Vector]] = [{} for _ in forward.gradients]
+    adjoints = [{k: Adjoint(each, k) for k in (IN_TIME, IN_SPACE)} for each in forward.gradients]
     weights = _Weights(windows[-1], recovers)
     for number in reversed(range(len(windows))):
         earlier = _Weights(windows[number - 1], recovers) if number else None
         first = index - len(windows[number].steps)
-        sweep = _WindowSweep(forward, weights, earlier, first, passed)
+        sweep = _WindowSweep(forward, weights, earlier, first, adjoints)
         with released(sweep), failing_together(weights.window.level.comm):
             for step in reversed(weights.window.steps):
                 index -= 1
@@ -133,7 +115,7 @@ class _Weights:
 class _WindowSweep:
     """The steps of one window, the `first` of which has that index. Call `release` when done.
 
-    `passed` holds, for each goal and scheme, what the next step adds to this one's adjoint.
+    Each goal has its `adjoints`, by scheme.
     """
 
     def __init__(
@@ -142,16 +124,15 @@ class _WindowSweep:
         weights: _Weights,
         earlier: _Weights | None,
         first: int,
-        passed: list[dict[Kind, Vector]],
+        adjoints: list[dict[Kind, Adjoint]],
     ) -> None:
         self._forward, self._weights, self._earlier = forward, weights, earlier
-        self._window, self._first, self._passed = weights.window, first, passed
+        self._window, self._first, self._adjoints = weights.window, first, adjoints
         window, choices = self._window, self._window.level.choices
         self._low = window.scheme(LOW)
         self._solvers = {IN_TIME: other_solver(window.scheme(IN_TIME), choices, "adjoint")}
         if not weights.recovers:
             self._solvers[IN_SPACE] = other_solver(weights.scheme, choices, "enriched")
-        self._guesses: dict[tuple[int, Kind], Vector] = {}
 
     def release(self) -> None:
         for solver in self._solvers.values():
@@ -168,25 +149,29 @@ class _WindowSweep:
         residual = low.free * low.residual(step, U, in_time.start)
         variants, dense = self._variants(in_time), list(self._in_pieces(in_time, pieces))
         for goal, gradient in enumerate(forward.gradients):
-            sensitivity = self._load(IN_TIME, in_time, goal)
-            s = self._load(IN_SPACE, in_space, goal)
-            Z_in_time = self._adjoint(IN_TIME, in_time, goal, sensitivity)
+            of_time, of_space = (self._adjoints[goal][kind] for kind in (IN_TIME, IN_SPACE))
+            sensitivity, s = of_time.load(in_time), of_space.load(in_space)
+            Z_in_time = of_time.solve(self._solvers[IN_TIME], in_time, sensitivity)
             Z = low.rule.lowering @ Z_in_time
             if weights.recovers:
                 solved = Z1 = weights.embedded(Z)
                 Z2 = Z1 + weights.surplus(Z)
             else:
-                solved = Z2 = self._adjoint(IN_SPACE, in_space, goal, s)
+                solved = Z2 = of_space.solve(self._solvers[IN_SPACE], in_space, s)
                 Z1 = weights.interpolated(Z2)
             s -= weights.scheme.transposed(step, U2, in_space.start.value, solved)
-            self._pass_back(IN_TIME, in_time, goal, Z_in_time, index, before[IN_TIME])
-            self._pass_back(IN_SPACE, in_space, goal, solved, index, before[IN_SPACE])
+            of_time.pass_back(self._window, in_time, Z_in_time, before[IN_TIME])
+            of_space.pass_back(self._window, in_space, solved, before[IN_SPACE])
             iteration = -dot(Z.ravel(), residual.ravel(), low.comm)
             unrefined = gradient @ forward.values[index] + iteration
             # L(U₂, Z₂) − L(U₁, Z₁) = s·(U₂ − U₁) − R(U₂)·(Z₂ − Z₁), if the problem is linear.
             local = s * (U2 - U1) - weights.scheme.free * in_space.residual * (Z2 - Z1)
             gained = in_time.lagrangian(gradient, Z_in_time)
             unseen = sum(each.lagrangian(gradient, moved @ Z_in_time) for each, moved in dense)
+            # A peak is read on the whole step, so it is none of the data's doing.
+            peaks = [i for i, part in enumerate(forward.parts) if part.peaks]
+            for each, sign in ((in_time, 1), *((each, -1) for each, _ in dense)) if dense else ():
+                unseen += sign * gradient[peaks] @ each.goals.values[peaks]
             unseen = abs(unseen - gained) if dense else 0.0
             yield Weighed(
                 *(index, goal, gradient, self._window, in_time, in_space, Z2, s, sensitivity),
@@ -216,15 +201,11 @@ class _WindowSweep:
 
     def _point(self, kind: Kind, index: int, U: Stages, before: Vector | None) -> Point:
         window = self._window
-        is_inside = before is not None and index > self._first
-        start = Start(np.asarray(before)) if is_inside else window.start(kind, before)
-        return self._evaluated(window.scheme(kind), window.steps[index - self._first], U, start)
+        step = window.steps[index - self._first]
+        return self._evaluated(window.scheme(kind), step, U, window.start_of(step, kind, before))
 
     def _evaluated(self, scheme: Scheme, step: Step, U: Stages, start: Start) -> Point:
-        residual, parts = scheme.residual(step, U, start), self._window.level.problem.goals.parts
-        is_last = step.end == self._forward.windows[-1].steps[-1].end
-        goals = StepGoals(parts, scheme, step, is_last, U, lambda: residual)
-        return Point(scheme, step, U, start, residual, goals)
+        return Point(scheme, step, U, start, self._forward.parts)
 
     def _in_pieces(
         self, point: Point, pieces: Sequence[Step]
@@ -251,27 +232,3 @@ class _WindowSweep:
             for scheme, factor in schemes
             for moved in [rule.at(scheme.rule.points)]
         ]
-
-    def _load(self, kind: Kind, point: Point, goal: int) -> Stages:
-        passed = self._passed[goal].get(kind, point.scheme.operators.zeros)
-        own = point.goals.derivative(self._forward.gradients[goal])
-        return own + np.outer(point.scheme.rule.right, passed)
-
-    def _adjoint(self, kind: Kind, point: Point, goal: int, rhs: Stages) -> Stages:
-        scheme, lifted = point.scheme, point.goals.lifted(self._forward.gradients[goal])
-        guess = scheme.free * self._guesses.get((goal, kind), 0.0) - (1 - scheme.free) * lifted
-        Z = self._solvers[kind].solve_adjoint(point.step, point.U, point.start.value, rhs, guess)
-        if not scheme.operators.forms.is_autonomous:
-            self._guesses[goal, kind] = scheme.rule.left @ Z
-        return Z
-
-    def _pass_back(
-        self, kind: Kind, point: Point, goal: int, Z: Stages, index: int, before: Vector | None
-    ) -> None:
-        scheme = point.scheme
-        if before is None:
-            return
-        if index > self._first:
-            self._passed[goal][kind] = scheme.passed_back(point.step, point.U, before, Z)
-        else:
-            self._passed[goal][kind] = self._window.passed_back(kind, before, scheme.rule.left @ Z)

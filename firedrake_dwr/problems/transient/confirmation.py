@@ -3,11 +3,15 @@
 from __future__ import annotations
 
 import contextlib
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from firedrake.exceptions import ConvergenceError
 
+from firedrake_dwr.algebra.transient.peaks import Curve
+from firedrake_dwr.algebra.transient.rule import rule_of
+from firedrake_dwr.algebra.transient.totals import Totals
 from firedrake_dwr.diagnostics import Stage
 from firedrake_dwr.problems.transient.forward import Forward, sweep_forwards
 from firedrake_dwr.problems.transient.waves import lost_waves
@@ -20,20 +24,39 @@ class Confirmation(NamedTuple):
     jumps: float
     #: What each step costs each goal, of a wave that it damps away.
     lost: np.ndarray
+    #: By how much another peak may yet overtake each goal's, and when, for the parts that have one.
+    overtaken: np.ndarray
+    rivals: dict[int, float]
 
 
 def confirmation(forward: Forward, stage: Stage) -> Confirmation:
-    level, values, losses, most = forward.windows[0].level, [], 0.0, -1.0
-    sweep = sweep_forwards(forward.windows, ENRICHED, forward.tolerance, stage)
+    level, losses, most = forward.windows[0].level, 0.0, -1.0
+    totals = Totals(parts := [replace(part, peaks=()) for part in forward.parts], forward.fixed)
+    sweep = sweep_forwards(forward.windows, ENRICHED, parts, forward.tolerance, stage)
     with contextlib.closing(sweep):
         for taken in sweep:
-            values.append(taken.values)
+            totals.add(taken.step, rule_of(taken.window.degree + 1), taken.goals)
             loss = taken.window.scheme(ENRICHED).loss(taken.step, taken.U, taken.start)
             losses += (loss := abs(np.nan_to_num(level.comm.allreduce(loss))))
             if loss > most:
                 most, worst = loss, taken
-    goals = level.problem.goals.of_parts(np.sum(values, axis=0))[0]
+    goals = level.problem.goals.of_parts(totals.sums())[0]
     if not np.isfinite(goals).all():
         raise ConvergenceError("Its goal is not finite.")
     jumps = (losses / (forward.squares[:, 0].sum() or np.inf)) ** 0.5
-    return Confirmation(goals, jumps, lost_waves(worst, forward.steps, forward.gradients))
+    leads, rivals = np.zeros(len(parts)), dict[int, float]()
+    for part, curve in totals.curves.items():
+        leads[part], time = _rival(forward.curves[part], curve)
+        rivals |= {} if time is None else {part: time}
+    lost = lost_waves(worst, forward)
+    return Confirmation(goals, jumps, lost, np.abs(forward.gradients) @ leads, rivals)
+
+
+def _rival(low: Curve, enriched: Curve) -> tuple[float, float | None]:
+    """Any step may gain as much again. Give the most lead, and its time if not the known peak's."""
+    heights = np.full(len(low.steps), -np.inf)
+    np.maximum.at(heights, low.index(np.mean(enriched.steps, axis=1)), enriched.heights)
+    hopes = heights + np.abs(heights - low.heights)
+    best = int(hopes.argmax())
+    is_other = abs(best - low.heights.argmax()) > 1
+    return hopes[best] - hopes[heights.argmax()], low.steps[best].time(0.5) if is_other else None

@@ -27,6 +27,7 @@ from firedrake_dwr.problems.transient import samples
 from firedrake_dwr.problems.transient.backward import sweep_backwards
 from firedrake_dwr.problems.transient.confirmation import confirmation
 from firedrake_dwr.problems.transient.forward import Forward, without_impulses
+from firedrake_dwr.problems.transient.growth import longest_steps
 from firedrake_dwr.problems.transient.tally import Tally
 from firedrake_dwr.problems.transient.timeline import Timeline
 from firedrake_dwr.symbolic.perturbations import Perturbation
@@ -62,7 +63,10 @@ class TimeEstimate(Estimate[TimeProblem]):
         else:
             self._solves["adjoint"] = 1
         steps = forward.steps
-        self._lag: np.ndarray | float = 0.0
+        self._lag: np.ndarray = np.zeros(len(labels))
+        self._missed: np.ndarray = np.zeros(len(labels))
+        #: The times of peaks that may overtake the highest, by part.
+        self.rivals: dict[int, float] = {}
         unseen = timeline.unseen(steps)
         with PETSc.Log.Event("DWRAdjoint"):
             sweep = sweep_backwards(forward, self._recovers, stage, unseen)
@@ -86,7 +90,7 @@ class TimeEstimate(Estimate[TimeProblem]):
         #: What the scheme damps away on each step.
         self.losses = relative_losses(forward.squares, negligible)
         if is_overdamped(self.losses):
-            self.losses = relative_losses(without_impulses(forward, timeline.fixed), negligible)
+            self.losses = relative_losses(without_impulses(forward), negligible)
 
     @PETSc.Log.EventDecorator("DWREnrichedPrimal")
     def improve_weights(self, required: Collection[str] = ()) -> None:
@@ -99,10 +103,21 @@ class TimeEstimate(Estimate[TimeProblem]):
             self._solves["primal"], remainder = 1, found.goals - self.values - first
             self.tally.missed_in_time += found.lost
             vars(self).pop("step_sizes", None)
-            # Errors in space and in time add up, unless the goal feels what makes those jumps.
-            is_felt = np.abs(remainder) > NEGLIGIBLE * np.abs(first)
-            self._lag = found.jumps * is_felt * (found.jumps**2 > TRUSTED_MISS)
+            self._missed = found.overtaken + self._beyond(first, remainder, found.jumps)
+            self.rivals = found.rivals
             self._add_remainder(remainder)
+
+    def _beyond(self, first: np.ndarray, remainder: np.ndarray, jumps: float) -> np.ndarray:
+        """What the confirmation misses, by its `remainder` to the `first` estimate and `jumps`."""
+        # The third term of a series that begins with those two.
+        third = remainder**2 / (np.maximum(np.abs(first), np.abs(remainder)) + 1e-300)
+        if jumps**2 <= TRUSTED_MISS:
+            return third
+        # The next degree gains little in time. Errors in space and in time add up, unless that
+        # comes from a feature which it gains as little on in space.
+        is_felt = np.abs(remainder) > NEGLIGIBLE * np.abs(first)
+        self._lag = jumps * is_felt
+        return np.where(is_felt, 0.0, third + np.abs(self.time))
 
     def evidence(self) -> Evidence:
         windows, steps, found = self.forward.windows, len(self.forward.stages), super().evidence()
@@ -116,10 +131,23 @@ class TimeEstimate(Estimate[TimeProblem]):
             iteration=float(found.weights @ np.abs(self.tally.iteration)),
             # Each goal has its own adjoint.
             paper_bars=found.errors + found.missed,
+            missed=found.missed + self._missed,
             lag=np.maximum(found.lag, self._lag),
-            is_blind=found.is_blind or is_overdamped(self.losses),
+            is_blind=found.is_blind or self.hides_dynamics,
             is_at_resolution_limit=has_tiny_step or has_tiny_cell,
         )
+
+    @cached_property
+    def longest(self) -> np.ndarray:
+        """The length up to which each step shows the instabilities."""
+        self._stage("looking for instabilities")
+        return longest_steps(self.forward, self.problem.first_step)
+
+    @property
+    def hides_dynamics(self) -> bool:
+        """Whether the steps damp so much of a wave or of a growth that the indicators are void."""
+        is_long = np.diff(self.forward.steps).ravel() > self.longest
+        return is_overdamped(self.losses) or bool(is_long.any())
 
     def samples_of_goals(self, changes: Sequence[Perturbation]) -> Iterator[Counted]:
         units, sweep = (
@@ -128,7 +156,12 @@ class TimeEstimate(Estimate[TimeProblem]):
         )
         with contextlib.closing(sweep):
             for weighed in sweep if any(map(self._acts_in_steps, changes)) else self.tally.at_start:
-                for sample in itertools.chain(samples.inside(weighed), samples.at_ends(weighed)):
+                at = weighed.in_space, weighed.gradient, weighed.Z
+                for sample in itertools.chain(
+                    samples.inside(*at),
+                    samples.at_ends(*at, is_first=weighed.index == 0),
+                    samples.on_boundary(weighed.in_space, weighed.adjoint_residual),
+                ):
                     yield sample, units[weighed.goal]
 
     @cached_property

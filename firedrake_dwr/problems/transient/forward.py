@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import bisect
 import contextlib
-from collections.abc import Generator, Sequence
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Generator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,13 +16,18 @@ from firedrake_dwr.algebra.discretisation import Value
 from firedrake_dwr.algebra.solving.configured_steps import other_solver, primal_solver
 from firedrake_dwr.algebra.solving.ladder import released
 from firedrake_dwr.algebra.transient.goals import StepGoals
-from firedrake_dwr.algebra.transient.rule import Rule, Step
+from firedrake_dwr.algebra.transient.peaks import Curve, Peak
+from firedrake_dwr.algebra.transient.rule import Rule, Step, rule_of
 from firedrake_dwr.algebra.transient.scheme import Stages, Start
-from firedrake_dwr.algebra.vectors import largest
+from firedrake_dwr.algebra.transient.totals import Totals
+from firedrake_dwr.algebra.vectors import Vector, largest
 from firedrake_dwr.collective import failing_together
 from firedrake_dwr.diagnostics import Stage
+from firedrake_dwr.problems.transient.events import tied
 from firedrake_dwr.problems.transient.store import Store
 from firedrake_dwr.problems.transient.windows import LOW, Kind, Window
+from firedrake_dwr.symbolic.enrichment import Space
+from firedrake_dwr.symbolic.transient.goals import Part
 
 # A step on which Newton's method fails is halved, down to this share of the step it began as.
 # What jumps even within so short a step is no wave.
@@ -30,13 +36,13 @@ _BLOW_UP = 10.0
 
 
 class Taken(NamedTuple):
-    """A step of `window`, its stages `U`, and what it adds to the goals' parts."""
+    """A step of `window`, its stages `U`, and what it adds to the `goals`."""
 
     window: Window
     step: Step
     start: Start
     U: Stages
-    values: np.ndarray
+    goals: StepGoals
     iterations: int
 
 
@@ -45,6 +51,13 @@ class Forward:
     """A finished sweep forwards: each step's `stages`, and the `values` it adds to the parts."""
 
     windows: Sequence[Window]
+    #: Each window's space, and the steps on it. They outlive the `windows`.
+    spaces: list[Space]
+    spans: list[list[Step]]
+    fixed: np.ndarray
+    #: The goals' parts, whose peaks are known, and the `Curve` of each maximum.
+    parts: list[Part]
+    curves: dict[int, Curve]
     #: The relative one that its steps were solved to.
     tolerance: float
     stages: Store
@@ -56,9 +69,32 @@ class Forward:
     #: Each step's `Scheme.squares`, from its window's start.
     squares: np.ndarray
 
-    @property
+    @cached_property
     def steps(self) -> list[Step]:
-        return [step for window in self.windows for step in window.steps]
+        return [step for steps in self.spans for step in steps]
+
+    def finished(self) -> Forward:
+        """Without its forms and its matrices."""
+        return replace(self, windows=())
+
+    def at(self, time: float) -> Vector:
+        """The solution. Where two steps meet, it is the earlier one's."""
+        return np.sum([row @ self.stages[index] for index, row in self.rows(time).items()], axis=0)
+
+    def space_at(self, time: float) -> Space:
+        ends = [steps[-1].end for steps in self.spans[:-1]]
+        return self.spaces[bisect.bisect_left(ends, time)]
+
+    def rows(self, time: float) -> dict[int, np.ndarray]:
+        """What the stages of a step or two count `at` that time."""
+        index = min(
+            bisect.bisect_left(self.steps, time, key=lambda step: step.end), len(self.steps) - 1
+        )
+        step, rule = self.steps[index], rule_of(len(self.stages[index]) - 1)
+        joins = step.start not in (*self.fixed, *(steps[0].start for steps in self.spans))
+        place = Peak(step, (time - step.start) / step.length, joins)
+        near = range(index - joins, index + 1)
+        return {i: place.weights(self.steps[i], rule) @ rule.at(rule.readings) for i in near}
 
     def last_state(self, window: Window) -> dict[str, Value]:
         """The slots of the residual on the last step of `window`."""
@@ -71,15 +107,23 @@ class Forward:
 
 
 def stored_sweep(
-    windows: Sequence[Window], tolerance: float, store: Store, max_steps: int, stage: Stage
+    windows: Sequence[Window],
+    fixed: np.ndarray,
+    rivals: Mapping[int, Sequence[float]],
+    tolerance: float,
+    store: Store,
+    max_steps: int,
+    stage: Stage,
 ) -> Forward:
     """Solve the user's scheme into `store`. The `windows` get the steps that were taken."""
+    goals = windows[0].level.problem.goals
+    totals = Totals(parts := tied(goals.parts, fixed), fixed)
     steps: dict[Window, list[Step]] = {window: [] for window in windows}
-    values, norms, iterations = [], [], 0
-    with contextlib.closing(sweep_forwards(windows, LOW, tolerance, stage)) as sweep:
+    norms, iterations = [], 0
+    with contextlib.closing(sweep_forwards(windows, LOW, parts, tolerance, stage)) as sweep:
         for taken in sweep:
             steps[taken.window].append(taken.step)
-            values.append(taken.values)
+            totals.add(taken.step, rule_of(taken.window.degree), taken.goals)
             if len(steps[taken.window]) == 1:
                 origin = taken.start.value
             norms.append(taken.window.scheme(LOW).squares(taken.step, taken.U, taken.start, origin))
@@ -94,26 +138,38 @@ def stored_sweep(
     for window in windows:
         window.steps = steps[window]
     squares = np.abs(np.nan_to_num(windows[0].level.comm.allreduce(np.array(norms))))
-    totals, gradients = windows[0].level.problem.goals.of_parts(np.sum(values, axis=0))
+    (parts, values), (sums, gradients) = totals.with_peaks(rivals), goals.of_parts(totals.sums())
     return Forward(
-        windows, tolerance, store, np.array(values), totals, gradients, iterations, squares
+        windows=windows,
+        spaces=[each.level.low.space for each in windows],
+        spans=list(steps.values()),
+        fixed=fixed,
+        parts=parts,
+        curves=totals.curves,
+        tolerance=tolerance,
+        stages=store,
+        values=values,
+        goals=sums,
+        gradients=gradients,
+        iterations=iterations,
+        squares=squares,
     )
 
 
-def without_impulses(forward: Forward, fixed: np.ndarray) -> np.ndarray:
+def without_impulses(forward: Forward) -> np.ndarray:
     """The sweep's `squares`, less the jumps that no step is short enough to avoid.
 
-    A constraint makes the solution jump where its data does: at the start, and at `fixed` times.
+    A constraint makes the solution jump where its data does: at the start, and at fixed times.
     """
     squares, index = forward.squares.copy(), 0
     for window in forward.windows:
         scheme = window.scheme(LOW)
         solver = primal_solver(scheme, window.level.choices, is_quiet=True)
         with released(solver), failing_together(scheme.comm):
-            for place in np.flatnonzero(np.isin(np.array(window.steps)[:, 0], fixed)):
+            for place in np.flatnonzero(np.isin(np.array(window.steps)[:, 0], forward.fixed)):
                 step, at = window.steps[place], index + int(place)
                 u = scheme.rule.right @ forward.stages[at - 1] if at else None
-                start = Start(np.asarray(u)) if place else window.start(LOW, u)
+                start = window.start_of(step, LOW, u)
                 instant = Step(step.start, step.start + _SHORTEST * step.length)
                 with contextlib.suppress(ConvergenceError):
                     guess = _guess(scheme.rule, instant, start, None)
@@ -127,14 +183,13 @@ def without_impulses(forward: Forward, fixed: np.ndarray) -> np.ndarray:
 
 
 def sweep_forwards(
-    windows: Sequence[Window], kind: Kind, tolerance: float, stage: Stage
+    windows: Sequence[Window], kind: Kind, parts: list[Part], tolerance: float, stage: Stage
 ) -> Generator[Taken]:
     """Solve each step of that `kind` to a relative `tolerance`, in halves where it must be."""
     span, u = Step(windows[0].steps[0].start, windows[-1].steps[-1].end), None
     doing = "stepping forwards" if kind == LOW else "stepping forwards in the enriched spaces"
     for window in windows:
         scheme, choices = window.scheme(kind), window.level.choices
-        parts = window.level.problem.goals.parts
         solver = (
             primal_solver(scheme, choices)
             if kind == LOW
@@ -156,8 +211,8 @@ def sweep_forwards(
                     waiting += [(half, shortest) for half in reversed(step.halves())]
                     continue
                 residual = partial(scheme.residual, step, U, start)
-                goals = StepGoals(parts, scheme, step, step.end == span.end, U, residual)
-                yield Taken(window, step, start, U, goals.values, solver.iterations - before)
+                goals = StepGoals(parts, scheme, step, U, residual)
+                yield Taken(window, step, start, U, goals, solver.iterations - before)
                 u = scheme.rule.right @ U
                 start, last = Start(u), (step, U)
 

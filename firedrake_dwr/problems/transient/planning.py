@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from firedrake_dwr.algebra.transient.rule import Step
-from firedrake_dwr.control.damping import is_overdamped, least_halvings
+from firedrake_dwr.control.damping import least_halvings
 from firedrake_dwr.control.forecast import Pieces, thresholds
 from firedrake_dwr.control.steps import LEAST_SURVIVING, Aim
 from firedrake_dwr.marking.planner import Planner
@@ -41,7 +41,7 @@ def planned(
         steps = replace(steps, least=np.maximum(steps.least, 0))
         slabs = [[replace(slab, least=0.0) for slab in each] for each in slabs]
     windows, max_steps = list(map(_joined, slabs)), estimate.settings.limits.max_steps
-    if is_overdamped(estimate.losses):
+    if estimate.hides_dynamics:
         # The indicators mean nothing yet.
         aim, windows = replace(aim, reduction=np.inf), [replace(w, least=0.0) for w in windows]
     elif first.can_coarsen and planner.is_predictive:
@@ -115,5 +115,6 @@ def _steps(estimate: TimeEstimate, timeline: Timeline, steps: list[Step]) -> Pie
     order, halves = 2 * windows[0].degree + 1, timeline.are_halves(steps) & (not estimate.is_blind)
     may_join = np.append(halves, False) | np.append(False, halves)
     least = np.maximum(least_halvings(estimate.losses, ends - starts, order), -1.0 * may_join)
+    least = np.maximum(least, np.ceil(np.log2(((ends - starts) / estimate.longest).clip(0.5))))
     costs = np.array([w.level.low.space.dim() for w in windows for _ in w.steps])
     return Pieces(order, 1, 1.0, surviving * sizes, costs, least)

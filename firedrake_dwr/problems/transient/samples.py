@@ -1,4 +1,7 @@
-"""The Lagrangian of a step at single times, for what only forms in space can tell."""
+"""The Lagrangian of a step at single times, for what only forms in space can tell.
+
+Each takes the step's `point`, the goal's `gradient` by its parts, and the adjoint's stages `Z`.
+"""
 
 from __future__ import annotations
 
@@ -6,37 +9,50 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from firedrake_dwr.algebra.discretisation import Value
-from firedrake_dwr.algebra.transient.goals import END
+from firedrake_dwr.algebra.discretisation import Discretisation, Value
 from firedrake_dwr.algebra.transient.rule import Moment
+from firedrake_dwr.algebra.transient.scheme import Stages
+from firedrake_dwr.algebra.vectors import Vector
 from firedrake_dwr.errors.samples import Sample
-from firedrake_dwr.problems.transient.backward import Weighed
+from firedrake_dwr.problems.transient.adjoints import Point
 
 
-def inside(weighed: Weighed, scale: float = 1.0) -> Iterator[Sample]:
+def inside(point: Point, gradient: np.ndarray, Z: Stages, scale: float = 1.0) -> Iterator[Sample]:
     """One for each stage. They add up to `scale` times the step's integral."""
-    point = weighed.in_space
-    scheme, step = point.scheme, point.step
+    scheme, step, on = point.scheme, point.step, point.scheme.operators.discretisation
     rates, weights = scheme.rates(step, point.U), scale * step.length * scheme.rule.weights
     for i in range(scheme.rule.size):
-        values = {"u": point.U[i], "z": weighed.Z[i], "rate": rates[i], "in_step": weights[i]}
-        factors = scale * point.goals.factors(weighed.gradient, i)
-        sample = _sample(weighed, point.goals.moment(i), factors, **values)
-        yield sample._replace(adjoint_residual=weighed.adjoint_residual[i])
+        values = {"u": point.U[i], "z": Z[i], "rate": rates[i], "in_step": weights[i]}
+        factors = scale * point.goals.factors(gradient, i)
+        yield _sample(on, point.goals.moment(i), factors=factors, **values)
 
 
-def at_ends(weighed: Weighed) -> Iterator[Sample]:
-    """The jump from the initial value, and the goal at the end, if this step has them."""
-    point = weighed.in_space
-    rule, factors = point.scheme.rule, point.goals.factors(weighed.gradient, END)
-    if weighed.index == 0:
-        u, z = rule.left @ point.U, rule.left @ weighed.Z
-        yield _sample(weighed, point.scheme.at(point.step, 0), 0 * factors, u=u, z=z, at_start=1.0)
-    if factors.any():
-        yield _sample(weighed, point.goals.moment(END), factors, u=rule.right @ point.U)
+def at_ends(point: Point, gradient: np.ndarray, Z: Stages, is_first: bool) -> Iterator[Sample]:
+    """The jump from the initial value if the step `is_first`, and any goal at one of its times."""
+    rule, on, goals = point.scheme.rule, point.scheme.operators.discretisation, point.goals
+    if is_first:
+        u, z = rule.left @ point.U, rule.left @ Z
+        yield _sample(on, point.scheme.at(point.step, 0), u=u, z=z, at_start=1.0)
+    for i in goals.readings:
+        if (factors := goals.factors(gradient, i)).any():
+            yield _sample(on, goals.moment(i), factors=factors, u=goals.state(i))
 
 
-def _sample(weighed: Weighed, at: Moment, factors: np.ndarray, **values: Value) -> Sample:
-    fine = weighed.window.level.fine
-    unused = dict.fromkeys(("z", "rate", "before"), fine.zeros) | {"in_step": 0.0, "at_start": 0.0}
-    return Sample(fine, {**unused, **at, "factors": factors, **values})
+def on_boundary(point: Point, adjoint_residual: Stages) -> Iterator[Sample]:
+    """One for each time at which the step takes its Dirichlet values."""
+    scheme, on = point.scheme, point.scheme.operators.discretisation
+    rows = scheme.rule.from_radau.T @ adjoint_residual
+    for share, row in zip(scheme.rule.radau_points, rows, strict=True) if on.conditions else ():
+        yield _sample(on, scheme.at(point.step, share))._replace(adjoint_residual=row)
+
+
+def of_jump(on: Discretisation, at: Moment, before: Vector, after: Vector, z: Vector) -> Sample:
+    return _sample(on, at, u=after, before=before, z=z, at_jump=1.0)
+
+
+def _sample(on: Discretisation, at: Moment, **values: Value) -> Sample:
+    unused: dict[str, Value] = dict.fromkeys(on.forms.switches, 0.0)
+    unused |= dict.fromkeys(on.forms.functions, on.zeros) | {
+        "factors": np.zeros(len(on.forms.atoms))
+    }
+    return Sample(on, {**unused, **at, **values})

@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import cast
 
 import firedrake as fd
 import numpy as np
+import ufl
+from firedrake.exceptions import ConvergenceError
 from firedrake.petsc import PETSc
 
 from firedrake_dwr.algebra.level import LevelProblem
 from firedrake_dwr.algebra.solving.configured_steps import for_stages
-from firedrake_dwr.algebra.transient.rule import Step, rule_of
 from firedrake_dwr.algebra.vectors import load
 from firedrake_dwr.control.error_bar import Verdict
 from firedrake_dwr.control.steps import Aim
@@ -23,10 +24,11 @@ from firedrake_dwr.meshes.adapted import AdaptedMesh
 from firedrake_dwr.problems.levels import Finished, Levels
 from firedrake_dwr.problems.settings import Settings
 from firedrake_dwr.problems.transient.estimate import TimeEstimate
-from firedrake_dwr.problems.transient.forward import stored_sweep
+from firedrake_dwr.problems.transient.events import fixed_times
+from firedrake_dwr.problems.transient.forward import Forward, stored_sweep
 from firedrake_dwr.problems.transient.planning import Planned, planned
 from firedrake_dwr.problems.transient.store import Store
-from firedrake_dwr.problems.transient.timeline import Timeline
+from firedrake_dwr.problems.transient.timeline import Timeline, between, counts
 from firedrake_dwr.problems.transient.windows import Window
 from firedrake_dwr.symbolic.terms import Expr, present
 from firedrake_dwr.symbolic.transient.forms import TimeForms
@@ -37,6 +39,10 @@ from firedrake_dwr.symbolic.transient.problem import TimeProblem
 _FIRST_TOLERANCE, _TIGHTEST, _LOOSEST, _ITERATION_SHARE = 1e-8, 1e-12, 1e-6, 1e-3
 # Rough terms matter once they make up this share of an error bar.
 _ROUGH_SHARE = 0.2
+# A first level has so many steps, unless the user's dt gives no more than twice as many.
+_FIRST_STEPS = 16
+# The adjoint of a maximum follows so many other peaks at most.
+_MOST_RIVALS = 3
 
 
 @dataclass(frozen=True)
@@ -53,14 +59,19 @@ class FinishedSweep(Finished):
         super().__init__(estimate, verdict)
         windows, forms = estimate.forward.windows, cast(TimeForms, estimate.level.fine.forms)
         self.adapted = windows[-1].level.adapted
-        #: Each window's mesh and steps, and its space.
+        #: Each window's mesh and steps.
         self.windows = [Planned(window.level.adapted, None, window.steps) for window in windows]
-        self.spaces = [window.level.low.space for window in windows]
-        self.initial, self.stages = windows[0].initial, estimate.forward.stages
+        self.forward, self.initial = estimate.forward.finished(), windows[0].initial
+        self.solution = solution_at(estimate.problem, self.forward, self.forward.steps[-1].end)
+        self.fingerprint = estimate.problem.fingerprint(with_u=False)
         # Where a few steps stand for all, the mesh would be refined at their places alone.
         matters = (estimate.tally.rough > _ROUGH_SHARE * verdict.bars).any()
         #: Whether the next level must look for rough terms on every step.
         self.is_rough = bool(matters and forms.rough_terms_move)
+
+
+def solution_at(problem: TimeProblem, forward: Forward, time: float) -> fd.Function:
+    return load(problem.named_function(forward.space_at(time)), forward.at(time))
 
 
 class TimeLevels(Levels[TimeProblem, TimeEstimate, FinishedSweep]):
@@ -71,22 +82,46 @@ class TimeLevels(Levels[TimeProblem, TimeEstimate, FinishedSweep]):
     ) -> None:
         super().__init__(settings, planner)
         self._max_steps = settings.limits.max_steps
-        self._stepping = stepping
+        self._stepping, self.memory_budget = stepping, stepping.memory_budget
         for name in ("primal", "adjoint", "enriched"):
             for_stages(settings.solvers, name, stepping.time_degree)
-        self._timeline, self._first_steps = self._read_times()
+        self._check_count(counts(self.fixed_times(), self._first_length()).sum())
 
     def start(self, stage: Stage) -> Verdict | None:
-        fixed = self._timeline.fixed
-        self._timeline, steps = self._read_times()
-        if steps != self._first_steps or not np.array_equal(fixed, self._timeline.fixed):
-            self._first_steps = steps
+        fixed, length = self.fixed_times(), self._first_length()
+        if self.last and not (
+            np.array_equal(fixed, self.last.forward.fixed) and length == self._length
+        ):
             self.reset()
         inherited = super().start(stage)
-        self._planned = (
-            self.last.windows if self.last else [Planned(self.first.adapted, None, steps)]
-        )
+        self.problem.warn_of_old_values()
+        self._timeline = Timeline(self.problem, fixed, self._stepping.time_degree)
+        self._length: float = length
+        self._planned = self.last.windows if self.last else self._first_window(length)
+        self._rivals: dict[int, list[float]] = {}
         return inherited
+
+    def fixed_times(self) -> np.ndarray:
+        self.problem.read_times()
+        return fixed_times(self.problem, present(self._stepping.breakpoints))
+
+    def again(self, last: FinishedSweep, forward: Forward) -> Forward:
+        """A finished sweep on the meshes of `last`, with forms for the data's present values."""
+        planned = [w._replace(steps=s) for w, s in zip(last.windows, forward.spans, strict=True)]
+        return replace(forward, windows=list(self._windows(planned, last.added)))
+
+    def replayed(self, last: FinishedSweep) -> Forward:
+        """`last`, solved with the data's present values. Its steps move with the fixed times."""
+        self.problem.read_values()
+        old, new = last.forward.fixed, self.fixed_times()
+        ends = slice(None) if len(old) == len(new) else [0, -1]
+        planned = []
+        for window in last.windows:
+            times = np.interp(np.unique(window.steps), old[ends], new[ends])
+            inside = new[(times[0] < new) & (new < times[-1])]
+            planned.append(window._replace(steps=between(np.union1d(times, inside))))
+        windows, store = list(self._windows(planned, last.added)), Store(self.memory_budget)
+        return stored_sweep(windows, new, {}, _TIGHTEST, store, self._max_steps, lambda *_: None)
 
     def _finished(self, estimate: TimeEstimate, verdict: Verdict) -> FinishedSweep:
         return FinishedSweep(estimate, verdict)
@@ -95,7 +130,9 @@ class TimeLevels(Levels[TimeProblem, TimeEstimate, FinishedSweep]):
     def plan(self, estimate: TimeEstimate, aim: Aim) -> float | str:
         self._stage("choosing the steps and the meshes")
         self._added = estimate.level.added
-        first = self._for_degree(self.first.adapted)
+        for part, time in estimate.rivals.items():
+            self._rivals[part] = [time, *self._rivals.get(part, ())][:_MOST_RIVALS]
+        first = self._for_degree(self.first.adapted, self._added)
         self._planned, size = planned(estimate, self._timeline, aim, first, self._planner)
         # Where shorter steps alone will not do, a higher degree may take the place of new meshes.
         present = estimate.level.low.space.dim()
@@ -105,33 +142,60 @@ class TimeLevels(Levels[TimeProblem, TimeEstimate, FinishedSweep]):
             return dofs
         return size
 
-    def times(self, last: FinishedSweep) -> np.ndarray:
-        steps = [step for window in last.windows for step in window.steps]
-        return np.array([steps[0].start, *(step.end for step in steps)])
+    def _transferred(self, x: Expr | ufl.Form) -> Expr | ufl.Form:
+        return self.problem.at_end(x)
 
-    def solution(self, last: FinishedSweep, index: int) -> fd.Function:
-        """A new Function with the solution at that one of the `times`."""
-        ends = np.cumsum([len(window.steps) for window in last.windows])
-        right = rule_of(self._stepping.time_degree).right
-        solution = self.problem.named_function(last.spaces[np.searchsorted(ends, index)])
-        return load(solution, right @ last.stages[index - 1] if index else last.initial)
+    def _carrier(self, last: FinishedSweep) -> Callable[[fd.Function], fd.Function]:
+        carry, tables = super()._carrier(last), self.problem.tables
 
-    def _read_times(self) -> tuple[Timeline, list[Step]]:
-        stepping = self._stepping
-        self.problem.read_times()
-        timeline = Timeline(self.problem, present(stepping.breakpoints), stepping.time_degree)
-        steps = timeline.first_steps() if timeline.first_count() <= self._max_steps else []
-        if not 0 < len(steps) <= self._max_steps:
+        def at_end(f: fd.Function) -> fd.Function:
+            if f in tables.holders:
+                tables.fill(f, carry(f), self.problem.end)
+            return carry(f)
+
+        return at_end
+
+    def _first_length(self) -> float:
+        """A script's dt may be tiny, for stability. The estimate will say what is needed."""
+        problem = self.problem
+        span, is_only_level = problem.end - problem.start, self.settings.limits.max_levels == 1
+        if is_only_level or span <= 2 * _FIRST_STEPS * problem.first_step:
+            return problem.first_step
+        return span / min(_FIRST_STEPS, self._max_steps)
+
+    def _first_window(self, length: float) -> list[Planned]:
+        self._check_count(counts(self._timeline.fixed, length).sum())
+        self._check_count(len(steps := self._timeline.first_steps(length)))
+        return [Planned(self.first.adapted, None, steps)]
+
+    def _check_count(self, count: float) -> None:
+        if count > self._max_steps:
             raise ValueError(
-                f"max_steps is {self._max_steps}, but the first level already has "
-                f"{len(steps) or timeline.first_count()} steps. Raise it, or lengthen dt."
+                f"max_steps is {self._max_steps}, but the first level already has {count:.0f} "
+                "steps. Raise it, or lengthen dt."
             )
-        return timeline, steps
+
+    def _swept(self) -> Forward:
+        self._stage("building the meshes")
+        self._uncollected_cells += sum(each.plan.cells for each in self._planned if each.plan)
+        windows, store = list(self._windows(self._planned, self._added)), Store(self.memory_budget)
+        fixed, tolerance = self._timeline.fixed, self._tolerance()
+        with PETSc.Log.Event("DWRPrimal"):
+            return stored_sweep(
+                windows, fixed, self._rivals, tolerance, store, self._max_steps, self._stage
+            )
 
     def _solved(self, cleanup: contextlib.ExitStack, doubts_quadrature: bool) -> TimeEstimate:
-        windows, store = list(self._windows()), Store(self._stepping.memory_budget)
-        with PETSc.Log.Event("DWRPrimal"):
-            forward = stored_sweep(windows, self._tolerance(), store, self._max_steps, self._stage)
+        try:
+            forward = self._swept()
+        except ConvergenceError:
+            # Steps that are too long can lead a solution astray, where the user's own would not.
+            own = self.problem.first_step
+            count = counts(self._timeline.fixed, own).sum()
+            if self.last or self._length == own or count > self._max_steps:
+                raise
+            self._planned = self._first_window(own)
+            forward = self._swept()
         is_rough = bool(self.last and self._index and self.last.is_rough)
         estimate = TimeEstimate(
             forward, self.settings, self._stage, doubts_quadrature, is_rough, self._timeline
@@ -140,17 +204,15 @@ class TimeLevels(Levels[TimeProblem, TimeEstimate, FinishedSweep]):
             estimate.improve_weights({"primal", "adjoint"})
         return estimate
 
-    def _windows(self) -> Iterator[Window]:
-        first, window = self._for_degree(self.first.adapted), None
-        self._stage("building the meshes")
-        for adapted, plan, steps in self._planned:
-            self._uncollected_cells += plan.cells if plan else 0
-            adapted = plan.build() if plan else self._for_degree(adapted)
-            level = LevelProblem(self.problem, adapted, self.settings.solvers, self._added)
+    def _windows(self, planned: Sequence[Planned], added: int) -> Iterator[Window]:
+        first, window = self._for_degree(self.first.adapted, added), None
+        for adapted, plan, steps in planned:
+            adapted = plan.build() if plan else self._for_degree(adapted, added)
+            level = LevelProblem(self.problem, adapted, self.settings.solvers, added)
             yield (window := Window(level, steps, self._stepping.time_degree, window, first))
 
-    def _for_degree(self, adapted: AdaptedMesh) -> AdaptedMesh:
-        return adapted.for_degree(self.problem.degree + self._added) if self._added else adapted
+    def _for_degree(self, adapted: AdaptedMesh, added: int) -> AdaptedMesh:
+        return adapted.for_degree(self.problem.degree + added) if added else adapted
 
     def _tolerance(self) -> float:
         if not (self.last and self._index):

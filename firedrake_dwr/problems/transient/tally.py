@@ -128,13 +128,14 @@ class Tally:
 
     def _add_roughness(self, weighed: Weighed, slabs: Slabs, slab: int) -> None:
         steps, (start, end) = weighed.window.steps, slabs.bounds[slab : slab + 2]
-        chosen = samples.at_ends(weighed) if weighed.index in (0, len(self.time) - 1) else iter(())
+        at = weighed.in_space, weighed.gradient, weighed.Z
+        chosen = samples.at_ends(*at, is_first=weighed.index == 0)
         if self._every_step:
-            chosen = itertools.chain(chosen, samples.inside(weighed))
+            chosen = itertools.chain(chosen, samples.inside(*at))
         elif weighed.index - slabs.first == (middle := (start + end) // 2):
             # This step stands for its slab.
             scale = (steps[end - 1].end - steps[start].start) / steps[middle].length
-            chosen = itertools.chain(chosen, samples.inside(weighed, scale))
+            chosen = itertools.chain(chosen, samples.inside(*at, scale))
         rough = roughness(chosen, self._doubts_quadrature, is_sum=False)
         slabs.rough[slab, weighed.goal] += rough.cells
         self.rough[weighed.goal] += rough.total

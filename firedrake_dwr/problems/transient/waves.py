@@ -6,7 +6,6 @@ the modes of that jump, and let them go on as the equations say, with no steps a
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -17,7 +16,7 @@ from firedrake_dwr.algebra.transient.goals import StepGoals
 from firedrake_dwr.algebra.transient.rule import Step
 from firedrake_dwr.algebra.transient.scheme import Start
 from firedrake_dwr.algebra.vectors import Vector
-from firedrake_dwr.problems.transient.forward import Taken
+from firedrake_dwr.problems.transient.forward import Forward, Taken
 from firedrake_dwr.problems.transient.windows import ENRICHED
 
 # So many modes are sought, with a step that is so many times shorter than the sweep's.
@@ -27,15 +26,15 @@ _MODES = 12
 _ALONE = 0.05
 
 
-def lost_waves(taken: Taken, steps: Sequence[Step], gradients: np.ndarray) -> np.ndarray:
-    """What each of the `steps` costs each goal, of the waves in the jump of the one `taken`."""
+def lost_waves(taken: Taken, forward: Forward) -> np.ndarray:
+    """What each step of `forward` costs each goal, of the waves in the jump of the one `taken`."""
     scheme, step = taken.window.scheme(ENRICHED), taken.step
-    starts, ends = np.array(steps).T
+    (starts, ends), gradients = np.array(forward.steps).T, forward.gradients
     lengths, rest = (ends - starts) * (ends > step.start), Step(step.start, ends[-1])
     instant = Step(step.start, step.start + step.length / _MODES)
     u, impulse = scheme.rule.right @ taken.U, scheme.jump(step, taken.U, taken.start)
     found = disturbance(scheme.operators, instant, u, impulse, _MODES)
-    costs = np.zeros((len(steps), len(gradients)))
+    costs = np.zeros((len(starts), len(gradients)))
     for i in np.flatnonzero(found.doubts < _ALONE * found.rates.imag):
         rate = found.rates[i]
         losses = -np.log(np.abs(scheme.rule.response(1j * rate.imag * lengths)[1])).clip(max=0)
@@ -51,15 +50,20 @@ def lost_waves(taken: Taken, steps: Sequence[Step], gradients: np.ndarray) -> np
 def _effects(taken: Taken, rest: Step, u: Vector, wave: Vector, frequency: float) -> np.ndarray:
     """The most that `wave` changes each part of the goals over the `rest` of the span."""
     scheme = taken.window.scheme(ENRICHED)
-    parts = [replace(each, start=None, end=None) for each in taken.window.level.problem.goals.parts]
+    parts = [
+        replace(
+            each, kind="integral" if each.kind == "integral" else "value", start=None, end=rest.end
+        )
+        for each in taken.window.level.problem.goals.parts
+    ]
 
     def values(x: Vector) -> np.ndarray:
         U = np.tile(u + x, (scheme.rule.size, 1))
         residual = partial(scheme.residual, rest, U, Start(U[0]))
-        return StepGoals(parts, scheme, rest, True, U, residual).values
+        return StepGoals(parts, scheme, rest, U, residual).values
 
     up, down = (np.array([values(sign * x) for x in (wave.real, wave.imag)]) for sign in (1, -1))
     # An integral in time keeps half a swing of what is linear in the wave, and all of its energy.
-    kept = [1 if each.integrand is None else min(2 / frequency / rest.length, 1) for each in parts]
+    kept = [1 if each.kind == "value" else min(2 / frequency / rest.length, 1) for each in parts]
     energy = np.abs((up + down) / 2 - values(0 * u)).mean(axis=0)
     return np.nan_to_num(kept * np.hypot(*(up - down) / 2) + energy)

@@ -61,6 +61,15 @@ class Window:
         value = self.level.embedding(self.initial) if kind.in_space else self.initial
         return Start(value, scheme.operators.first_jump(at, value))
 
+    def start_of(self, step: Step, kind: Kind, u: Vector | None) -> Start:
+        """That of any of its steps, from the value `u` at the end of the step before."""
+        return self.start(kind, u) if u is None or step == self.steps[0] else Start(u)
+
+    def on_common(self, before: Vector, *others: Vector) -> tuple[LevelProblem, list[Vector]]:
+        """A vector of the window `before`, and `others` of this, on a mesh that holds them all."""
+        handover = self._handover(False)
+        return self._common, [handover.old(before), *map(handover.new, others)]
+
     def passed_back(self, kind: Kind, u: Vector, z: Vector) -> Vector:
         """The derivative by `u` of the jump from the window before, tested with −`z`."""
         return self._handover(kind.in_space).backwards(self.scheme(kind).at(self.steps[0], 0), u, z)

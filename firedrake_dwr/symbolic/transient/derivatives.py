@@ -10,10 +10,18 @@ from ufl.algorithms import expand_derivatives
 from firedrake_dwr.symbolic.switches import ORDERINGS, holds, rebuilt, zero_like
 from firedrake_dwr.symbolic.terms import Expr, Terms
 
+_RATE = ufl.classes.Label()
+
+
+def time_derivative(g: Expr) -> Expr:
+    """What stands for ``Dt(g)`` without Irksome."""
+    return ufl.classes.Variable(g, _RATE)
+
 
 def is_time_derivative(node: Expr) -> bool:
     """By name, since Irksome is optional and cannot be imported once a form has been assembled."""
-    return type(node).__name__ == "TimeDerivative"
+    is_ours = isinstance(node, ufl.classes.Variable) and node.label() == _RATE
+    return is_ours or type(node).__name__ == "TimeDerivative"
 
 
 def with_time_derivatives(expression: Expr, meaning: Callable[[Expr], Expr]) -> Expr:
@@ -21,18 +29,13 @@ def with_time_derivatives(expression: Expr, meaning: Callable[[Expr], Expr]) -> 
     return _changed(expression, lambda n, new: meaning(new[0]) if is_time_derivative(n) else None)
 
 
-def substituted(expression: Expr, mapping: Mapping[Expr, Expr]) -> Expr:
+def substituted(expression: Expr, mapping: Mapping) -> Expr:
     """``ufl.replace`` for terminals, which also takes zeros and ``Dt``."""
     return _changed(expression, lambda node, new: None if new else mapping.get(node))
 
 
 def chain_rule(g: Expr, t: Expr, u: ufl.Coefficient, rate: ufl.Coefficient) -> Expr:
     """dg/dt = ∂g/∂t + g′(u) `rate`."""
-    if holds(g, lambda node: node is rate):
-        raise ValueError(
-            "F holds a second derivative in time. Write it as a first-order system in a mixed "
-            "space, with a new unknown w = Dt(u)."
-        )
     if not holds(g, lambda node: node is u):
         return by_constant(g, t)
     return by_constant(g, t) + expand_derivatives(ufl.derivative(g, u, rate))
@@ -42,8 +45,8 @@ def switches_with(g: Expr, t: Expr) -> bool:
     return holds(g, lambda node: isinstance(node, ORDERINGS) and Terms.of(node).holds(t))
 
 
-def check_jumps(g: Expr, t: Expr, u: ufl.Coefficient) -> None:
-    """A jump at a fixed time lies between two steps. The chain rule would lose any other."""
+def check_jumps(g: Expr, t: Expr, u: ufl.Coefficient, at_fixed_times: bool = True) -> None:
+    """A jump may lie `at_fixed_times`, between two steps. The chain rule would lose any other."""
 
     def varies(node: Expr) -> bool:
         return node is u or isinstance(node, ufl.SpatialCoordinate)
@@ -52,7 +55,7 @@ def check_jumps(g: Expr, t: Expr, u: ufl.Coefficient) -> None:
         if isinstance(node, ufl.classes.Conditional):
             condition, *branches = node.ufl_operands
             moves = Terms.of(condition).holds(u) or (
-                switches_with(node, t) and holds(condition, varies)
+                switches_with(node, t) and (holds(condition, varies) or not at_fixed_times)
             )
             if moves and not any(holds(each, lambda n: n is t or varies(n)) for each in branches):
                 raise ValueError(

@@ -16,6 +16,9 @@ from firedrake_dwr.symbolic.switches import ORDERINGS
 from firedrake_dwr.symbolic.terms import Terms
 from firedrake_dwr.symbolic.transient.derivatives import at_zero
 
+#: How much each of the three equations counts in the Lagrangian.
+SWITCHES = "in_step", "at_jump", "at_start"
+
 
 class Clock(NamedTuple):
     """What stands in for the user's ``t`` and ``dt``."""
@@ -32,8 +35,10 @@ class TimeForms(Forms):
     """The residual F(u, rate; v), its `jump` m(u) − m(before), and the `first_jump`.
 
     That is the jump from the initial expression, to which it adds "before". The constants are the
-    clock's, and "in_step" and "at_start", which choose the terms of the Lagrangian.
+    clock's, and the `SWITCHES`.
     """
+
+    switches = (*SWITCHES, "factors")
 
     @property
     def jump(self) -> Terms:
@@ -116,8 +121,9 @@ class TimeForms(Forms):
         return in_data or any(self.clock.is_in(each) or each.holds(self.u) for each in edges)
 
     def _weighted_equations(self) -> Terms:
-        in_step, at_start = self.constants["in_step"], self.constants["at_start"]
-        return self.residual.times(in_step) + self.first_jump.times(at_start)
+        return sum(
+            map(Terms.times, self.equations, map(self.constants.__getitem__, SWITCHES)), Terms()
+        )
 
     def _transposed(self, terms: Terms, function: fd.Function) -> Terms:
         return terms.replace({self.test: self.z}).derivative(function, self.test)

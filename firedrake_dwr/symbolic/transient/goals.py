@@ -1,15 +1,16 @@
-"""Goals in time: functions of values at the end, and of integrals in time."""
+"""Goals in time: functions of values at single times, of integrals in time, and of maxima."""
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import firedrake as fd
 import numpy as np
 import ufl
 
-from firedrake_dwr.symbolic.goals import Goal, GoalList, Goals, GoalSet, Integrated
+from firedrake_dwr.symbolic.goals import Goal, GoalList, Goals, GoalSet, InTime
 from firedrake_dwr.symbolic.terms import Expr
 
 
@@ -27,14 +28,56 @@ class TimeIntegral(Goal):
     def __init__(
         self, goal: ufl.Form | Goal, start: float | None = None, end: float | None = None
     ) -> None:
-        integrand = Goal(goal)
-        if any(isinstance(atom, Integrated) for atom in GoalSet(integrand).atoms):
-            raise ValueError("TimeIntegral cannot hold another TimeIntegral. Integrate once.")
-        limits = [
-            None if value is None else followed_time(value, f"TimeIntegral's {name}")
-            for name, value in (("start", start), ("end", end))
-        ]
-        self._tree = Integrated(goal=integrand, start=limits[0], end=limits[1])
+        self._tree = _in_time("integral", "TimeIntegral", goal, start, end)
+
+
+class At(Goal):
+    """The value of a goal at one time, for `AdaptiveTimeSolver`.
+
+    Parameters
+    ----------
+    goal
+        A 0-form, a `PointValue`, a `Reaction` or a `Goal`. It may hold ``t``.
+    time
+        Any time of the run. A step ends there.
+    """
+
+    def __init__(self, goal: ufl.Form | Goal, time: float) -> None:
+        followed_time(time, "At's time")
+        self._tree = _in_time("value", "At", goal, time, time)
+
+
+class TimeMaximum(Goal):
+    """The largest value that a goal takes in time, for `AdaptiveTimeSolver`.
+
+    The solver's ``location`` says when. The least value is ``-TimeMaximum(-goal)``.
+
+    Parameters
+    ----------
+    goal
+        A 0-form, a `PointValue`, a `Reaction` or a `Goal`. It may hold ``t``.
+    start, end
+        The span to search; by default the whole run.
+    """
+
+    def __init__(
+        self, goal: ufl.Form | Goal, start: float | None = None, end: float | None = None
+    ) -> None:
+        self._tree = _in_time("maximum", "TimeMaximum", goal, start, end)
+
+
+def _in_time(kind: Any, name: str, goal: ufl.Form | Goal, start: object, end: object) -> InTime:
+    inner = Goal(goal)
+    if any(isinstance(atom, InTime) for atom in GoalSet(inner).atoms):
+        raise ValueError(
+            f"{name} cannot hold a TimeIntegral, an At or a TimeMaximum. Give it a steady goal, "
+            "and combine the results by arithmetic."
+        )
+    first, last = (
+        None if value is None else followed_time(value, f"{name}'s {which}")
+        for which, value in (("start", start), ("end", end))
+    )
+    return InTime(kind=kind, goal=inner, start=first, end=last)
 
 
 def as_time(value: object, name: str) -> float:
@@ -58,12 +101,19 @@ def followed_time(value: object, name: str) -> Expr | float:
 
 @dataclass(frozen=True)
 class Part:
-    """An integral in time, or else a value at the end. It takes the `atoms` with these indices."""
+    """A value, an integral or a maximum, of the `atoms` with these indices."""
 
     atoms: list[int]
+    kind: str = "value"
     integrand: GoalSet | None = None
     start: Expr | float | None = None
     end: Expr | float | None = None
+    #: Where a maximum is read, once that is known.
+    peaks: tuple = ()
+
+    def holds(self, time: float) -> bool:
+        start, end = self.span(-np.inf, np.inf)
+        return start <= time <= end
 
     def span(self, start: float, end: float) -> tuple[float, float]:
         """Its present limits, where these are the run's."""
@@ -82,7 +132,7 @@ class Part:
 class TimeGoals(GoalList):
     """The user's goals as functions of `parts`, each a function of the `atoms` of one time.
 
-    Where the user's `t` is a factor, it is `now` under an integral and `end` outside.
+    Where the user's `t` is a factor, it is `now` inside a part and `end` outside.
     """
 
     def __init__(self, goal: Goals, t: Expr, now: fd.Constant, end: fd.Constant) -> None:
@@ -90,15 +140,19 @@ class TimeGoals(GoalList):
         integrands = {
             atom: GoalSet(atom.goal).with_constant(t, now)
             for atom in outer.atoms
-            if isinstance(atom, Integrated)
+            if isinstance(atom, InTime)
         }
         held = {a: integrands[a].atoms if a in integrands else [a] for a in outer.atoms}
         atoms_of = [[each for a in atoms for each in held[a]] for atoms in outer.atoms_of]
-        super().__init__(outer.names, outer.labels, atoms_of, outer.constants)
-        self.is_affine = all(each.is_affine for each in (outer, *integrands.values()))
+        sets = outer, *integrands.values()
+        constants = [c for each in sets for c in each.constants if c is not t]
+        super().__init__(outer.names, outer.labels, atoms_of, constants)
+        has_maximum = any(atom.kind == "maximum" for atom in integrands)
+        self.is_affine = all(each.is_affine for each in sets) and not has_maximum
+        self.times = [time for atom in integrands for time in (atom.start, atom.end)]
         self.parts = [
-            Part(indices, integrands[atom], atom.start, atom.end)
-            if isinstance(atom, Integrated)
+            Part(indices, atom.kind, integrands[atom], atom.start, atom.end)
+            if isinstance(atom, InTime)
             else Part(indices)
             for atom in outer.atoms
             for indices in [[self.atoms.index(each) for each in held[atom]]]
@@ -108,15 +162,31 @@ class TimeGoals(GoalList):
         """Each goal's value, and its derivatives by the parts."""
         return self._outer.evaluate(values)
 
+    def maxima_in(self, goal: Goal | str | None) -> list[int]:
+        """The parts that are a `TimeMaximum` in a `goal`, in the one of that name, or in any."""
+        atoms = self._outer.atoms
+        if goal in self.names:
+            held = self._outer.atoms_of[self.names.index(goal)]  # type: ignore[arg-type]
+        else:
+            held = atoms if goal is None else GoalSet(goal).atoms if isinstance(goal, Goal) else []
+        return [
+            i for i, part in enumerate(self.parts) if part.kind == "maximum" and atoms[i] in held
+        ]
+
     def limits(self, start: float, end: float, slack: float) -> list[float]:
-        """The integrals' own limits, which must lie in this span to within `slack`."""
+        """The parts' own times, which must lie in this span to within `slack`."""
         found = []
         for part in self.parts:
             first, last = part.span(start, end)
-            if not start - slack <= first < last - slack <= end:
+            is_inside = start - slack <= min(first, last) and max(first, last) <= end + slack
+            span = f"within the span from t = {start:g} to end = {end:g}"
+            if part.kind == "value" and not is_inside:
+                raise ValueError(f"An At has the time {last:g}, but that must lie {span}.")
+            if part.kind != "value" and not (is_inside and first < last - slack):
+                name = "TimeIntegral" if part.kind == "integral" else "TimeMaximum"
                 raise ValueError(
-                    f"A TimeIntegral runs from {first:g} to {last:g}, but must run forwards, "
-                    f"within the span from t = {start:g} to end = {end:g}. Change its start or end."
+                    f"A {name} runs from {first:g} to {last:g}, but must run forwards, {span}. "
+                    "Change its start or end."
                 )
             found += [first, last]
         return found

@@ -7,48 +7,17 @@ from collections.abc import Callable, Iterator, Sequence
 
 import firedrake as fd
 import numpy as np
-import scipy.special
 from ufl import as_vector, classes
 from ufl.corealg.map_dag import map_expr_dag
 
 from firedrake_dwr._backend.objects import without_indices
-from firedrake_dwr.symbolic.enrichment import is_real
-from firedrake_dwr.symbolic.switches import level_set, only
+from firedrake_dwr.symbolic.draws import FUNCTIONS, is_number
+from firedrake_dwr.symbolic.switches import ORDERINGS, level_set, only
 from firedrake_dwr.symbolic.terms import Expr, Terms
 from firedrake_dwr.symbolic.transient.derivatives import substituted
 
 Signal = Callable[[np.ndarray], np.ndarray]
 
-_ORDERINGS: dict[type, Callable] = {
-    classes.LT: np.less,
-    classes.LE: np.less_equal,
-    classes.GT: np.greater,
-    classes.GE: np.greater_equal,
-}
-_FUNCTIONS: dict[type, Callable] = _ORDERINGS | {
-    classes.Sum: np.add,
-    classes.Product: np.multiply,
-    classes.Division: np.true_divide,
-    classes.Power: np.float_power,
-    classes.Ln: np.log,
-    classes.Erf: scipy.special.erf,
-    classes.Asin: np.arcsin,
-    classes.Acos: np.arccos,
-    classes.Atan: np.arctan,
-    classes.Atan2: np.arctan2,
-    classes.MinValue: np.minimum,
-    classes.MaxValue: np.maximum,
-    classes.EQ: np.equal,
-    classes.NE: np.not_equal,
-    classes.Conditional: np.where,
-    classes.AndCondition: np.logical_and,
-    classes.OrCondition: np.logical_or,
-    classes.NotCondition: np.logical_not,
-}
-_FUNCTIONS |= {
-    getattr(classes, name): getattr(np, name.lower())
-    for name in ("Abs", "Sqrt", "Exp", "Sin", "Cos", "Tan", "Sinh", "Cosh", "Tanh", "Conj", "Real")
-}
 _PLAIN = (classes.Sum, classes.Product, classes.Conj, classes.Real)
 
 
@@ -60,7 +29,7 @@ class Signals:
         self._nodes = list(dict.fromkeys(node for each in terms for node in each.nodes()))
         # An operand comes before what holds it.
         timed = [
-            node for node in self._nodes if type(node) in _FUNCTIONS and type(node) not in _PLAIN
+            node for node in self._nodes if type(node) in FUNCTIONS and type(node) not in _PLAIN
         ]
         self._by_size = sorted(timed, key=lambda node: len(list(Terms.of(node).nodes())))
 
@@ -68,7 +37,7 @@ class Signals:
         """Functions at whose changes of sign the data jumps or has a kink."""
         found = []
         for node in filter(self._is_signal, self._by_size):
-            if type(node) in _ORDERINGS:
+            if isinstance(node, ORDERINGS):
                 found.append(level_set(node))
             elif isinstance(node, classes.Abs):
                 found.append(node.ufl_operands[0])
@@ -110,12 +79,12 @@ class Signals:
         return self._is_uniform(node) and Terms.of(node).holds(self._t)
 
     def _is_uniform_in_space(self, node: Expr) -> bool:
-        if type(node) in _FUNCTIONS:
+        if type(node) in FUNCTIONS:
             return all(map(self._is_uniform, node.ufl_operands))
         if isinstance(node, classes.Indexed):
             whole, indices = node.ufl_operands
-            return _is_number(whole) and all(isinstance(i, classes.FixedIndex) for i in indices)
-        return _is_number(node) and node.ufl_shape == () and not node.ufl_free_indices
+            return is_number(whole) and all(isinstance(i, classes.FixedIndex) for i in indices)
+        return is_number(node) and node.ufl_shape == () and not node.ufl_free_indices
 
     def _values(self, expression: Expr, times: np.ndarray) -> np.ndarray:
         def visit(node: Expr, *operands: np.ndarray) -> object:
@@ -125,14 +94,8 @@ class Signals:
                 return tuple(map(int, node))
             if isinstance(node, fd.Constant | fd.Function):
                 return times if node is self._t else np.array(node.dat.data_ro, dtype=float)
-            return _FUNCTIONS[type(node)](*operands) if operands else float(node)
+            return FUNCTIONS[type(node)](*operands) if operands else float(node)
 
         with np.errstate(all="ignore"):
             values = map_expr_dag(visit, expression, compress=False)
         return np.nan_to_num(values + np.zeros_like(times), posinf=0, neginf=0)
-
-
-def _is_number(node: Expr) -> bool:
-    if isinstance(node, fd.Function):
-        return len(node.function_space()) == 1 and is_real(node.function_space())
-    return isinstance(node, fd.Constant | classes.ScalarValue | classes.Zero)

@@ -40,7 +40,9 @@ def assert_met(solver):
 def test_the_true_error_is_within_the_tolerance(name, tolerance):
     solver = solved(getattr(evolutions, name)(), tolerance=tolerance)
     assert_met(solver)
-    assert solver.estimate.effectivity == pytest.approx(1, abs=0.15)
+    # Burgers' slope is known to five decimals.
+    doubt = 1e-5 * (name == "burgers")
+    assert solver.estimate.total == pytest.approx(solver.estimate.error, rel=0.15, abs=doubt)
 
 
 @pytest.mark.parametrize("degree", [0, 2])
