@@ -110,7 +110,7 @@ def string(n: int = 8, steps: int = 8, degree: int = 1, end: float = 2.25) -> Ar
 
 
 def cylinder(steps: int = 1600) -> Arguments:
-    """Schäfer and Turek's 2D-3: the drag's mean and peak, and the pressure difference at the end."""
+    """Schäfer and Turek's 2D-3: the drag's mean and peak, and the last pressure difference."""
     mesh, obstacle = cylinder_mesh(), (5, 6, 7, 8)
     W = fd.VectorFunctionSpace(mesh, "CG", 2) * fd.FunctionSpace(mesh, "CG", 1)
     flow, t, y = fd.Function(W, name="flow"), fd.Constant(0.0), fd.SpatialCoordinate(mesh)[1]

@@ -92,7 +92,7 @@ class Judge:
         have_vanished = self._have_vanished(now.size, bars) | (bars <= 2 * noise)
         are_zero = (np.abs(now.corrected) <= bars) & have_vanished
         tolerances = self._tolerances.at(now.corrected, are_zero, now.magnitudes)
-        are_below_noise = self._tolerances.at(sizes) < noise
+        are_below_noise = (self._tolerances.at(sizes) < noise) & (not now.is_blind)
         return Verdict(
             now, allowances, bars, tolerances, noise, are_zero, are_below_noise, is_at_noise
         )
@@ -100,8 +100,8 @@ class Judge:
     def comparable_with(self, now: Evidence) -> list[Evidence]:
         """The earlier levels of the same degree. Another's enriched space misses another share."""
         earlier = (each.evidence for each in self.verdicts if each.evidence.degree == now.degree)
-        # In time, a level may be better and yet smaller.
-        return [each for each in earlier if now.steps or each.dofs < now.dofs]
+        # In time, a level may be better and yet smaller. One that was blind solved another problem.
+        return [e for e in earlier if (not e.is_blind if now.steps else e.dofs < now.dofs)]
 
     def distrusts_recovery(self, now: Evidence) -> bool:
         """Whether this level shows that the recovered weights of the one before misled.

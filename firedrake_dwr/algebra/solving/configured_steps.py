@@ -91,7 +91,9 @@ class UsersSolver(_Stepping):
         )
         self.release = self._newton.release
 
-    def solve(self, step: Step, start: Start, guess: Stages, tolerance: float) -> Stages:
+    def solve(
+        self, step: Step, start: Start, guess: Stages, tolerance: float, insists: bool = True
+    ) -> Stages:
         guess = self.scheme.constrained(step, guess)
         self._hold(self._newton, step, guess, start)
         U = self._newton.solve_from(guess.ravel()).reshape(guess.shape)

@@ -46,7 +46,7 @@ class Coupled:
         operators, rule, rates = scheme.operators, scheme.rule, scheme.rates(step, U)
         products = []
         for i, at in enumerate(scheme.moments(step)):
-            stiffness, mass = _free_rows(operators, at, U[i], rates[i])
+            stiffness, mass = free_rows(operators, at, U[i], rates[i])
             row = np.diag(np.arange(rule.size) == i)
             products += [(step.length * rule.weights * row, stiffness), (row @ rule.coupling, mass)]
         return cls(operators, products)
@@ -161,7 +161,7 @@ class ComplexFactors:
         """Python frees them."""
 
 
-def _shifted(operators: Operators, stiffness: Sparse, mass: Sparse, shift: complex) -> Inverses:
+def shifted(operators: Operators, stiffness: Sparse, mass: Sparse, shift: complex) -> Inverses:
     """The inverses of `stiffness` + `shift` `mass`."""
     a, b = shift.real, shift.imag
     block = np.array([[a, -b], [b, a]] if b else [[a]])
@@ -188,7 +188,7 @@ class Decoupled:
     def __init__(self, scheme: Scheme, step: Step, U: Stages) -> None:
         operators, rule = scheme.operators, scheme.rule
         mean = rule.weights @ U, rule.weights @ scheme.rates(step, U)
-        stiffness, mass = _free_rows(operators, scheme.at(step, 0.5), *mean)
+        stiffness, mass = free_rows(operators, scheme.at(step, 0.5), *mean)
         values, vectors = np.linalg.eig(rule.coupling / rule.weights[:, None])
         blocks, self._after = scipy.linalg.cdf2rdf(values, vectors)
         self._before = np.linalg.inv(self._after) / rule.weights
@@ -196,7 +196,7 @@ class Decoupled:
         for first in np.flatnonzero(values.imag >= 0):
             last = first + bool(values[first].imag)
             shift = complex(blocks[first, first], blocks[last, first] * (last - first))
-            inverse = _shifted(operators, step.length * stiffness, mass, shift)
+            inverse = shifted(operators, step.length * stiffness, mass, shift)
             self._blocks.append((slice(first, last + 1), inverse))
 
     def solve(self, b: Stages, transposed: bool, is_rough: bool = False) -> Stages:
@@ -228,7 +228,7 @@ def _for_petsc(rows: Sparse, comm: MPI.Comm) -> PETSc.Mat:
     return PETSc.Mat().createAIJ([rows.shape] * 2, csr=csr, comm=comm)
 
 
-def _free_rows(operators: Operators, at: Moment, u: Vector, rate: Vector) -> list[Sparse]:
+def free_rows(operators: Operators, at: Moment, u: Vector, rate: Vector) -> list[Sparse]:
     """This rank's rows of K and M, without the rows and columns of Dirichlet nodes."""
     found = []
     for matrix in operators.matrices(at, u, rate):

@@ -65,8 +65,10 @@ class StepSolver:
         sizes = list(map(len, fields_of(scheme.free, self._operators.space)))
         self._fields = np.repeat(np.arange(len(sizes)), sizes), np.cumsum(sizes)[:-1]
 
-    def solve(self, step: Step, start: Start, guess: Stages, tolerance: float) -> Stages:
-        """The stages, to that relative `tolerance`."""
+    def solve(
+        self, step: Step, start: Start, guess: Stages, tolerance: float, insists: bool = True
+    ) -> Stages:
+        """The stages, to that relative `tolerance`. Only if it `insists` does it couple them."""
         scheme, residual = self.scheme, partial(self.scheme.residual, step, start=start)
         guess = scheme.constrained(step, guess)
 
@@ -75,7 +77,7 @@ class StepSolver:
             return self._iterated(residual, U, tolerance, partial(self._newton_step, step))
 
         attempts = self._attempts(step, guess, partial(self._iterated, residual, guess, tolerance))
-        return first_success(itertools.chain(attempts, [by_newton]), self._comm)
+        return first_success(itertools.chain(attempts, [by_newton] * insists), self._comm)
 
     def solve_adjoint(
         self, step: Step, U: Stages, before: Vector, rhs: Stages, guess: Stages

@@ -87,6 +87,9 @@ class TimeEstimate(Estimate[TimeProblem]):
             step: unseen[step] for step in itertools.compress(steps, matter) if step in unseen
         }
         negligible = max((scales / np.maximum(self.magnitudes, scales)).min(), 10 * tolerance)
+        stage("looking for instabilities")
+        #: The length up to which each step shows them.
+        self.longest = longest_steps(forward, self.problem.first_step, is_thorough=False)
         #: What the scheme damps away on each step.
         self.losses = relative_losses(forward.squares, negligible)
         if is_overdamped(self.losses):
@@ -105,6 +108,8 @@ class TimeEstimate(Estimate[TimeProblem]):
             vars(self).pop("step_sizes", None)
             self._missed = found.overtaken + self._beyond(first, remainder, found.jumps)
             self.rivals = found.rivals
+            longest = longest_steps(self.forward, self.problem.first_step, is_thorough=True)
+            self.longest = np.minimum(self.longest, longest)
             self._add_remainder(remainder)
 
     def _beyond(self, first: np.ndarray, remainder: np.ndarray, jumps: float) -> np.ndarray:
@@ -136,12 +141,6 @@ class TimeEstimate(Estimate[TimeProblem]):
             is_blind=found.is_blind or self.hides_dynamics,
             is_at_resolution_limit=has_tiny_step or has_tiny_cell,
         )
-
-    @cached_property
-    def longest(self) -> np.ndarray:
-        """The length up to which each step shows the instabilities."""
-        self._stage("looking for instabilities")
-        return longest_steps(self.forward, self.problem.first_step)
 
     @property
     def hides_dynamics(self) -> bool:

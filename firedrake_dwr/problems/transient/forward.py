@@ -203,7 +203,10 @@ def sweep_forwards(
                 stage(f"{doing}, at t = {step.start:.6g}", (step.start - span.start) / span.length)
                 before = solver.iterations
                 try:
-                    U = solver.solve(step, start, _guess(scheme.rule, step, start, last), tolerance)
+                    # Halves cost less than a factorisation of all stages, and confirm as well.
+                    insists = kind == LOW or step.length < shortest / _SHORTEST / 3
+                    guess = _guess(scheme.rule, step, start, last)
+                    U = solver.solve(step, start, guess, tolerance, insists)
                 except ConvergenceError as error:
                     if step.length <= shortest:
                         sizes = [largest(x, scheme.comm) for x in (windows[0].initial, start.value)]

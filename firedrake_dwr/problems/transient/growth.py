@@ -2,46 +2,73 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 
-from firedrake_dwr.algebra.solving.rates import disturbance
+from firedrake_dwr.algebra.solving.rates import distance_from_rates, disturbance
+from firedrake_dwr.algebra.transient.operators import Operators
 from firedrake_dwr.algebra.transient.rule import Step, rule_of
+from firedrake_dwr.algebra.vectors import Vector
 from firedrake_dwr.problems.transient.forward import Forward
 from firedrake_dwr.problems.transient.windows import LOW
 
-# The span is looked at in so many parts, each for so many modes, by a step so many times shorter.
-_PARTS, _MODES, _SHORTER = 4, 20, 4
+# The span is looked at in so many parts, each for so many modes.
+_PARTS, _MODES = 4, 20
+# A probe finds the modes that turn about once within it. These are its shares of a step.
+_PROBES = np.array([1 / 4, 1 / 40, 1 / 400])
+# So many of the modes that seem to grow are checked. A true one must lie within this share of
+# that growth.
+_CHECKED, _SURE = 2, 0.6
 
 
-def longest_steps(forward: Forward, shortest: float) -> np.ndarray:
+def longest_steps(forward: Forward, shortest: float, is_thorough: bool) -> np.ndarray:
     """For each step, the length up to which the next degree keeps half of every mode's growth.
 
     That is taken to hold for the `shortest`, and is not looked for beyond twice the present one.
+    If it `is_thorough`, it asks of the present steps alone, but in the enriched space, which may
+    be unstable where the user's is not, and for much faster modes too.
     """
-    steps, windows = forward.steps, [each for each in forward.windows for _ in each.steps]
-    starts, ends = np.array(steps).T
-    span, level = Step(starts[0], ends[-1]), windows[0].level
-    count = 1 if level.problem.forms.is_autonomous else _PARTS
-    parts = (count * ((starts + ends) / 2 - span.start) / span.length).astype(int)
-    longest, rule = np.full(len(steps), shortest), rule_of(windows[0].degree + 1)
-    random = np.random.default_rng(level.comm.rank)
+    windows = [each for each in forward.windows for _ in each.steps]
+    starts, ends = np.array(forward.steps).T
+    span, count = (
+        ends[-1] - starts[0],
+        1 if windows[0].level.problem.forms.is_autonomous else _PARTS,
+    )
+    parts = (count * ((starts + ends) / 2 - starts[0]) / span).astype(int)
+    longest, rule = np.full(len(starts), np.inf), rule_of(windows[0].degree + 1)
     for part in np.unique(parts):
         (own,) = np.nonzero(parts == part)
         index, length = own[len(own) // 2], (ends - starts)[own].max()
-        if 2 * length <= shortest:
+        if (most := length * (1 if is_thorough else 2)) <= shortest * (1 + 1e-6):
             continue
-        scheme, start = windows[index].scheme(LOW), starts[index]
-        u, instant = (
-            scheme.rule.right @ forward.stages[index],
-            Step(start, start + length / _SHORTER),
-        )
-        found = disturbance(scheme.operators, instant, u, random.normal(size=len(u)), _MODES)
-        # A mode matters if it grows for certain, and by the factor e over the span.
-        rates = found.rates[(found.rates.real + found.doubts) * span.length < -1]
-        lengths = 2 * length / 2.0 ** np.arange(np.log2(2 * length / shortest))
-        z = np.outer(lengths, rates)
-        is_damped = (
-            np.log(np.abs(rule.response(z.ravel())[1])).reshape(z.shape) < -z.real / 2
-        ).any(1)
-        longest[own] = max(shortest, lengths[is_damped].min(initial=np.inf) / 2)
+        probes = length * _PROBES[: 1 + is_thorough * (length * _PROBES[:-1] > shortest).sum()]
+        window, u = windows[index], rule_of(rule.degree - 1).right @ forward.stages[index]
+        operators = window.operators(is_thorough)
+        u = window.level.embedding(u) if is_thorough else u
+        lengths = most / 2.0 ** np.arange(np.log2(most / shortest))
+        at, found = window.scheme(LOW).at(forward.steps[index], 1), []
+        for probe in probes:
+            for rate, mode in _growing(
+                operators, Step(starts[index], starts[index] + probe), u, span
+            ):
+                kept = np.log(np.abs(rule.response(rate * lengths)[1]))
+                if len(damping := lengths[kept < -rate.real * lengths / 2]):
+                    found.append((rate, mode, max(shortest, damping.min() / 2)))
+        for rate, mode, allowed in sorted(found, key=lambda x: x[0].real / abs(x[0]))[:_CHECKED]:
+            if distance_from_rates(operators, at, u, rate, mode) < -rate.real * _SURE:
+                longest[own] = allowed
+                break
     return longest * (1 + 1e-6)
+
+
+def _growing(
+    operators: Operators, probe: Step, u: Vector, span: float
+) -> Iterator[tuple[complex, Vector]]:
+    """The rates and the modes that seem to grow by more than the factor e over the `span`."""
+    impulse = np.random.default_rng(operators.comm.rank).normal(size=len(u))
+    found = disturbance(operators, probe, u, impulse, _MODES)
+    # A doubt is mostly one of the frequency.
+    grow = ((found.rates.real + found.doubts / 2) * span < -1) & (found.rates.imag >= 0)
+    for rate, shares in zip(found.rates[grow], found.shares[grow], strict=True):
+        yield rate, shares @ found.basis

@@ -44,7 +44,7 @@ def planned(
     if estimate.hides_dynamics:
         # The indicators mean nothing yet.
         aim, windows = replace(aim, reduction=np.inf), [replace(w, least=0.0) for w in windows]
-    elif first.can_coarsen and planner.is_predictive:
+    elif first.can_coarsen and planner.is_predictive and not _feels_new_meshes(estimate):
         cells = [slab.cells for each in slabs for slab in each]
         threshold, _ = thresholds(cells, steps, aim.reduction, aim.most_growth**2)
         windows = [window for each in slabs for window in cut(each, threshold)]
@@ -62,6 +62,12 @@ def planned(
         for w, plan in zip(windows, plans, strict=True)
     ]
     return found, dofs if sum(len(each.steps) for each in found) <= max_steps else "max_steps"
+
+
+def _feels_new_meshes(estimate: TimeEstimate) -> bool:
+    """The jump onto a new mesh is a blow. A maximum of a force or a pressure would be that blow."""
+    forms = estimate.problem.forms
+    return bool(estimate.forward.curves and (forms.lifts or forms.has_constraint))
 
 
 def cut(slabs: list[Window], threshold: int) -> list[Window]:

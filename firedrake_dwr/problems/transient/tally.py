@@ -95,6 +95,10 @@ class Tally:
         with contextlib.closing(sweep):
             for weighed in sweep:
                 self._add(weighed, of_window[weighed.window])
+        # Two steps share a peak's value, each degree in its own way. Only their sum is an error.
+        for peak in (peak for part in forward.parts for peak in part.peaks if peak.joins):
+            last = forward.steps.index(peak.step)
+            self.time[last - 1 : last + 1] = self.time[last - 1 : last + 1].mean(axis=0)
         for array, operation in (
             (self._sums, MPI.SUM),
             (self._peaks, MPI.MAX),

@@ -193,11 +193,11 @@ def test_bad_goals_and_a_tableau(rod):
 
 
 @pytest.mark.parallel([1, 2])
-@pytest.mark.parametrize("growth, frequency", [(1, 0), (1, 12), (0.7, 30)])
-def test_an_instability_is_found_whatever_the_first_steps(growth, frequency):
+@pytest.mark.parametrize("growth, frequency, end", [(1, 0, 200), (1, 12, 8), (200, 0, 10)])
+def test_an_instability_is_found_whatever_the_first_steps(growth, frequency, end):
     """Stuart and Landau's oscillator grows from a seed, which long steps would damp."""
     V = fd.VectorFunctionSpace(fd.UnitIntervalMesh(4), "CG", 1, dim=2)
-    u, v, end = Function(V), fd.TestFunction(V), 8 if frequency else 200
+    u, v = Function(V), fd.TestFunction(V)
     rate = Constant(growth) * (1 - fd.dot(u, u)) * u + Constant(frequency) * fd.as_vector(
         [-u[1], u[0]]
     )
