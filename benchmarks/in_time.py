@@ -1,6 +1,6 @@
 """AdaptiveTimeSolver: its true errors, its speed beside Irksome, its memory, and the cylinder.
 
-python benchmarks/in_time.py [reliability] [speed] [memory] [cylinder]
+python benchmarks/in_time.py [reliability] [scripts] [derivative] [speed] [memory] [cylinder]
 """
 
 from __future__ import annotations
@@ -15,9 +15,11 @@ from typing import Any
 
 import by_halving
 import evolutions
+import firedrake as fd
+import loops
 import numpy as np
 
-from firedrake_dwr import AdaptiveTimeSolver
+from firedrake_dwr import AdaptiveTimeSolver, Level
 
 TOLERANCES = {
     "decay": (1e-3, 1e-4, 1e-5),
@@ -25,6 +27,15 @@ TOLERANCES = {
     "pulse": (3e-2, 1e-2, 3e-3),
     "burgers": (1e-1, 1e-2, 1e-3),
     "string": (1e-3, 1e-4, 1e-5),
+}
+# These are relative.
+LOOPS = {
+    "burgers": (1e-3, 1e-4),
+    "camassa_holm": (1e-1, 2e-2),
+    "advection": (3e-2, 3e-3),
+    "rossby_wave": (1e-2, 2e-3),
+    "benney_luke": (1e-3, 1e-5),
+    "lumped_wave": (3e-2, 5e-3),
 }
 # The first mesh and steps, the goal's point, and the tolerance.
 RACES = {"hill": (8, 10, None, 1e-4), "pulse": (8, 30, (3.5, 0.5), 1e-3)}
@@ -59,6 +70,48 @@ def reliability() -> None:
         f"\n{np.sum(np.array(shares) <= 1)} of {len(shares)} within the tolerance. The largest "
         f"share is {max(shares):.2f}, and the median {np.median(shares):.2f}."
     )
+
+
+def scripts() -> None:
+    """The loops, and at the first tolerance the author's dt against the best of some others."""
+    print(
+        "| script | relative tolerances | true error / tolerance | steps | its own dt / the best |"
+    )
+    print("|---|---|---|---|---|")
+    for name, tolerances in LOOPS.items():
+        make = getattr(loops, name)
+
+        def run(tolerance: float, *step: float, make: Callable = make) -> tuple[Level, float]:
+            arguments, started = make(*step), time.process_time()
+            solver = AdaptiveTimeSolver.from_step(**arguments, relative_tolerance=tolerance)
+            solver.solve()
+            return solver.history[-1], time.process_time() - started
+
+        levels = [run(each)[0] for each in tolerances]
+        own = run(tolerances[0])[1]
+        best = min(own, *(run(tolerances[0], make()["end"] / count)[1] for count in (8, 16, 32)))
+        columns = (
+            [f"{each:.0e}" for each in tolerances],
+            [f"{abs(level.error) / level.tolerance:.2f}" for level in levels],
+            [str(level.steps) for level in levels],
+            [f"{own / best:.2f}"],
+        )
+        print(f"| {name} |", " | ".join(map(", ".join, columns)), "|", flush=True)
+
+
+def derivative() -> None:
+    """Its time as a share of the run's, by a loss that is proportional to the solution."""
+    print("| problem | the run | by a `Constant` | by a `Function` |\n|---|---|---|---|")
+    for name, tolerance in (("decay", 1e-5), ("hill", 1e-4), ("burgers", 1e-2)):
+        for _ in ("compiling", "timing"):
+            problem = getattr(evolutions, name)()
+            u, v = problem["u"], problem["F"].arguments()[0]
+            number, field = fd.Constant(0), fd.Function(u.function_space(), name="loss")
+            problem["F"] += (number + field) * u * v * fd.dx
+            solver = AdaptiveTimeSolver(**problem, tolerance=tolerance, data={field: None})
+            seconds = _timed(solver.solve)[1]
+            shares = [_timed(solver.sensitivity, m)[1] / seconds for m in (number, field)]
+        print(f"| {name} | {seconds:.1f} s | {shares[0]:.2f} | {shares[1]:.2f} |", flush=True)
 
 
 def speed() -> None:
@@ -102,11 +155,15 @@ def memory() -> None:
 
 
 def cylinder() -> None:
-    _solved("cylinder", tolerance={"drag": 2e-2, "pressure": 1e-2}, monitor=True)
+    _solved(
+        "cylinder", tolerance={"drag": 2e-2, "largest drag": 1e-2, "pressure": 1e-2}, monitor=True
+    )
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (memory, reliability, speed, cylinder)}
+    parts = {
+        part.__name__: part for part in (memory, reliability, scripts, derivative, speed, cylinder)
+    }
     if sys.argv[1:2] == ["one_level"]:
         sys.exit(one_level(int(sys.argv[2])))
     if unknown := set(sys.argv[1:]) - set(parts):

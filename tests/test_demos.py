@@ -5,10 +5,12 @@ import runpy
 from pathlib import Path
 
 import firedrake as fd
+import loop_values
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from PIL import Image
+from scipy.optimize import minimize_scalar
 
 CHECKOUT = Path(__file__).parent.parent
 DEMOS = CHECKOUT / "demos"
@@ -110,6 +112,24 @@ def test_heater(demo):
     assert solver.converged
     for goal in solver.estimate.goals.values():
         assert abs(goal.error) < 1e-4 * goal.goal
+
+
+def test_burgers(demo):
+    assert_met(demo(1e-4)["solver"], loop_values.burgers(0.02, 0.5), 1e-4)
+
+
+def test_seismogram(demo):
+    solver = demo(2e-2)["solver"]
+    peak = minimize_scalar(
+        lambda t: -2000 * loop_values.wave(1.5, 200, t, (0.75, 0.5)), bounds=(0.45, 0.55)
+    )
+    assert_met(solver, -peak.fun, 2e-2)
+    assert solver.location() == pytest.approx(peak.x, abs=5e-3)
+
+
+def test_cooling_curve(demo):
+    variables = demo(1e-4)
+    assert variables["fitted"] == pytest.approx(variables["truth"], abs=2e-4)
 
 
 def test_calibration(demo):

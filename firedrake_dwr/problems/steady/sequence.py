@@ -128,7 +128,7 @@ class SteadyLevels(RefinedLevels[SteadyProblem, SteadyEstimate, FinishedLevel]):
                 warn(
                     f"The coefficient {function.name()!r} is a copy of u, which holds the first "
                     "mesh's solution and does not follow a second solve(). To step in time, use "
-                    "AdaptiveTimeSolver, or else call reset() before each solve().",
+                    "AdaptiveTimeSolver.from_step, or else call reset() before each solve().",
                     self._comm,
                 )
 
