@@ -204,7 +204,7 @@ def sweep_forwards(
                 before = solver.iterations
                 try:
                     # Halves cost less than a factorisation of all stages, and confirm as well.
-                    insists = kind == LOW or step.length < shortest / _SHORTEST / 3
+                    insists = kind == LOW or step.length < shortest / _SHORTEST / 10
                     guess = _guess(scheme.rule, step, start, last)
                     U = solver.solve(step, start, guess, tolerance, insists)
                 except ConvergenceError as error:
