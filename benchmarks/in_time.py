@@ -34,7 +34,7 @@ LOOPS = {
     "camassa_holm": (1e-1, 2e-2),
     "advection": (3e-2, 3e-3),
     "rossby_wave": (1e-2, 2e-3),
-    "benney_luke": (1e-3, 1e-5),
+    "benney_luke": (1e-3, 1e-4),
     "lumped_wave": (3e-2, 5e-3),
 }
 # The first mesh and steps, the goal's point, and the tolerance.

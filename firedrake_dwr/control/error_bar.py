@@ -174,7 +174,9 @@ def _extrapolated(now: Evidence, earlier: list[Evidence], is_at_noise: bool) -> 
             q = np.maximum(q, np.minimum(slower, theory) * (len(earlier) == 1))
             # Indicators that collapse after such a miss may have gone blind, as by a symmetry.
             is_sudden = (q < theory**2) & (change > TRUSTED_MISS * before.errors)
-            q = np.where(is_sudden & (not is_at_noise), min(theory, SEPARATION), q)
+            q = np.where(
+                is_sudden & (before is earlier[-1] and not is_at_noise), min(theory, SEPARATION), q
+            )
             found.append(change * q / (1 - q))
     # Levels that are alike agree, whatever they miss. So they are no better than a first one.
     alike = np.maximum(now.errors, now.activity / now.weights) * (not is_separated)

@@ -179,7 +179,7 @@ class GoalProblem:
         data = sorted((x for x in nodes if isinstance(x, fd.Function | fd.Constant)), key=repr)
         others = self.mesh.coordinates, *[self.users_u] * with_u, *self.goals.constants
         sums = map(checksum, [*others, *self.densities, *data])
-        return [*sums, *(repr(terms.points) for terms in values)]
+        return [*sums, *(repr(boundary_value(bc)) for bc in self.bcs)]
 
     @property
     def _filled(self) -> set[Expr]:

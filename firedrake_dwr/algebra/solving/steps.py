@@ -27,6 +27,8 @@ _KEPT_LENGTHS = 4
 _MOST_ITERATIONS = 15
 # A field's updates are measured against its own size, or this share of the largest field's.
 _SMALLEST_FIELD = 1e-3
+# Updates that stall below this are round-off, as of a field that is a second derivative.
+_NOISE = 1e-6
 _ANDERSON = {"snes_type": "anderson", "snes_anderson_m": 6}
 _NEWTON = {"snes_type": "newtonls", "snes_linesearch_type": "basic"}
 
@@ -180,9 +182,10 @@ class StepSolver:
         def is_enough(*_: object) -> bool:
             if result is guess or is_exact or _has_converged(sizes, tolerance):
                 return result is not guess
-            if len(sizes) > _MOST_ITERATIONS or (
-                lags and len(sizes) > 2 and sizes[-1] >= sizes[-3]
-            ):
+            has_stalled = len(sizes) > 2 and sizes[-1] >= sizes[-3]
+            if has_stalled and sizes[-1] <= _NOISE:
+                return True
+            if len(sizes) > _MOST_ITERATIONS or (lags and has_stalled):
                 raise ConvergenceError("Newton's method did not converge.")
             return False
 

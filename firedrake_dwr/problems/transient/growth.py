@@ -13,6 +13,8 @@ from firedrake_dwr.algebra.vectors import Vector
 from firedrake_dwr.problems.transient.forward import Forward
 from firedrake_dwr.problems.transient.windows import LOW
 
+#: A growth by e to this power can lift a seed that no jump shows. A lesser one is a lost wave's.
+INSTABILITY = 4.0
 # The span is looked at in so many parts, each for so many modes.
 _PARTS, _MODES = 4, 20
 # A probe finds the modes that turn about once within it. These are its shares of a step.
@@ -46,11 +48,12 @@ def longest_steps(forward: Forward, shortest: float, is_thorough: bool) -> np.nd
         window, u = windows[index], rule_of(rule.degree - 1).right @ forward.stages[index]
         operators = window.operators(is_thorough)
         u = window.level.embedding(u) if is_thorough else u
+        rest = ends[-1] - starts[own[0]]
         lengths = most / 2.0 ** np.arange(np.log2(most / shortest))
         at, found = window.scheme(LOW).at(forward.steps[index], 1), []
         for probe in probes:
             for rate, mode in _growing(
-                operators, Step(starts[index], starts[index] + probe), u, span
+                operators, Step(starts[index], starts[index] + probe), u, rest
             ):
                 kept = np.log(np.abs(rule.response(rate * lengths)[1]))
                 if len(damping := lengths[kept < -rate.real * lengths / 2]):
@@ -65,10 +68,10 @@ def longest_steps(forward: Forward, shortest: float, is_thorough: bool) -> np.nd
 def _growing(
     operators: Operators, probe: Step, u: Vector, span: float
 ) -> Iterator[tuple[complex, Vector]]:
-    """The rates and the modes that seem to grow by more than the factor e over the `span`."""
+    """The rates and the modes that seem to grow so much over the `span`."""
     impulse = np.random.default_rng(operators.comm.rank).normal(size=len(u))
     found = disturbance(operators, probe, u, impulse, _MODES)
     # A doubt is mostly one of the frequency.
-    grow = ((found.rates.real + found.doubts / 2) * span < -1) & (found.rates.imag >= 0)
+    grow = ((found.rates.real + found.doubts / 2) * span < -INSTABILITY) & (found.rates.imag >= 0)
     for rate, shares in zip(found.rates[grow], found.shares[grow], strict=True):
         yield rate, shares @ found.basis

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import firedrake as fd
 import numpy as np
@@ -56,6 +56,13 @@ def sensitivities(levels: TimeLevels, last: FinishedSweep, m: Input) -> list[Slo
             f"In time, m must be a Constant, a Function or a Cofunction, not a {type(m).__name__}. "
             "For one component, pass the whole and index the result."
         )
+    for whole in problem.script.first_values:
+        if m in whole.subfunctions:
+            index = whole.subfunctions.index(m)
+            return [
+                cast(fd.Cofunction, each).subfunctions[index]
+                for each in sensitivities(levels, last, whole)
+            ]
     levels.check_unchanged(last.fingerprint)
     held = problem.users_inputs()
     is_held = not held.keys().isdisjoint([m, *getattr(m, "subfunctions", ())])

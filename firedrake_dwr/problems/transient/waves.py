@@ -17,6 +17,7 @@ from firedrake_dwr.algebra.transient.rule import Step
 from firedrake_dwr.algebra.transient.scheme import Start
 from firedrake_dwr.algebra.vectors import Vector
 from firedrake_dwr.problems.transient.forward import Forward, Taken
+from firedrake_dwr.problems.transient.growth import INSTABILITY
 from firedrake_dwr.problems.transient.windows import ENRICHED
 
 # So many modes are sought, with a step that is so many times shorter than the sweep's.
@@ -38,7 +39,9 @@ def lost_waves(taken: Taken, forward: Forward) -> np.ndarray:
     for i in np.flatnonzero(found.doubts < _ALONE * found.rates.imag):
         rate = found.rates[i]
         losses = -np.log(np.abs(scheme.rule.response(1j * rate.imag * lengths)[1])).clip(max=0)
-        lost = np.exp(-max(rate.real - found.doubts[i], 0) * rest.length) * -np.expm1(-losses.sum())
+        # Within its doubt, the wave is taken to keep its size.
+        decay = np.clip(0, rate.real - found.doubts[i], rate.real + found.doubts[i]) * rest.length
+        lost = np.exp(min(-decay, INSTABILITY)) * -np.expm1(-losses.sum())
         if lost > 1e-12:
             # With its conjugate, the wave is twice the real part.
             wave = 2 * found.shares[i] / (scheme.rule.response(rate * step.length)[0] - 1)

@@ -87,6 +87,8 @@ def test_every_way_in_which_a_control_acts(way, kind):
     keywords = (WAYS | CONSTANT_WAYS)[way](rod, m)
     solver = rod.solver(**{"data": {m: None} if kind == "Function" else None} | keywords)
     solver.solve()
+    # A first call must leave nothing behind that a second takes for new data.
+    solver.sensitivity(m)
     slope, direction = solver.sensitivity(m), random.uniform(0.5, 1, m.dat.data_ro.shape)
     found = np.sum((slope if kind == "Constant" else slope.dat.data_ro) * direction)
     up, down = (replayed(solver, m, each * direction) for each in (1e-4, -1e-4))
@@ -153,6 +155,18 @@ def test_one_block_on_the_tape(tape, control):
     direction = Function(m.function_space()).assign(0.1)
     assert taylor_test(reduced, m.copy(deepcopy=True), direction) > 1.9
     assert taylor_test(reduced, m.copy(deepcopy=True).assign(1.3 * m), direction) > 1.9
+
+
+def test_one_field_of_the_initial_values():
+    V = Rod().V
+    new, old, (v, q), dt = Function(V * V), Function(V * V), fd.TestFunctions(V * V), Constant(0.1)
+    (a, b), (a0, b0) = fd.split(new), old.subfunctions
+    step = fd.NonlinearVariationalProblem(((a - a0 - dt * b) * v + (b - b0 + dt * a) * q) * dx, new)
+    a0.assign(1)
+    solver = AdaptiveTimeSolver.from_step(step, previous=old, dt=dt, end=1, goal=a * dx)
+    solver.solve()
+    slopes = [solver.sensitivity(each).dat.data_ro.sum() for each in (a0, b0)]
+    assert slopes == pytest.approx([np.cos(1), np.sin(1)], rel=1e-3)
 
 
 def test_a_wave_speed_on_the_tape(tape):

@@ -181,6 +181,17 @@ def test_the_rest_of_a_script(rod, tmp_path):
     assert [float(each.get("timestep")) for each in written] == times
 
 
+def test_a_small_wave_that_grows_a_little_is_not_lost():
+    V = fd.VectorFunctionSpace(fd.UnitIntervalMesh(2), "CG", 1, dim=3)
+    u, v = Function(V), fd.TestFunction(V)
+    rate = fd.as_matrix([[3, -300, 0], [300, 3, 0], [0, 0, -1]]) * u
+    F = (fd.dot(Dt(u) - rate, v) + fd.inner(fd.grad(u), fd.grad(v))) * dx
+    keywords = dict(end=1, initial=(2e-3, 0, 1), goal=(u[1] + u[2]) * dx, time_degree=2)
+    solver = AdaptiveTimeSolver(F, Constant(0), 1e-5, u, tolerance=1e-2, **keywords)
+    solver.solve()
+    assert_goals(solver, 2e-3 * np.e**3 * np.sin(300) + 1 / np.e, 1e-2)
+
+
 def test_bad_goals_and_a_tableau(rod):
     u, problem = rod[0], evolutions.decay()
     with pytest.raises(ValueError, match="At has the time 3"):
