@@ -11,6 +11,7 @@ import irksome  # noqa: F401
 import numpy as np
 import petsctools
 import pytest
+from pyadjoint import continue_annotation, pause_annotation, set_working_tape
 
 from firedrake_dwr import ErrorEstimate, GoalEstimate, History, Level
 from firedrake_dwr._backend.compiling import kernel_cache, kernel_compiler
@@ -111,3 +112,11 @@ def named_history(blind_history):
         return History(map(with_goals, blind_history))
 
     return make
+
+
+@pytest.fixture
+def tape():
+    with set_working_tape() as tape:
+        continue_annotation()
+        yield tape
+        pause_annotation()

@@ -170,8 +170,8 @@ def _extrapolated(now: Evidence, earlier: list[Evidence], is_at_noise: bool) -> 
             # A term that is missed so badly has a lower order.
             slower = np.minimum(q**0.5, _SLOWEST)
             q = np.where(misses_too_much(before, now), slower, q)
-            # A gain beyond the theory's comes from a singularity. Two levels cannot tell its order.
-            q = np.maximum(q, np.minimum(slower, theory) * (len(earlier) == 1))
+            # A first gain beyond the theory's comes from a singularity, whose order is lower too.
+            q = np.maximum(q, np.minimum(slower, theory) * (before is earlier[0]))
             # Indicators that collapse after such a miss may have gone blind, as by a symmetry.
             is_sudden = (q < theory**2) & (change > TRUSTED_MISS * before.errors)
             q = np.where(

@@ -40,8 +40,8 @@ from firedrake_dwr.symbolic.problem import Input
 from firedrake_dwr.symbolic.terms import Expr
 from firedrake_dwr.symbolic.transient.fields import SecondOrder, is_of_second_order
 from firedrake_dwr.symbolic.transient.goals import as_time, followed_time
-from firedrake_dwr.symbolic.transient.history import Previous
-from firedrake_dwr.symbolic.transient.loop import Loop, Steps
+from firedrake_dwr.symbolic.transient.history import Previous, Steps
+from firedrake_dwr.symbolic.transient.loop import Loop
 from firedrake_dwr.symbolic.transient.problem import TimeProblem
 from firedrake_dwr.symbolic.transient.script import FirstOrder, Initial, Script, in_unknown
 

@@ -15,6 +15,7 @@ from firedrake_dwr.symbolic.goals import GoalSet
 from firedrake_dwr.symbolic.steady import SteadyProblem
 from firedrake_dwr.symbolic.terms import Terms
 from firedrake_dwr.symbolic.transient.problem import TimeProblem
+from firedrake_dwr.symbolic.transient.script import FirstOrder
 
 
 @pytest.fixture
@@ -83,7 +84,7 @@ def test_dt_becomes_a_rate_and_a_jump(unknown):
     u, v = unknown
     t = fd.Constant(0.0)
     F = (Dt(t * u**2) + u) * v * dx
-    forms = TimeProblem(F, t, 0.1, u, 1, TimeIntegral(u * dx), None, 0, None, 1, None).forms
+    forms = TimeProblem(FirstOrder(F, t, 0.1, u, None, 0, None), 1, TimeIntegral(u * dx), 1).forms
     at = {u: 3.0, forms.functions["rate"]: 5.0, forms.functions["before"]: 2.0}
     at |= {forms.clock.now: 7.0, forms.clock.earlier: 6.0}
     assert value(forms.residual, at) == 9 + 7 * 2 * 3 * 5 + 3

@@ -5,13 +5,15 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 import numpy as np
+from firedrake.exceptions import ConvergenceError
 
 from firedrake_dwr.algebra.solving.rates import distance_from_rates, disturbance
 from firedrake_dwr.algebra.transient.operators import Operators
 from firedrake_dwr.algebra.transient.rule import Step, rule_of
+from firedrake_dwr.algebra.transient.scheme import Scheme
 from firedrake_dwr.algebra.vectors import Vector
 from firedrake_dwr.problems.transient.forward import Forward
-from firedrake_dwr.problems.transient.windows import LOW
+from firedrake_dwr.problems.transient.windows import ENRICHED, IN_TIME
 
 #: A growth by e to this power can lift a seed that no jump shows. A lesser one is a lost wave's.
 INSTABILITY = 4.0
@@ -33,36 +35,46 @@ def longest_steps(forward: Forward, shortest: float, is_thorough: bool) -> np.nd
     """
     windows = [each for each in forward.windows for _ in each.steps]
     starts, ends = np.array(forward.steps).T
-    span, count = (
-        ends[-1] - starts[0],
-        1 if windows[0].level.problem.forms.is_autonomous else _PARTS,
-    )
-    parts = (count * ((starts + ends) / 2 - starts[0]) / span).astype(int)
-    longest, rule = np.full(len(starts), np.inf), rule_of(windows[0].degree + 1)
+    count = 1 if windows[0].level.problem.forms.is_autonomous else _PARTS
+    parts = (count * ((starts + ends) / 2 - starts[0]) / (ends[-1] - starts[0])).astype(int)
+    longest = np.full(len(starts), np.inf)
     for part in np.unique(parts):
         (own,) = np.nonzero(parts == part)
         index, length = own[len(own) // 2], (ends - starts)[own].max()
         if (most := length * (1 if is_thorough else 2)) <= shortest * (1 + 1e-6):
             continue
+        window, u = windows[index], rule_of(windows[0].degree).right @ forward.stages[index]
         probes = length * _PROBES[: 1 + is_thorough * (length * _PROBES[:-1] > shortest).sum()]
-        window, u = windows[index], rule_of(rule.degree - 1).right @ forward.stages[index]
-        operators = window.operators(is_thorough)
-        u = window.level.embedding(u) if is_thorough else u
-        rest = ends[-1] - starts[own[0]]
-        lengths = most / 2.0 ** np.arange(np.log2(most / shortest))
-        at, found = window.scheme(LOW).at(forward.steps[index], 1), []
-        for probe in probes:
-            for rate, mode in _growing(
-                operators, Step(starts[index], starts[index] + probe), u, rest
-            ):
-                kept = np.log(np.abs(rule.response(rate * lengths)[1]))
-                if len(damping := lengths[kept < -rate.real * lengths / 2]):
-                    found.append((rate, mode, max(shortest, damping.min() / 2)))
-        for rate, mode, allowed in sorted(found, key=lambda x: x[0].real / abs(x[0]))[:_CHECKED]:
-            if distance_from_rates(operators, at, u, rate, mode) < -rate.real * _SURE:
-                longest[own] = allowed
-                break
+        try:
+            allowed = _longest_at(
+                window.scheme(ENRICHED if is_thorough else IN_TIME),
+                window.level.embedding(u) if is_thorough else u,
+                [Step(starts[index], starts[index] + each) for each in probes],
+                most / 2.0 ** np.arange(np.log2(most / shortest)),
+                ends[-1] - starts[own[0]],
+            )
+        except ConvergenceError:
+            # A short step of a stable problem can be solved.
+            allowed = length / 2
+        longest[own] = max(shortest, allowed)
     return longest * (1 + 1e-6)
+
+
+def _longest_at(
+    scheme: Scheme, u: Vector, probes: list[Step], lengths: np.ndarray, span: float
+) -> float:
+    """Half the least of these `lengths` at which `scheme` damps a mode that grows near `u`."""
+    found = []
+    for probe in probes:
+        for rate, mode in _growing(scheme.operators, probe, u, span):
+            kept = np.log(np.abs(scheme.rule.response(rate * lengths)[1]))
+            if len(damping := lengths[kept < -rate.real * lengths / 2]):
+                found.append((rate, mode, damping.min() / 2))
+    at = scheme.at(probes[0], 0.5)
+    for rate, mode, allowed in sorted(found, key=lambda x: x[0].real / abs(x[0]))[:_CHECKED]:
+        if distance_from_rates(scheme.operators, at, u, rate, mode) < -rate.real * _SURE:
+            return allowed
+    return np.inf
 
 
 def _growing(

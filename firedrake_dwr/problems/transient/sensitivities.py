@@ -57,8 +57,7 @@ def sensitivities(levels: TimeLevels, last: FinishedSweep, m: Input) -> list[Slo
             "For one component, pass the whole and index the result."
         )
     for whole in problem.script.first_values:
-        if m in whole.subfunctions:
-            index = whole.subfunctions.index(m)
+        for index in (i for i, part in enumerate(whole.subfunctions) if part is m):
             return [
                 cast(fd.Cofunction, each).subfunctions[index]
                 for each in sensitivities(levels, last, whole)

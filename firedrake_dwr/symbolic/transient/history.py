@@ -1,4 +1,4 @@
-"""The keyword ``previous``: which functions hold which field at earlier steps."""
+"""A loop's problems, and which functions hold which of their fields at earlier steps."""
 
 from __future__ import annotations
 
@@ -7,8 +7,26 @@ from typing import TypeAlias
 
 import firedrake as fd
 
+Steps: TypeAlias = fd.NonlinearVariationalProblem | Sequence[fd.NonlinearVariationalProblem]
 Earlier: TypeAlias = fd.Function | Sequence[fd.Function]
 Previous: TypeAlias = Earlier | Mapping[fd.Function, Earlier]
+
+
+def checked_problems(step: Steps) -> list[fd.NonlinearVariationalProblem]:
+    problems: list = list(step) if isinstance(step, list | tuple) else [step]
+    if not problems or not all(isinstance(p, fd.NonlinearVariationalProblem) for p in problems):
+        raise TypeError(
+            "step must be a NonlinearVariationalProblem or a LinearVariationalProblem, or a list "
+            f"of them, not {step!r}. For solve(F == 0, u), pass NonlinearVariationalProblem(F, u)."
+        )
+    if len({problem.u for problem in problems}) < len(problems):
+        raise ValueError(
+            "Two of the problems have the same unknown. If they are the stages of one scheme, pass "
+            "the first alone. If each holds a part of the equation, add up their terms."
+        )
+    if len({problem.u.function_space().mesh().unique() for problem in problems}) > 1:
+        raise ValueError("Several meshes in one step are not supported. Use labels on one mesh.")
+    return problems
 
 
 def earlier_levels(

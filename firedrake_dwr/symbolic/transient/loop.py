@@ -7,7 +7,6 @@ power of ε. So all consistent schemes give the same equation.
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import TypeAlias
 
 import firedrake as fd
 import numpy as np
@@ -27,12 +26,17 @@ from firedrake_dwr.symbolic.terms import Expr, Terms
 from firedrake_dwr.symbolic.transient.derivatives import is_time_derivative, substituted
 from firedrake_dwr.symbolic.transient.fields import Field, System
 from firedrake_dwr.symbolic.transient.frozen import warn_of_a_clock
-from firedrake_dwr.symbolic.transient.history import Previous, earlier_levels
+from firedrake_dwr.symbolic.transient.history import (
+    Previous,
+    Steps,
+    checked_problems,
+    earlier_levels,
+)
+from firedrake_dwr.symbolic.transient.rows import components, only_rows, tested_by
 from firedrake_dwr.symbolic.transient.script import Initial, initial_fields, is_variable
 from firedrake_dwr.symbolic.transient.series import Series
 
-Steps: TypeAlias = fd.NonlinearVariationalProblem | Sequence[fd.NonlinearVariationalProblem]
-
+_SYMBOLS = "value", "rate", "acceleration"
 _AS_CONSTANT = (
     "Make the step one Constant, as in dt = Constant(0.01), and write it wherever it acts."
 )
@@ -52,7 +56,7 @@ class Loop(System):
         data: Meanings | None,
         initial_rate: Initial,
     ) -> None:
-        problems, self.is_list = _checked_problems(step), isinstance(step, list | tuple)
+        problems, self.is_list = checked_problems(step), isinstance(step, list | tuple)
         if not is_variable(dt):
             raise TypeError(
                 f"dt is {dt!r}, which cannot be told from the step's other numbers. {_AS_CONSTANT}"
@@ -165,15 +169,19 @@ class Loop(System):
 
     def _rows(self, terms: Terms, fields: Sequence[Field]) -> Iterator[tuple[int, Terms, Terms]]:
         """Each lowest power that some components of the equations have: their limit, and next."""
-        rows = everything = _components(fields)
+        rows = everything = components(fields)
         series = self._series(terms)
         power, limit = next(series)
         for _, after in series:
             found = {
-                row for row in rows if not self._draws.vanishes(_only(limit, {row}, everything))
+                row for row in rows if not self._draws.vanishes(only_rows(limit, {row}, everything))
             }
             if found:
-                yield power, _only(limit, found, everything), _only(after, found, everything)
+                yield (
+                    power,
+                    only_rows(limit, found, everything),
+                    only_rows(after, found, everything),
+                )
             if not (rows := rows - found):
                 return
             power, limit = power + 1, after
@@ -189,7 +197,7 @@ class Loop(System):
             like = [s for s in states if s.space == field.space and s not in fields]
             if field in states or not like:
                 continue
-            own = _tested_by(field, terms, fields)
+            own = tested_by(field, terms, fields)
             alone = self._powers(self._in_step(own), [field])
             for field.state in like:
                 if self._powers(self._in_step(own), [field]) > alone:
@@ -212,7 +220,7 @@ class Loop(System):
                 "limit is no function, and would be lost. Smooth the jump, as with tanh."
             )
         for field in fields:
-            own = _tested_by(field, limit, fields)
+            own = tested_by(field, limit, fields)
             if self._draws.vanishes(own) or not self._depends(limit, fields, *_SYMBOLS):
                 raise ValueError(
                     f"As dt shrinks, the step's equation for {name} becomes empty or singular: it "
@@ -225,7 +233,7 @@ class Loop(System):
 
     def _check_is_no_difference(self, field: Field, own: Terms, after: Terms, name: str) -> None:
         """The equation `own` has no rate. Its new and old values must then not pull apart."""
-        after = _tested_by(field, after, self._all)
+        after = tested_by(field, after, self._all)
         by_old, by_both = (
             sum(self._draws.sums(terms.derivative(symbol, field.test)), np.zeros(1))
             for terms, symbol in ((after, field.rate), (own, field.value))
@@ -329,48 +337,6 @@ class Loop(System):
                 )
             value = first if is_own else value
         return substituted(super()._boundary_value(value, field, ()), {self.dt: ufl.zero()})
-
-
-_SYMBOLS = "value", "rate", "acceleration"
-
-
-def _checked_problems(step: Steps) -> list[fd.NonlinearVariationalProblem]:
-    problems: list = list(step) if isinstance(step, list | tuple) else [step]
-    if not problems or not all(isinstance(p, fd.NonlinearVariationalProblem) for p in problems):
-        raise TypeError(
-            "step must be a NonlinearVariationalProblem or a LinearVariationalProblem, or a list "
-            f"of them, not {step!r}. For solve(F == 0, u), pass NonlinearVariationalProblem(F, u)."
-        )
-    if len({problem.u for problem in problems}) < len(problems):
-        raise ValueError(
-            "Two of the problems have the same unknown. If they are the stages of one scheme, pass "
-            "the first alone. If each holds a part of the equation, add up their terms."
-        )
-    if len({problem.u.function_space().mesh().unique() for problem in problems}) > 1:
-        raise ValueError("Several meshes in one step are not supported. Use labels on one mesh.")
-    return problems
-
-
-def _components(fields: Sequence[Field]) -> set[tuple[Field, tuple[int, ...]]]:
-    return {(field, at) for field in fields for at in np.ndindex(field.test.ufl_shape)}
-
-
-def _tested_by(field: Field, terms: Terms, fields: Sequence[Field]) -> Terms:
-    return _only(terms, _components([field]), _components(fields))
-
-
-def _only(terms: Terms, rows: set[tuple], everything: set[tuple]) -> Terms:
-    """`terms` with the test functions of these `rows` alone."""
-    mapping = {}
-    for field, _ in everything - rows:
-
-        def masked(at: tuple[int, ...], field: Field = field) -> Expr:
-            if len(at) < len(shape := field.test.ufl_shape):
-                return ufl.as_tensor([masked((*at, i)) for i in range(shape[len(at)])])
-            return (field.test[at] if at else field.test) * int((field, at) in rows)
-
-        mapping[field.test] = masked(())
-    return terms.map(lambda term, _: expand_derivatives(substituted(term, mapping)))
 
 
 def _has_values(f: fd.Function) -> bool:

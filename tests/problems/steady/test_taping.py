@@ -4,19 +4,11 @@ import firedrake as fd
 import pytest
 from firedrake import div, dx, grad, inner
 from firedrake.adjoint import Control, ReducedFunctional, taylor_test
-from pyadjoint import continue_annotation, pause_annotation, set_working_tape
+from pyadjoint import pause_annotation
 
 from firedrake_dwr import AdaptiveSolver
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::firedrake_dwr.AccuracyWarning")]
-
-
-@pytest.fixture
-def tape():
-    with set_working_tape() as tape:
-        continue_annotation()
-        yield tape
-        pause_annotation()
 
 
 def nonlinear(mesh, f, r):

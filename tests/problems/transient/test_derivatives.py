@@ -6,7 +6,7 @@ import pytest
 from firedrake import Constant, Function, conditional, dx, exp, pi, sin
 from firedrake.adjoint import Control, ReducedFunctional, taylor_test
 from irksome import Dt
-from pyadjoint import continue_annotation, pause_annotation, set_working_tape
+from pyadjoint import pause_annotation
 
 from firedrake_dwr import (
     AdaptiveTimeSolver,
@@ -18,14 +18,6 @@ from firedrake_dwr import (
 )
 
 pytestmark = pytest.mark.filterwarnings("error::firedrake_dwr.AccuracyWarning")
-
-
-@pytest.fixture
-def tape():
-    with set_working_tape() as tape:
-        continue_annotation()
-        yield tape
-        pause_annotation()
 
 
 class Rod:

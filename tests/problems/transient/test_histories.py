@@ -181,6 +181,15 @@ def test_the_rest_of_a_script(rod, tmp_path):
     assert [float(each.get("timestep")) for each in written] == times
 
 
+def test_a_growth_that_makes_the_search_for_it_singular():
+    V = fd.FunctionSpace(fd.UnitIntervalMesh(2), "DG", 0)
+    u, v = Function(V), fd.TestFunction(V)
+    keywords = dict(end=64, initial=1, goal=u * dx, relative_tolerance=1e-2, time_degree=2)
+    solver = AdaptiveTimeSolver((Dt(u) - u) * v * dx, Constant(0), 1e-3, u, **keywords)
+    solver.solve()
+    assert solver.converged and solver.estimate.goal == pytest.approx(np.exp(64), rel=1e-2)
+
+
 def test_a_small_wave_that_grows_a_little_is_not_lost():
     V = fd.VectorFunctionSpace(fd.UnitIntervalMesh(2), "CG", 1, dim=3)
     u, v = Function(V), fd.TestFunction(V)
