@@ -29,6 +29,8 @@ def doubts(
     grow = (np.diff(np.abs(values), axis=0) > 0).all(axis=0)
     missed_most = [misses_too_much(each, now) for each in earlier]
     are_unsaturated = np.all(missed_most, axis=0) & (last.allowances > now.errors)
+    # A finer mesh has measured what the estimate misses.
+    are_unsaturated &= now.finer is None
     messages, where = [], f"The largest error lies near {place}."
     # A bar far below its tolerance has room for any doubt.
     for i in np.flatnonzero(last.bars >= NEGLIGIBLE * last.tolerances):

@@ -78,13 +78,15 @@ class Judge:
         noise = ROUND_OFF * now.size**0.5 * sizes
         # Refinement is futile once the indicators are small beside what the solver leaves.
         is_at_noise = now.activity <= max(now.weights @ noise, NEGLIGIBLE * abs(now.iteration))
+        comparable = self.comparable_with(now)
         if now.is_blind:
             allowances, is_at_noise = np.full(len(sizes), np.inf), False
-        elif comparable := self.comparable_with(now):
-            allowances = _extrapolated(now, comparable, is_at_noise)
+        elif comparable:
+            allowances = _extrapolated(now, comparable)
         else:
             allowances = self._first_allowances(now, is_at_noise)
-        allowances = np.maximum(allowances, _lagging(now, self.comparable_with(now)))
+        allowances = np.maximum(allowances, _lagging(now, comparable))
+        allowances = np.maximum(allowances, _by_finer_mesh(now) - now.errors - now.missed)
         bars = now.errors + allowances + now.missed
         if now.paper_bars is not None and not (self.policy.confirm or now.is_blind):
             bars = now.paper_bars
@@ -152,7 +154,7 @@ def most_missed(degree: int) -> float:
     return _CRACK_MARGIN * degree**2 / (2 * degree + 1) if degree > 2 else 1.0
 
 
-def _extrapolated(now: Evidence, earlier: list[Evidence], is_at_noise: bool) -> np.ndarray:
+def _extrapolated(now: Evidence, earlier: list[Evidence]) -> np.ndarray:
     found, is_separated = [], False
     for before in reversed(earlier):
         # The indicators' fall is immune to cancellation, but overstates q after a level of
@@ -161,26 +163,25 @@ def _extrapolated(now: Evidence, earlier: list[Evidence], is_at_noise: bool) -> 
             hindsight = now.errors / np.abs(now.corrected - before.values)
             if "primal" in before.solved & now.solved:
                 hindsight = np.fmax(hindsight, now.errors / before.errors)
-            theory = (before.dofs / now.dofs) ** now.rate
-            expected = np.fmax(hindsight, theory)
+            expected = np.fmax(hindsight, (before.dofs / now.dofs) ** now.rate)
             q = np.fmin(expected, np.float64(now.activity) / before.activity).clip(0, _SLOWEST)
         is_separated |= q.max() <= SEPARATION and now.activity < before.activity
         if q.max() <= SEPARATION or before is earlier[0]:
             change = np.abs(now.corrected - before.corrected)
             # A term that is missed so badly has a lower order.
-            slower = np.minimum(q**0.5, _SLOWEST)
-            q = np.where(misses_too_much(before, now), slower, q)
-            # A first gain beyond the theory's comes from a singularity, whose order is lower too.
-            q = np.maximum(q, np.minimum(slower, theory) * (before is earlier[0]))
-            # Indicators that collapse after such a miss may have gone blind, as by a symmetry.
-            is_sudden = (q < theory**2) & (change > TRUSTED_MISS * before.errors)
-            q = np.where(
-                is_sudden & (before is earlier[-1] and not is_at_noise), min(theory, SEPARATION), q
-            )
+            q = np.where(misses_too_much(before, now), np.minimum(q**0.5, _SLOWEST), q)
             found.append(change * q / (1 - q))
     # Levels that are alike agree, whatever they miss. So they are no better than a first one.
     alike = np.maximum(now.errors, now.activity / now.weights) * (not is_separated)
     return np.max([*found[:_YARDSTICKS], alike], axis=0)
+
+
+def _by_finer_mesh(now: Evidence) -> np.ndarray | float:
+    """The errors as a finer mesh shows them. What it adds may fall as slowly as √h, at a jump."""
+    if now.finer is None:
+        return 0.0
+    q = 2 ** (-now.halvings / 2)
+    return np.abs(now.finer - now.values) + np.abs(now.finer - now.corrected) * q / (1 - q)
 
 
 def _lagging(now: Evidence, earlier: list[Evidence]) -> np.ndarray:

@@ -35,6 +35,9 @@ class Evidence:
     missed: np.ndarray | float = 0.0
     #: The share of each error that the next degree leaves, where this level alone can tell.
     lag: np.ndarray | float = 0.0
+    #: The goals in the enriched space of a mesh whose cells were all halved so often, if any.
+    finer: np.ndarray | None = None
+    halvings: int = 0
     #: The bars of the paper's step 6, where that applies.
     paper_bars: np.ndarray | None = None
     #: The enriched problems that have been attempted, and whether one failed.

@@ -20,6 +20,9 @@ class Solved(Protocol):
     def improve_weights(self, required: Collection[str]) -> None:
         """Attempt those enriched problems: "primal", "adjoint" or both."""
 
+    def check_on_finer_mesh(self) -> None:
+        """Solve on a uniformly finer mesh too, if that is cheap."""
+
 
 S = TypeVar("S", bound=Solved)
 
@@ -48,6 +51,7 @@ def adapt(problem: Problem[S], judge: Judge, limits: Limits) -> Iterator[str | N
         with problem.solved() as level:  # Steps 1 to 5.
             if judge.distrusts_recovery(level.evidence()):
                 level.improve_weights({"primal"})
+            is_checked = False
             while True:
                 verdict = judge.assess(level.evidence())
                 problem.keep(level, verdict)
@@ -55,9 +59,13 @@ def adapt(problem: Problem[S], judge: Judge, limits: Limits) -> Iterator[str | N
                 if reason is None:
                     aim = aim_after(verdict, limits, judge)
                     reason = limits.reason_against(problem.plan(level, aim))  # Step 7.
-                if (required := judge.policy.required(reason)) <= verdict.evidence.solved:
+                if not (required := judge.policy.required(reason)) <= verdict.evidence.solved:
+                    level.improve_weights(required)
+                elif reason == "tolerance" and judge.policy.confirm and not is_checked:
+                    level.check_on_finer_mesh()
+                    is_checked = True
+                else:
                     break
-                level.improve_weights(required)
             problem.conclude(level, is_last=reason is not None)
         # The next level needs the memory.
         del level

@@ -33,6 +33,8 @@ class Aim:
     degree: int = 0
     #: Whether cells and steps may be joined.
     may_join: bool = True
+    #: Whether all are to be halved, as the indicators do not show where most of the error lies.
+    halves_all: bool = False
 
 
 def aim_after(verdict: Verdict, limits: Limits, judge: Judge) -> Aim:
@@ -43,7 +45,10 @@ def aim_after(verdict: Verdict, limits: Limits, judge: Judge) -> Aim:
     # What a level needs may show no error there. Joining it would then go round in circles.
     bars = np.array([each.bars for each in (*judge.verdicts, verdict)])
     setbacks = (SEPARATION * bars[1:] > bars[:-1]).any(axis=1).sum()
-    return Aim(reduction, limits.max_dofs, most_growth, degree, bool(setbacks < 2))
+    may_join, now = bool(setbacks < 2), verdict.evidence
+    if now.finer is not None and (abs(now.finer - now.corrected) > now.errors)[~verdict.met].any():
+        return Aim(reduction, limits.max_dofs, most_growth, may_join=False, halves_all=True)
+    return Aim(reduction, limits.max_dofs, most_growth, degree, may_join)
 
 
 def _reduction(verdict: Verdict, policy: Policy) -> float:

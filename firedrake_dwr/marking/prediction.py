@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import firedrake as fd
@@ -67,6 +67,10 @@ def predicted(
     """The windows' plans, the steps' halvings, and the most unknowns or the limit in the way."""
     sizes = [window.level.low.space.dim() for window in windows]
     step_room = max_steps / len(steps.errors)
+    if aim.halves_all and max(sizes) * 2 ** (windows[0].cells.dimension + 1) <= aim.max_dofs:
+        windows = [replace(window, least=1.0) for window in windows]
+    if aim.halves_all and step_room >= 2:
+        steps = replace(steps, least=np.maximum(steps.least, 1))
     room = min(aim.max_dofs / max(sizes), aim.most_growth) * min(step_room, aim.most_growth)
     wanted, enough = thresholds([window.cells for window in windows], steps, aim.reduction, room)
     fitted = (window.fitted(wanted, aim.max_dofs, first) for window in windows)

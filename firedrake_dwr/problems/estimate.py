@@ -12,10 +12,12 @@ from typing import Generic
 
 import numpy as np
 from firedrake.exceptions import ConvergenceError
+from firedrake.petsc import PETSc
 from immutabledict import immutabledict
 
 from firedrake_dwr.algebra.discretisation import Value
 from firedrake_dwr.algebra.level import LevelProblem, P
+from firedrake_dwr.algebra.solving.ladder import finite
 from firedrake_dwr.algebra.vectors import absolute_sum
 from firedrake_dwr.control.evidence import Evidence
 from firedrake_dwr.control.tolerances import NEGLIGIBLE
@@ -23,6 +25,7 @@ from firedrake_dwr.diagnostics import Stage, warn
 from firedrake_dwr.errors.indicators import Indicators
 from firedrake_dwr.errors.roughness import Roughness, roughness
 from firedrake_dwr.errors.samples import Counted, Sample
+from firedrake_dwr.meshes.adapted import AdaptedMesh
 from firedrake_dwr.problems.checks import check_estimate
 from firedrake_dwr.problems.settings import Settings
 from firedrake_dwr.records.estimates import PARTS, ErrorEstimate, GoalEstimate, plain
@@ -36,6 +39,8 @@ _MOST_FLAT_DOFS = 10_000
 _SCATTER = 3.0
 # At a jump inside a cell, the error falls no faster than 1 / p.
 _LAG_AT_JUMPS = 0.5
+# The check on a finer mesh may cost a steady solve of so many unknowns, or a few levels' set-up.
+_CHEAP, _MOST_HALVINGS = 20_000, 4
 
 
 class Estimate(ABC, Generic[P]):
@@ -71,6 +76,8 @@ class Estimate(ABC, Generic[P]):
         self._solves: Counter[str] = Counter()
         self._steps: list[ErrorEstimate] = []
         self._errors: list[np.ndarray] = []
+        self._finer: np.ndarray | None = None
+        self._halvings = 0
 
     @abstractmethod
     def improve_weights(self, required: Collection[str] = ()) -> None:
@@ -82,6 +89,31 @@ class Estimate(ABC, Generic[P]):
 
     @abstractmethod
     def _localised(self) -> Indicators: ...
+
+    @abstractmethod
+    def _goals_on(self, finer: LevelProblem[P]) -> np.ndarray:
+        """The goals, solved for in the enriched space of a `finer` level."""
+
+    def _cost(self, growth: int) -> float:
+        """That of `_goals_on` a mesh with so many times the cells, in a steady solve's unknowns."""
+        return growth * self.level.fine.space.dim()
+
+    def _finest_mesh(self) -> AdaptedMesh:
+        return self.level.adapted
+
+    def check_on_finer_mesh(self) -> None:
+        """The next degree shares this mesh's blind spots, and a mesh of halved cells does not."""
+        level, pieces = self.level, 2**self.level.mesh.topological_dimension
+        most = _MOST_HALVINGS if level.adapted.is_local else 1
+        halvings = sum(self._cost(pieces**n) <= _CHEAP for n in range(1, most + 1))
+        if not (halvings and self._solves["primal"]):
+            return
+        self._stage("checking the goal on a finer mesh")
+        # Without this second opinion, the stop rests on the first, as it does on a large mesh.
+        with PETSc.Log.Event("DWRFinerMesh"), contextlib.suppress(ConvergenceError):
+            adapted = self._finest_mesh().halved(halvings)
+            finer = LevelProblem(self.problem, adapted, level.choices, level.added)
+            self._finer, self._halvings = finite(self._goals_on(finer), level.comm), halvings
 
     def _samples_of_sum(self) -> Iterable[Sample]:
         """The Lagrangian of the goals' weighted sum, at the enriched solutions."""
@@ -151,6 +183,8 @@ class Estimate(ABC, Generic[P]):
             iteration=last.iteration,
             # The weight parts are then what inexact enriched solves have left.
             missed=rough + weight_parts * (is_single and len(self._tried) == 2),
+            finer=self._finer,
+            halvings=self._halvings,
             paper_bars=np.atleast_1d(rough + abs(eta) + weight_parts) if is_single else None,
             solved=frozenset(self._tried),
             lag=_LAG_AT_JUMPS * (of_jumps > NEGLIGIBLE * np.abs(self._errors[-1])),

@@ -44,7 +44,7 @@ class MadeUp:
     levels, most_growth = 0, 4
 
     def __init__(self, describe):
-        self.describe, self.planned, self.log = describe, 100, []
+        self.describe, self.planned, self.log, self.checked = describe, 100, [], []
 
     @contextlib.contextmanager
     def solved(self):
@@ -58,6 +58,9 @@ class MadeUp:
     def improve_weights(self, required):
         self.attempted |= set(required)
         self.log.append("solve")
+
+    def check_on_finer_mesh(self):
+        self.checked.append(self.dofs)
 
     def keep(self, level, verdict):
         self.kept = verdict

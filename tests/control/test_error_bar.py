@@ -1,5 +1,7 @@
 """The error bar on made-up histories, whose true errors are known."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -106,9 +108,14 @@ def test_levels_that_are_all_alike_are_no_better_than_the_first():
     assert judged(levels).verdicts[-1].bars[0] == pytest.approx(2 * 50 / 120)
 
 
-def test_an_estimate_that_collapses_after_a_large_miss_is_not_believed():
-    levels = [evidence(100, 1.0, 0.6), evidence(200, 0.3, 0.299)]
-    assert judged(levels).verdicts[-1].bars[0] >= 0.3
+@given(st.integers(1, 4), st.floats(0.5, 4), st.floats(-0.999, 0.999))
+def test_a_finer_mesh_shows_what_no_level_does(halvings, order, share):
+    """The corrected goal is off by the same on both levels, and that falls like a power of h."""
+    finer = np.array([1 - share * 2.0 ** (-order * halvings)])
+    levels = [evidence(100, share + 4e-3, share), evidence(400, share + 1e-3, share)]
+    assert judged(levels).verdicts[-1].bars[0] < 2e-3
+    levels[1] = replace(levels[1], finer=finer, halvings=halvings)
+    assert abs(share + 1e-3) * (1 - 1e-9) <= judged(levels).verdicts[-1].bars[0] < 4
 
 
 def test_a_lag_is_seen_behind_a_first_error_that_the_estimate_held():

@@ -12,6 +12,7 @@ from rough import FAMILIES
 
 from firedrake_dwr import (
     AccuracyWarning,
+    AdaptiveEigensolver,
     AdaptiveSolver,
     AdaptiveTimeSolver,
     PointValue,
@@ -30,6 +31,7 @@ pytestmark = pytest.mark.filterwarnings("error::firedrake_dwr.AccuracyWarning")
         *(("overtone", 17), ("overtone", 27), ("carried jump", 16), ("carried jump", 19)),
         *(("laminate", 6), ("laminate", 24), ("oblique jump", 10), ("viscous shock", 8)),
         *(("penalty contact", 131), ("overtone", 135), ("corner", 114), ("carried jump", 105)),
+        *(("viscous shock", 1007), ("laminate", 1016), ("corner", 1015)),
     ],
 )
 def test_a_drawn_problem_is_within_its_tolerance(family, seed):
@@ -76,6 +78,33 @@ def test_the_estimate_sees_a_stabilisation_however_it_measures_the_cell(size):
     solver = AdaptiveSolver(problem, u * dx, max_levels=1, exact_goal=1 / 12)
     solver.solve()
     assert solver.estimate.effectivity == pytest.approx(0.5, abs=0.03)
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("kind", ["steady", "eigenvalue", "time"])
+def test_a_finer_mesh_finds_what_both_degrees_share(kind):
+    """A callable hides the cell size, so the next degree has the same artificial diffusion."""
+    V = fd.FunctionSpace(mesh := fd.UnitIntervalMesh(16), "CG", 2)
+    u, v, h = fd.Function(V), fd.TestFunction(V), fd.Function(fd.FunctionSpace(mesh, "DG", 0))
+    keywords = dict(
+        data={h: lambda W: fd.Function(W).interpolate(fd.CellDiameter(W.mesh()))},
+        relative_tolerance=1e-2,
+    )
+    a, bc = (1 + h) * u.dx(0) * v.dx(0) * dx, fd.DirichletBC(V, 0, "on_boundary")
+    if kind == "steady":
+        problem, exact = fd.NonlinearVariationalProblem(a - v * dx, u, bc), 1 / 12
+        solver = AdaptiveSolver(problem, u * dx, **keywords)
+    elif kind == "eigenvalue":
+        problem, exact = fd.LinearEigenproblem(fd.derivative(a, u), bcs=bc), np.pi**2
+        solver = AdaptiveEigensolver(problem, **keywords)
+    else:
+        first, exact = fd.sin(np.pi * fd.SpatialCoordinate(mesh)[0]), np.exp(-(np.pi**2) / 10)
+        keywords |= dict(bcs=bc, initial=first, end=0.1, goal=PointValue(u, 0.5))
+        solver = AdaptiveTimeSolver(Dt(u) * v * dx + a, fd.Constant(0), 0.02, u, **keywords)
+    solver.solve()
+    assert abs(solver.history[0].estimate.total) < 1e-3 * abs(solver.history[0].estimate.goal)
+    value = solver.eigenvalue(0) if kind == "eigenvalue" else solver.estimate.goal
+    assert solver.converged and value == pytest.approx(exact, rel=1e-2)
 
 
 @pytest.mark.parametrize("place", ["load", "boundary", "goal", "squared goal"])

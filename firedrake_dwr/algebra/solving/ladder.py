@@ -56,7 +56,7 @@ def first_success(
 
 
 def finite(x: Vector, comm: MPI.Comm) -> Vector:
-    if not math.isfinite(comm.allreduce(float(x.sum()))):
+    if not math.isfinite(comm.allreduce(float(abs(x.sum())))):
         raise ConvergenceError("The solver met values that are not finite.")
     return x
 

@@ -17,6 +17,7 @@ from scipy.optimize import linear_sum_assignment
 
 from firedrake_dwr.algebra.discretisation import Discretisation
 from firedrake_dwr.algebra.level import LevelProblem
+from firedrake_dwr.algebra.solving.ladder import released
 from firedrake_dwr.algebra.vectors import Vector
 from firedrake_dwr.control.error_bar import ROUND_OFF, most_missed
 from firedrake_dwr.control.evidence import Evidence
@@ -39,6 +40,8 @@ _LEAST_OVERLAP = 0.1
 _RESOLVED = 0.03
 # One that is not belongs to its mesh alone, if its defect or its relative error is this large.
 _STRAY = 0.25
+# So many modes cost as much as a steady solve.
+_MODES_PER_SOLVE = 2
 
 
 class EigenEstimate(Estimate[EigenProblem]):
@@ -104,6 +107,17 @@ class EigenEstimate(Estimate[EigenProblem]):
             if (shares := part * self._clusters @ unit).any():
                 for sample in self._samples(self.level.fine, self._projected, unit / part):
                     yield sample, shares
+
+    def _goals_on(self, finer: LevelProblem[EigenProblem]) -> np.ndarray:
+        with released(Pencil(finer.fine)) as pencil:
+            if (modes := pencil.solve(self._request.quiet(), self.known, None, None)) is None:
+                raise ConvergenceError("It has too few eigenvalues.")
+        slack = self.settings.tolerances.at(self._corrected).max()
+        wanted = modes.values[self._request.ranking(modes.values, slack)[: self._request.count]]
+        return wanted[linear_sum_assignment(np.abs(self._corrected[:, None] - wanted) ** 2)[1]]
+
+    def _cost(self, growth: int) -> float:
+        return super()._cost(growth) * self._request.carried / _MODES_PER_SOLVE
 
     def _samples_of_sum(self) -> Iterator[Sample]:
         return self._samples(self.level.fine, self._projected, self._shares)

@@ -10,7 +10,9 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from firedrake_dwr.algebra.level import LevelProblem
+from firedrake_dwr.algebra.solving.ladder import released
 from firedrake_dwr.algebra.solving.options import ROUGH
+from firedrake_dwr.algebra.solving.steady import DiscreteSolver
 from firedrake_dwr.algebra.state import State
 from firedrake_dwr.algebra.vectors import (
     Fine,
@@ -20,6 +22,7 @@ from firedrake_dwr.algebra.vectors import (
     absolute_sum,
     fields_of,
     largest,
+    values_of,
 )
 from firedrake_dwr.diagnostics import Stage
 from firedrake_dwr.errors.indicators import Indicators, localised
@@ -114,6 +117,13 @@ class SteadyEstimate(Estimate[SteadyProblem]):
 
     def _localised(self) -> Indicators:
         return localised(self.level, self.parts, self.roughness.cells)
+
+    def _goals_on(self, finer: LevelProblem[SteadyProblem]) -> np.ndarray:
+        u2 = self.level.fine.function(self.parts.enriched.u)
+        guess = finer.fine.constrained(values_of(finer.adapted.from_parent(u2)))
+        settings = self.level.choices["enriched"].automatic()
+        with released(DiscreteSolver(finer.fine_context, settings)) as solver:
+            return State(finer.fine, self.problem.goals, solver.solve(guess, is_close=True)).values
 
     def _sees_goals(self) -> bool:
         return largest(self.parts.embedded.state.goal_derivative(self.weights), self.level.comm) > 0

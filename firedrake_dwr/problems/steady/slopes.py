@@ -29,6 +29,9 @@ from firedrake_dwr.symbolic.steady import SteadyProblem
 
 
 class SlopeEstimate(SteadyEstimate):
+    def check_on_finer_mesh(self) -> None:
+        """A solve there gives the goal, and not its derivative."""
+
     def differentiate(
         self, m: fd.Constant, unit: np.ndarray, step: float, moved: Indicators
     ) -> None:

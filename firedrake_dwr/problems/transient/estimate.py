@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 from firedrake.petsc import PETSc
 
+from firedrake_dwr.algebra.level import LevelProblem
 from firedrake_dwr.algebra.vectors import Vector
 from firedrake_dwr.control.damping import is_overdamped, relative_losses
 from firedrake_dwr.control.error_bar import TRUSTED_MISS
@@ -20,18 +21,22 @@ from firedrake_dwr.diagnostics import Stage
 from firedrake_dwr.errors.indicators import Indicators
 from firedrake_dwr.errors.roughness import Roughness
 from firedrake_dwr.errors.samples import Counted
+from firedrake_dwr.meshes.adapted import AdaptedMesh
 from firedrake_dwr.problems.checks import check_finite
 from firedrake_dwr.problems.estimate import Estimate
 from firedrake_dwr.problems.settings import Settings
 from firedrake_dwr.problems.transient import samples
 from firedrake_dwr.problems.transient.backward import sweep_backwards
-from firedrake_dwr.problems.transient.confirmation import confirmation
+from firedrake_dwr.problems.transient.confirmation import confirmation, goals_on_halves
 from firedrake_dwr.problems.transient.forward import Forward, without_impulses
 from firedrake_dwr.problems.transient.growth import longest_steps
 from firedrake_dwr.problems.transient.tally import Tally
 from firedrake_dwr.problems.transient.timeline import Timeline
 from firedrake_dwr.symbolic.perturbations import Perturbation
 from firedrake_dwr.symbolic.transient.problem import TimeProblem
+
+# So many steps cost as much as a steady solve, each with a set-up worth so many unknowns.
+_STEPS_PER_SOLVE, _STEP_SET_UP = 30, 1000
 
 
 class TimeEstimate(Estimate[TimeProblem]):
@@ -77,19 +82,18 @@ class TimeEstimate(Estimate[TimeProblem]):
         self.weights = self._weigh(errors)
         self.consistency = float(np.abs(self.weights) @ np.abs(tally.consistency))
         self._add_remainder(np.zeros(len(labels)))
-        scales, tolerance = (
-            settings.tolerances.scales(self.values, errors, self.magnitudes),
-            forward.tolerance,
-        )
+        scales = self._scales = settings.tolerances.scales(self.values, errors, self.magnitudes)
         matter = (tally.unseen > NEGLIGIBLE * scales / max(len(unseen), 1)).any(axis=1)
         #: The steps that must be cut into these pieces, to see their data.
         self.unseen = {
             step: unseen[step] for step in itertools.compress(steps, matter) if step in unseen
         }
-        negligible = max((scales / np.maximum(self.magnitudes, scales)).min(), 10 * tolerance)
+        negligible = max(
+            (scales / np.maximum(self.magnitudes, scales)).min(), 10 * forward.tolerance
+        )
         stage("looking for instabilities")
-        #: The length up to which each step shows them.
-        self.longest = longest_steps(forward, self.problem.first_step, is_thorough=False)
+        self._timeline = timeline
+        self._limit_steps(is_thorough=False)
         #: What the scheme damps away on each step.
         self.losses = relative_losses(forward.squares, negligible)
         if is_overdamped(self.losses):
@@ -108,9 +112,26 @@ class TimeEstimate(Estimate[TimeProblem]):
             vars(self).pop("step_sizes", None)
             self._missed = found.overtaken + self._beyond(first, remainder, found.jumps)
             self.rivals = found.rivals
-            longest = longest_steps(self.forward, self.problem.first_step, is_thorough=True)
-            self.longest = np.minimum(self.longest, longest)
+            # If only the next degree keeps a growth, the indicators belong to another solution.
+            is_other = (np.abs(remainder) > np.maximum(np.abs(first), self._scales)).any()
+            self._limit_steps(is_thorough=True, matters=bool(is_other))
             self._add_remainder(remainder)
+
+    def _limit_steps(self, is_thorough: bool, matters: bool = False) -> None:
+        found = longest_steps(self.forward, self.problem.first_step, is_thorough, matters)
+        #: The length up to which each step shows an instability.
+        self.longest = self._timeline.limited(self.forward.steps, found)
+
+    def _goals_on(self, finer: LevelProblem[TimeProblem]) -> np.ndarray:
+        return goals_on_halves(self.forward, finer, self._stage)
+
+    def _cost(self, growth: int) -> float:
+        dofs = growth * sum(each.level.fine.space.dim() for each in self.forward.windows)
+        return 2 * len(self.forward.steps) * (dofs + _STEP_SET_UP) / _STEPS_PER_SOLVE
+
+    def _finest_mesh(self) -> AdaptedMesh:
+        meshes = [each.level.adapted for each in self.forward.windows]
+        return self.forward.windows[0].first.common(*meshes).build() if meshes[1:] else meshes[0]
 
     def _beyond(self, first: np.ndarray, remainder: np.ndarray, jumps: float) -> np.ndarray:
         """What the confirmation misses, by its `remainder` to the `first` estimate and `jumps`."""
@@ -135,7 +156,7 @@ class TimeEstimate(Estimate[TimeProblem]):
             activity=self.activity_in_space + self.step_sizes.sum(),
             iteration=float(found.weights @ np.abs(self.tally.iteration)),
             # Each goal has its own adjoint.
-            paper_bars=found.errors + found.missed,
+            paper_bars=found.errors + found.missed + self._missed,
             missed=found.missed + self._missed,
             lag=np.maximum(found.lag, self._lag),
             is_blind=found.is_blind or self.hides_dynamics,
@@ -182,6 +203,12 @@ class TimeEstimate(Estimate[TimeProblem]):
     def activity_in_space(self) -> float:
         local = sum(sizes.sum() for window in self.cell_sizes for sizes in window)
         return max(self.level.comm.allreduce(local), float(np.abs(self.weights * self.space).sum()))
+
+    @property
+    def shares(self) -> tuple[np.ndarray, np.ndarray]:
+        """The errors in space and in time. They share the remainder as their indicators weigh."""
+        in_space = self.activity_in_space / (self.activity_in_space + self.step_sizes.sum() or 1)
+        return self.space + in_space * self.remainder, self.time + (1 - in_space) * self.remainder
 
     def _localised(self) -> Indicators:
         """Those of the last mesh, over its window."""

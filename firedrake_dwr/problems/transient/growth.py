@@ -13,7 +13,6 @@ from firedrake_dwr.algebra.transient.rule import Step, rule_of
 from firedrake_dwr.algebra.transient.scheme import Scheme
 from firedrake_dwr.algebra.vectors import Vector
 from firedrake_dwr.problems.transient.forward import Forward
-from firedrake_dwr.problems.transient.windows import ENRICHED, IN_TIME
 
 #: A growth by e to this power can lift a seed that no jump shows. A lesser one is a lost wave's.
 INSTABILITY = 4.0
@@ -24,12 +23,17 @@ _PROBES = np.array([1 / 4, 1 / 40, 1 / 400])
 # So many of the modes that seem to grow are checked. A true one must lie within this share of
 # that growth.
 _CHECKED, _SURE = 2, 0.6
+# The shares of a mode's rate that a scheme must keep, to show its growth and to follow it.
+_SHOWN, _FOLLOWED = 0.5, 0.9
 
 
-def longest_steps(forward: Forward, shortest: float, is_thorough: bool) -> np.ndarray:
-    """For each step, the length up to which the next degree keeps half of every mode's growth.
+def longest_steps(
+    forward: Forward, shortest: float, is_thorough: bool, matters: bool = False
+) -> np.ndarray:
+    """For each step, the length up to which the next degree shows every mode's growth.
 
-    That is taken to hold for the `shortest`, and is not looked for beyond twice the present one.
+    If that `matters` to a goal, the user's own degree must follow it. Either is taken to hold
+    for the `shortest`, and is not looked for beyond twice the present length.
     If it `is_thorough`, it asks of the present steps alone, but in the enriched space, which may
     be unstable where the user's is not, and for much faster modes too.
     """
@@ -47,7 +51,8 @@ def longest_steps(forward: Forward, shortest: float, is_thorough: bool) -> np.nd
         probes = length * _PROBES[: 1 + is_thorough * (length * _PROBES[:-1] > shortest).sum()]
         try:
             allowed = _longest_at(
-                window.scheme(ENRICHED if is_thorough else IN_TIME),
+                Scheme(window.operators(is_thorough), rule_of(window.degree + (not matters))),
+                _FOLLOWED if matters else _SHOWN,
                 window.level.embedding(u) if is_thorough else u,
                 [Step(starts[index], starts[index] + each) for each in probes],
                 most / 2.0 ** np.arange(np.log2(most / shortest)),
@@ -61,14 +66,14 @@ def longest_steps(forward: Forward, shortest: float, is_thorough: bool) -> np.nd
 
 
 def _longest_at(
-    scheme: Scheme, u: Vector, probes: list[Step], lengths: np.ndarray, span: float
+    scheme: Scheme, share: float, u: Vector, probes: list[Step], lengths: np.ndarray, span: float
 ) -> float:
-    """Half the least of these `lengths` at which `scheme` damps a mode that grows near `u`."""
+    """Half the least of these `lengths` at which `scheme` keeps less of a growth near `u`."""
     found = []
     for probe in probes:
         for rate, mode in _growing(scheme.operators, probe, u, span):
             kept = np.log(np.abs(scheme.rule.response(rate * lengths)[1]))
-            if len(damping := lengths[kept < -rate.real * lengths / 2]):
+            if len(damping := lengths[kept < -rate.real * lengths * share]):
                 found.append((rate, mode, damping.min() / 2))
     at = scheme.at(probes[0], 0.5)
     for rate, mode, allowed in sorted(found, key=lambda x: x[0].real / abs(x[0]))[:_CHECKED]:

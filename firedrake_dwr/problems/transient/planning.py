@@ -93,7 +93,7 @@ def _joined(slabs: list[Window]) -> Window:
 def _slabs(estimate: TimeEstimate) -> Iterator[list[Window]]:
     """Each window's. Their errors count by the share of them that survives cancellation."""
     tally, activity = estimate.tally, estimate.activity_in_space
-    error = np.abs(estimate.weights) @ (np.abs(estimate.space + estimate.remainder) + tally.rough)
+    error = np.abs(estimate.weights) @ (np.abs(estimate.shares[0]) + tally.rough)
     surviving = max(float(error) / activity, LEAST_SURVIVING) if activity else 0.0
     for slabs, sizes in zip(tally.slabs, estimate.cell_sizes, strict=True):
         level, bounds = slabs.window.level, np.add(slabs.first, slabs.bounds)
@@ -116,7 +116,7 @@ def _steps(estimate: TimeEstimate, timeline: Timeline, steps: list[Step]) -> Pie
     # An indicator that changes its sign is small by accident.
     sizes = np.hstack([np.convolve(np.pad(s, 1, "edge"), [1, 2, 1], "valid") / 4 for s in spans])
     missed = estimate.tally.missed_in_time.sum(axis=0)
-    error = np.abs(estimate.weights) @ (np.abs(estimate.time) + missed)
+    error = np.abs(estimate.weights) @ (np.abs(estimate.shares[1]) + missed)
     surviving = max(float(error / (sizes.sum() or 1)), LEAST_SURVIVING) * (not estimate.is_blind)
     order, halves = 2 * windows[0].degree + 1, timeline.are_halves(steps) & (not estimate.is_blind)
     may_join = np.append(halves, False) | np.append(False, halves)

@@ -22,6 +22,7 @@ class Timeline:
         # A linearisation cannot weigh a pulse that would wake the solution, so none may be unseen.
         self._may_weigh = forms.is_linear and forms.atoms_are_linear and problem.goals.is_affine
         self._signals = watched(problem)
+        self._longest: dict[Step, float] = {}
 
     def first_steps(self, length: float) -> list[Step]:
         return self._seeing(_split(between(self.fixed), counts(self.fixed, length), {}))
@@ -29,6 +30,19 @@ class Timeline:
     def unseen(self, steps: Sequence[Step]) -> dict[Step, list[Step]]:
         """The steps that are too long to see their data, each with pieces that are not."""
         return unseen_steps(self._signals, self._rule, steps)
+
+    def limited(self, steps: Sequence[Step], longest: np.ndarray) -> np.ndarray:
+        """The `longest` that these `steps` may be, with the limits that earlier levels found.
+
+        A level whose mesh is too coarse to show an instability must not undo them.
+        """
+        starts, ends = np.array(steps).T
+        for step, most in zip(steps, longest, strict=True):
+            if most < self._longest.get(step, np.inf):
+                self._longest[step] = most
+        for (start, end), most in self._longest.items():
+            longest = np.where((starts < end) & (start < ends), np.minimum(longest, most), longest)
+        return longest
 
     def are_halves(self, steps: Sequence[Step]) -> np.ndarray:
         """Which steps may join the next. Only halves do, so that steps keep to a few lengths."""

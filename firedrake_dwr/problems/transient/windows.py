@@ -46,7 +46,7 @@ class Window:
         first: AdaptedMesh,
     ) -> None:
         self.level, self.steps, self.degree = level, list(steps), degree
-        self._before, self._first = before, first
+        self._before, self.first = before, first
         self.operators, self._handover = cache(self._operators), cache(self._new_handover)
 
     def scheme(self, kind: Kind) -> Scheme:
@@ -107,7 +107,7 @@ class Window:
         """The problem on the coarsest mesh that lies in this window's and the one before's."""
         assert self._before is not None
         level, levels = self.level, (self.level, self._before.level)
-        plan = self._first.common(*(each.adapted for each in levels))
+        plan = self.first.common(*(each.adapted for each in levels))
         for each in levels:
             if plan.cells == level.comm.allreduce(each.mesh.cell_set.size):
                 return each
@@ -117,7 +117,7 @@ class Window:
     def _descents(self) -> list:
         assert self._before is not None
         common = self._common.adapted
-        return [self._first.descent(common, each.level.adapted) for each in (self._before, self)]
+        return [self.first.descent(common, each.level.adapted) for each in (self._before, self)]
 
 
 def _operators_of(level: LevelProblem, is_enriched: bool) -> Operators:
