@@ -6,7 +6,7 @@ level by some factor q, so the change Δ of the corrected goal puts it at Δ q /
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -55,6 +55,13 @@ class Verdict:
             return float(np.where(self.bars > 0, self.bars / self.tolerances, 0.0).max())
 
     @property
+    def is_misled(self) -> bool:
+        """Whether a goal is not met, and a finer mesh shows more of its error than the estimate."""
+        now = self.evidence
+        missed = 0.0 if now.finer is None else np.abs(now.finer - now.corrected)
+        return bool((missed > np.maximum(now.errors, self.noise))[~self.met].any())
+
+    @property
     def worst(self) -> int:
         """The goal that has the `excess`."""
         return int(np.argmax(self.bars - self.excess * self.tolerances))
@@ -81,6 +88,8 @@ class Judge:
         comparable = self.comparable_with(now)
         if now.is_blind:
             allowances, is_at_noise = np.full(len(sizes), np.inf), False
+        elif self.was_misled and now.finer is not None:
+            allowances, comparable = np.zeros(len(sizes)), []
         elif comparable:
             allowances = _extrapolated(now, comparable)
         else:
@@ -95,9 +104,15 @@ class Judge:
         are_zero = (np.abs(now.corrected) <= bars) & have_vanished
         tolerances = self._tolerances.at(now.corrected, are_zero, now.magnitudes)
         are_below_noise = (self._tolerances.at(sizes) < noise) & (not now.is_blind)
-        return Verdict(
+        verdict = Verdict(
             now, allowances, bars, tolerances, noise, are_zero, are_below_noise, is_at_noise
         )
+        return replace(verdict, is_at_noise=False) if verdict.is_misled else verdict
+
+    @property
+    def was_misled(self) -> bool:
+        """Whether the last level's estimate failed, so that a finer mesh is the better guide."""
+        return bool(self.verdicts) and self.verdicts[-1].is_misled
 
     def comparable_with(self, now: Evidence) -> list[Evidence]:
         """The earlier levels of the same degree. Another's enriched space misses another share."""

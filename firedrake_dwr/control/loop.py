@@ -51,7 +51,9 @@ def adapt(problem: Problem[S], judge: Judge, limits: Limits) -> Iterator[str | N
         with problem.solved() as level:  # Steps 1 to 5.
             if judge.distrusts_recovery(level.evidence()):
                 level.improve_weights({"primal"})
-            is_checked = False
+            if is_checked := judge.was_misled:
+                level.improve_weights({"primal", "adjoint"})
+                level.check_on_finer_mesh()
             while True:
                 verdict = judge.assess(level.evidence())
                 problem.keep(level, verdict)

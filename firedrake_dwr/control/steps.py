@@ -45,10 +45,9 @@ def aim_after(verdict: Verdict, limits: Limits, judge: Judge) -> Aim:
     # What a level needs may show no error there. Joining it would then go round in circles.
     bars = np.array([each.bars for each in (*judge.verdicts, verdict)])
     setbacks = (SEPARATION * bars[1:] > bars[:-1]).any(axis=1).sum()
-    may_join, now = bool(setbacks < 2), verdict.evidence
-    if now.finer is not None and (abs(now.finer - now.corrected) > now.errors)[~verdict.met].any():
+    if verdict.is_misled:
         return Aim(reduction, limits.max_dofs, most_growth, may_join=False, halves_all=True)
-    return Aim(reduction, limits.max_dofs, most_growth, degree, may_join)
+    return Aim(reduction, limits.max_dofs, most_growth, degree, bool(setbacks < 2))
 
 
 def _reduction(verdict: Verdict, policy: Policy) -> float:
