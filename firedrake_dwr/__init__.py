@@ -13,6 +13,7 @@ from firedrake_dwr.solvers.estimator import ErrorEstimator
 from firedrake_dwr.solvers.steady import AdaptiveSolver
 from firedrake_dwr.solvers.transient import AdaptiveTimeSolver
 from firedrake_dwr.symbolic.enrichment import enrich
+from firedrake_dwr.symbolic.extremes import Maximum, Minimum
 from firedrake_dwr.symbolic.goals import Goal, PointValue
 from firedrake_dwr.symbolic.reactions import Reaction
 from firedrake_dwr.symbolic.transient.goals import At, TimeIntegral, TimeMaximum
@@ -32,7 +33,9 @@ __all__ = [
     "GoalEstimate",
     "History",
     "Level",
+    "Maximum",
     "MeanMarking",
+    "Minimum",
     "PointValue",
     "Reaction",
     "TimeIntegral",

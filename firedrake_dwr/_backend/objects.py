@@ -32,6 +32,10 @@ def summands(element: finat.ufl.EnrichedElement) -> tuple[finat.ufl.FiniteElemen
     return element._elements
 
 
+def summed_measures(total: ufl.measure.MeasureSum) -> tuple[ufl.Measure, ...]:
+    return total._measures
+
+
 def wrapped_element(element: finat.ufl.FiniteElementBase) -> finat.ufl.FiniteElementBase:
     """What a broken, an H(div) or an H(curl) element was made from."""
     return element._element

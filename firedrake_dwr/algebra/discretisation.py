@@ -13,6 +13,7 @@ from firedrake.petsc import PETSc
 
 from firedrake_dwr._backend.assembly import Assembler
 from firedrake_dwr.algebra.matrices import matrix_type, monolithic
+from firedrake_dwr.algebra.peaks import Surface
 from firedrake_dwr.algebra.points import Piece, Points
 from firedrake_dwr.algebra.vectors import Residual, S, Solution, Vector, load, values_of
 from firedrake_dwr.control.checks import Parameters
@@ -22,7 +23,7 @@ from firedrake_dwr.symbolic.problem import Condition
 from firedrake_dwr.symbolic.reactions import Lift, expanded
 from firedrake_dwr.symbolic.rewriting import Rewriter, part_at
 from firedrake_dwr.symbolic.tables import Holder, write
-from firedrake_dwr.symbolic.terms import Expr, Terms, present
+from firedrake_dwr.symbolic.terms import Expr, Terms
 
 #: What fills a slot of the forms: a function's vector, a constant's number, or the goals' factors.
 Value: TypeAlias = Vector | float
@@ -49,10 +50,11 @@ class Discretisation(Generic[S]):
         self.mesh = rewrite.target
         self.comm = self.mesh.comm
         self.space = rewrite.space(forms.space)
-        self._points = points
+        self._points, self.lattices = points, points.lattices
         #: The data on this mesh that changes with the slot "now", and its values at a time.
         self.tabled: dict[Holder, Callable[[float], Vector]] = {}
         self._assemblers: dict[Terms, list[Piece]] = {}
+        self._surfaces: dict[Terms, Callable[[], Surface]] = {}
         self._matrices: dict[Terms, Assembler] = {}
         # A condition's value that holds u means the user's data, not the unknown.
         self.rewrite_data = rewrite.copy()
@@ -101,6 +103,14 @@ class Discretisation(Generic[S]):
 
     def number(self, template: Terms, /, **values: Value) -> float:
         return sum((float(each()) for each in self._filled(template, True, values)), 0.0)
+
+    def surface(self, atom: Terms, /, **values: Value) -> Surface:
+        """That of a maximum."""
+        self._hold_for(atom, values)
+        if atom not in self._surfaces:
+            ((expression, region),) = self.rewrite(atom).points
+            self._surfaces[atom] = self._points.samplers[region].surface(expression)
+        return self._surfaces[atom]()
 
     def matrix(self, template: Terms, /, **values: Value) -> PETSc.Mat:
         """A 2-form without Dirichlet conditions, until the next call with that template."""
@@ -213,7 +223,7 @@ class Discretisation(Generic[S]):
         return self._assemblers[template]
 
     def _pieces(self, terms: Terms, parameters: Parameters) -> list[Piece]:
-        pieces = [self._points.assembler(each, present(x)) for each, x in terms.points]
+        pieces = [self._points.assembler(each, x) for each, x in terms.points]
         return pieces + ([Assembler(terms.form, parameters)] if terms.form.integrals() else [])
 
     def evaluated(self, condition: Condition) -> fd.DirichletBC:

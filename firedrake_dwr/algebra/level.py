@@ -15,6 +15,7 @@ from mpi4py import MPI
 from firedrake_dwr.algebra.context import SolverContext
 from firedrake_dwr.algebra.discretisation import Discretisation
 from firedrake_dwr.algebra.nodal import Embedding
+from firedrake_dwr.algebra.peaks import Lattice
 from firedrake_dwr.algebra.pins import pinning
 from firedrake_dwr.algebra.points import Points, check_inside
 from firedrake_dwr.algebra.solving.options import SolverChoices
@@ -111,7 +112,9 @@ class LevelProblem(Generic[P]):
             each._replace(kind=pinning(each.pins, adapted)) if each.pins else each
             for each in (problem.conditions() if conditions is None else conditions)
         ]
-        self._points = Points(self.mesh)
+        # One degree beyond the enriched one shows whether a polynomial holds the expression.
+        degree, regions = self.degree + max(problem.enrichment) + 1, problem.forms.peaks.values()
+        self._points = Points(self.mesh, {x: Lattice(x, self.mesh, degree) for x in regions})
         self.low: Discretisation[Low] = self._discretised(
             (added,) * len(problem.space), self.mesh, self.carry
         )
@@ -163,7 +166,7 @@ class LevelProblem(Generic[P]):
         for coefficient in problem.coefficients():
             rewrite(coefficient)
         forms = problem.raised_forms(added, highest_degree(mesh.coordinates.function_space()))
-        points = self._points if mesh is self.mesh else Points(mesh)
+        points = self._points if mesh is self.mesh else Points(mesh, self._points.lattices)
         on: Discretisation = Discretisation(
             forms, self._conditions, rewrite, points, problem.compiler_parameters
         )

@@ -2,23 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import TypeAlias
 
 import firedrake as fd
 import numpy as np
 import ufl
+from immutabledict import immutabledict
 from mpi4py import MPI
 from scipy.optimize import nnls
 
 from firedrake_dwr._backend.assembly import repeatable
+from firedrake_dwr.algebra.peaks import Lattice, Sampler
 from firedrake_dwr.algebra.vectors import largest
 from firedrake_dwr.meshes.adapted import AdaptedMesh
 from firedrake_dwr.meshes.common.basis import basis_of
 from firedrake_dwr.meshes.common.cells import cell_nodes
 from firedrake_dwr.symbolic.enrichment import Space
-from firedrake_dwr.symbolic.terms import Expr
+from firedrake_dwr.symbolic.terms import Expr, Region, present
 
 Point = tuple[float, ...]
 #: Evaluates an integral or a point value, for the values that its functions hold.
@@ -32,15 +34,23 @@ _SLACK, _CURVED_SLACK, _TYPED = 1e-3, 0.02, 1e-5
 
 
 class Points:
-    """Locates points in `mesh`, once each. One that lies outside stands for the nearest inside."""
+    """Locates points in `mesh`, once each. One that lies outside stands for the nearest inside.
 
-    def __init__(self, mesh: fd.MeshGeometry) -> None:
-        self._mesh = mesh
+    Each maximum's region has one of the `lattices`.
+    """
+
+    def __init__(
+        self, mesh: fd.MeshGeometry, lattices: Mapping[Region, Lattice] = immutabledict()
+    ) -> None:
+        self._mesh, self.lattices = mesh, lattices
         self._spaces: dict[Point, Space] = {}
+        self.samplers = {region: Sampler(each, mesh) for region, each in lattices.items()}
 
-    def assembler(self, expression: Expr, point: Point) -> Piece:
+    def assembler(self, expression: Expr, point: Sequence[Expr | float]) -> Piece:
         """A function for the value, or for the cofunction if `expression` has a test function."""
-        space = self._space_of(point)
+        if isinstance(point, Region):
+            return self.samplers[point].assembler(expression)
+        space = self._space_of(present(point))
         if ufl.algorithms.extract_arguments(expression):
             unit = fd.Cofunction(space.dual())
             unit.dat.data_wo[:] = 1.0

@@ -8,6 +8,7 @@ from typing import Generic
 import numpy as np
 
 from firedrake_dwr.algebra.discretisation import Discretisation
+from firedrake_dwr.algebra.peaks import Surface
 from firedrake_dwr.algebra.vectors import Residual, S, Solution, Vector, dot
 from firedrake_dwr.symbolic.goals import GoalSet
 
@@ -32,10 +33,26 @@ class State(Generic[S]):
 
     @cached_property
     def atom_values(self) -> np.ndarray:
-        values = np.array([self.on.number(atom, u=self.u) for atom in self.on.forms.atoms])
+        values = np.array(
+            [
+                self.surfaces[k].height if k in self.surfaces else self.on.number(atom, u=self.u)
+                for k, atom in enumerate(self.on.forms.atoms)
+            ]
+        )
         for k, lift in self.on.lifts.items():
             values[k] = dot(self.residual, lift, self.on.comm)
         return values
+
+    @cached_property
+    def surfaces(self) -> dict[int, Surface]:
+        """Those of the atoms that are maxima."""
+        forms = self.on.forms
+        return {k: self.on.surface(forms.atoms[k], u=self.u) for k in forms.peaks}
+
+    def aim_at_peaks(self) -> None:
+        """From now on, the level takes each maximum's derivatives at its peak in this state."""
+        for surface in self.surfaces.values():
+            surface.lattice.sites = surface.peak
 
     @property
     def values(self) -> np.ndarray:
@@ -49,7 +66,8 @@ class State(Generic[S]):
     def goal_derivative(self, weights: np.ndarray) -> Residual[S]:
         """J′(u)(·)."""
         key = weights.tobytes()
-        if key not in self._derivatives:
+        # A maximum's sites may have moved since.
+        if key not in self._derivatives or self.on.lattices:
             on, factors = self.on, self.factors(weights)
             found = on.goal_vector(on.forms.goal_derivative, u=self.u, factors=factors)
             if on.lifts:

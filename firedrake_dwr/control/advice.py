@@ -21,7 +21,7 @@ def doubts(
     verdicts: Sequence[Verdict], labels: list[str], are_points: list[bool], place: str
 ) -> list[str]:
     """The warnings that the last levels call for. The largest indicator lies at `place`."""
-    if not (trend := _trend(verdicts)):
+    if not (trend := _trend(verdicts)) or trend[-1].evidence.is_infinite:
         return []
     *earlier, now = (verdict.evidence for verdict in trend)
     last, stagnate = trend[-1], _stagnate(verdicts)
@@ -68,6 +68,8 @@ def _remedy(verdicts: Sequence[Verdict], reason: str, place: str) -> str:
     last, now = verdicts[-1], verdicts[-1].evidence
     if reason == "unconfirmed":
         return 'Its warning names the cause. With weights="recover" no such solve is needed.'
+    if reason == "infinite":
+        return "No mesh can meet it."
     if reason == "nothing marked":
         if now.is_blind:
             return "No quadrature point has met the region of the goal or the load. Check it."

@@ -46,6 +46,8 @@ class Evidence:
     #: Whether the mesh is too coarse to see the problem, or too fine to be split.
     is_blind: bool = False
     is_at_resolution_limit: bool = False
+    #: Whether a goal has been found to grow without end.
+    is_infinite: bool = False
     #: Whether the forms hold a term in h, which both spaces share.
     needs_second_mesh: bool = False
     #: Whether the elements are of a kind whose recovery fails unnoticed in singularities.

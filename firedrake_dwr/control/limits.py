@@ -57,6 +57,7 @@ class Limits:
         failures = sum(each.evidence.failed for each in verdicts[-PATIENCE:])
         is_hopeless = verdict.are_below_noise.any() and not self._has_near_limit
         reasons = {
+            "infinite": now.is_infinite,
             "tolerance": is_met and not now.failed,
             "unconfirmed": is_met and failures == PATIENCE,
             "round-off": is_hopeless or verdict.is_at_noise or now.is_at_resolution_limit,

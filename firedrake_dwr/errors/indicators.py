@@ -103,4 +103,5 @@ def localised(level: LevelProblem, parts: Parts, rough: Vector | float) -> Indic
             vertices += pair.sample(one.factors).of(density, e=e, e_star=e_star, sign=sign)
     if abs(parts.consistency) > negligible or level.problem.data.samplers:
         in_cells = one.sample().lagrangian() - parts.low.sample().lagrangian()
-    return Indicators(level.mesh, parts.discretisation + parts.remainder, vertices, in_cells, rough)
+    total = parts.discretisation + parts.remainder - parts.unplaced
+    return Indicators(level.mesh, total, vertices, in_cells, rough)

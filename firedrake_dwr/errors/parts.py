@@ -52,10 +52,18 @@ class Pair(Generic[S]):
 
 
 class Parts:
-    """The parts for the solution `low`, its `embedded` copy, and the `enriched` pair."""
+    """The parts for the solution `low`, its `embedded` copy, and the `enriched` pair.
+
+    The goal's change is `unplaced` as far as no derivative shows it, as when a maximum moves.
+    """
 
     def __init__(
-        self, low: Pair[Low], embedded: Pair[Fine], enriched: Pair[Fine], is_linear: bool
+        self,
+        low: Pair[Low],
+        embedded: Pair[Fine],
+        enriched: Pair[Fine],
+        is_linear: bool,
+        unplaced: float = 0.0,
     ) -> None:
         fine = enriched.state.on
 
@@ -73,13 +81,15 @@ class Parts:
         # L(u, z) under the enriched quadrature and geometry, less L(u, z) under the user's.
         self.consistency = embedded.goal - low.goal - product(r, z) - self.iteration
         # η_h = ½ ρ(u)(e*) + ½ ρ*(u, z)(e) + ½ ρ*(u₂, z₂)(e_D), and that.
-        self.discretisation = self.consistency + 0.5 * (
+        self.unplaced = unplaced
+        self.discretisation = self.consistency + unplaced
+        self.discretisation += 0.5 * (
             product(s, e) - product(r, e_star) + product(s2, self.e_boundary)
         )
         # η_R = L(u₂, z₂) − L(u, z) − ½ [L′(u, z) + L′(u₂, z₂)](e, e*).
         self.remainder = 0.0
         if not is_linear:
-            self.remainder = enriched.goal - embedded.goal
+            self.remainder = enriched.goal - embedded.goal - unplaced
             self.remainder += 0.5 * (product(r - r2, z + z2) - product(s + s2, e))
         # η_u = −½ ρ(u₂)(z₂ + z), and η_z = ½ ρ*(u₂, z₂)(e − e_D).
         self.primal_weight = 0.5 * product(r2, z2 + z)

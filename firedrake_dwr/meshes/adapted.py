@@ -112,13 +112,11 @@ class AdaptedMesh:
         """From this first mesh, plan an `other` afresh. A negative `marker` coarsens it."""
         return self._as_fine_as([(other, other._read(marker, "marker", degree=0)[:, 0])])
 
-    def halved(self, times: int) -> AdaptedMesh:
-        """A mesh with every cell halved so often. It joins no hierarchy."""
-        apart = copy.copy(self)
-        apart._keeps_hierarchy = False
-        marker = fd.Function(fd.FunctionSpace(self.mesh, "DG", 0)).assign(times)
-        finer = apart.plan(marker).build()
-        return finer if self.is_local or times == 1 else finer.halved(times - 1)
+    def apart(self) -> AdaptedMesh:
+        """This mesh, for refinements that join no hierarchy."""
+        twin = copy.copy(self)
+        twin._keeps_hierarchy = False
+        return twin
 
     def depths(self) -> np.ndarray:
         """How often `resized` could undo a halving of each cell, in the order of DG0."""

@@ -10,6 +10,7 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Generic
 
+import firedrake as fd
 import numpy as np
 from firedrake.exceptions import ConvergenceError
 from firedrake.petsc import PETSc
@@ -111,7 +112,9 @@ class Estimate(ABC, Generic[P]):
         self._stage("checking the goal on a finer mesh")
         # Without this second opinion, the stop rests on the first, as it does on a large mesh.
         with PETSc.Log.Event("DWRFinerMesh"), contextlib.suppress(ConvergenceError):
-            adapted = self._finest_mesh().halved(halvings)
+            adapted = self._finest_mesh().apart()
+            marker = fd.Function(fd.FunctionSpace(adapted.mesh, "DG", 0)).assign(halvings)
+            adapted = adapted.plan(marker).build()
             finer = LevelProblem(self.problem, adapted, level.choices, level.added)
             self._finer, self._halvings = finite(self._goals_on(finer), level.comm), halvings
 

@@ -29,7 +29,7 @@ from firedrake_dwr.records.estimates import Name
 from firedrake_dwr.solvers.base import Adaptive
 from firedrake_dwr.solvers.keywords import Keywords
 from firedrake_dwr.symbolic.data import Meanings
-from firedrake_dwr.symbolic.goals import Goals
+from firedrake_dwr.symbolic.goals import Goal, Goals
 from firedrake_dwr.symbolic.steady import SteadyProblem
 from firedrake_dwr.symbolic.terms import Expr
 
@@ -94,7 +94,7 @@ class AdaptiveSolver(Adaptive[FinishedLevel]):
         Whether the last `solve` met the tolerance.
     reason : str or None
         Why it ended: ``"tolerance"``, ``"max_dofs"``, ``"max_levels"``, ``"round-off"``,
-        ``"unconfirmed"``, ``"nothing marked"``, ``"callback"`` or ``"error"``.
+        ``"infinite"``, ``"unconfirmed"``, ``"nothing marked"``, ``"callback"`` or ``"error"``.
     """
 
     _levels: SteadyLevels
@@ -178,6 +178,11 @@ class AdaptiveSolver(Adaptive[FinishedLevel]):
                 "sensitivity takes a tolerance only where m is a Constant. For one direction of "
                 "a Function, add that direction to it in the form, times a Constant of 0."
             )
+        for region in settings.problem.forms.peaks.values():
+            raise ValueError(
+                f"sensitivity takes no tolerance where a goal holds a {region.name}. Leave it out, "
+                "or use a solver whose goal is the PointValue at solver.location()."
+            )
         limits = Limits(
             (),
             settings.problem.space.dim(),
@@ -191,6 +196,16 @@ class AdaptiveSolver(Adaptive[FinishedLevel]):
             run._run()
             found.append(run.estimate.goal)
         return np.reshape(found, m.ufl_shape) if m.ufl_shape else found[0]
+
+    def location(self, goal: Goal | str | None = None) -> np.ndarray:
+        """The point of the `Maximum` or the `Minimum` in a `goal`, or in the goal of that name."""
+        locations, atoms = self._last.locations, self._levels.problem.goals.atoms_in(goal)
+        if len(found := [locations[k] for k in atoms if k in locations]) != 1:
+            raise ValueError(
+                f"location needs a goal of this solver with one Maximum or Minimum, not "
+                f"{len(found)}. Pass the very object that the goal holds, or that goal's name."
+            )
+        return found[0].copy()
 
     def get_solution(self) -> fd.Function:
         """The solution on the last mesh."""

@@ -10,7 +10,7 @@ from ufl.core.base_form_operator import BaseFormOperator
 
 from firedrake_dwr._backend.objects import has_assigned_nodes
 from firedrake_dwr.symbolic.enrichment import Space, is_real
-from firedrake_dwr.symbolic.terms import Terms
+from firedrake_dwr.symbolic.terms import Region, Terms
 
 _REGIONS = {"cell": "cells", "exterior": "boundary facets", "interior": "interior facets"}
 
@@ -64,7 +64,9 @@ def check_spaces(V: Space, test_space: Space) -> None:
 
 def check_terms(terms: Terms, mesh: fd.MeshGeometry, label: str) -> None:
     """Refuse foreign meshes, missing labels and operators that UFL cannot differentiate."""
-    meshes = {integral.ufl_domain() for integral in terms.form.integrals()}
+    searched = [each for _, x in terms.points if isinstance(x, Region) for each in x.measures]
+    regions = [*terms.form.integrals(), *searched]
+    meshes = {each.ufl_domain() or mesh for each in regions}
     for node in terms.nodes():
         if isinstance(node, BaseFormOperator):
             raise ValueError(
@@ -83,8 +85,8 @@ def check_terms(terms: Terms, mesh: fd.MeshGeometry, label: str) -> None:
             f"{label} lives on another mesh than the solution, or on several meshes, which is not "
             "supported. Interpolate its functions onto the solution's mesh, and integrate there."
         )
-    for integral in terms.form.integrals():
-        _check_region(integral, mesh, label)
+    for each in regions:
+        _check_region(each, mesh, label)
     for _, point in terms.points:
         if point and len(point) != mesh.geometric_dimension:
             raise ValueError(
@@ -93,7 +95,7 @@ def check_terms(terms: Terms, mesh: fd.MeshGeometry, label: str) -> None:
             )
 
 
-def _check_region(integral: ufl.Integral, mesh: fd.MeshGeometry, label: str) -> None:
+def _check_region(integral: ufl.Integral | ufl.Measure, mesh: fd.MeshGeometry, label: str) -> None:
     if integral.subdomain_data() is not None:
         raise ValueError(
             f"{label} uses subdomain_data, which a new mesh lacks. Label the cells with "
@@ -109,8 +111,9 @@ def _check_region(integral: ufl.Integral, mesh: fd.MeshGeometry, label: str) -> 
             size = 0
         if not mesh.comm.allreduce(size):
             entities = _REGIONS[kind.split("_")[0]]
+            verb = "integrates" if isinstance(integral, ufl.Integral) else "is sought"
             raise ValueError(
-                f"{label} integrates over the label {marker}, but none of the mesh's {entities} "
+                f"{label} {verb} over the label {marker}, but none of the mesh's {entities} "
                 f"has it. {_known_labels(mesh)}"
             )
 

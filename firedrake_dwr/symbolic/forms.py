@@ -22,7 +22,7 @@ from firedrake_dwr.symbolic.reactions import Lift
 from firedrake_dwr.symbolic.roots import defined_below_zero
 from firedrake_dwr.symbolic.rough_terms import RoughTerms
 from firedrake_dwr.symbolic.switches import jump_derivative
-from firedrake_dwr.symbolic.terms import Expr, Terms
+from firedrake_dwr.symbolic.terms import Expr, Region, Terms
 
 
 class Forms:
@@ -52,6 +52,10 @@ class Forms:
         self.given = given
         #: The atoms that are the residual at a boundary, by their index.
         self.lifts = {k: atom for k, atom in enumerate(atoms) if isinstance(atom, Lift)}
+        #: Those that are maxima, each with its region.
+        self.peaks = {
+            k: x for k, atom in enumerate(atoms) for _, x in atom.points if isinstance(x, Region)
+        }
         self.factors = tuple(fd.Constant(1.0) for _ in atoms)
         self.constants = {**constants, "sign": fd.Constant(1.0)}
         self.slots_in = cache(self._slots_in)
@@ -123,7 +127,7 @@ class Forms:
 
     @cached_property
     def atoms_are_linear(self) -> bool:
-        if self.lifts and not self.is_linear:
+        if self.peaks or (self.lifts and not self.is_linear):
             return False
         return self.goal.is_affine_in(self.u, self.goal_derivative)
 

@@ -116,15 +116,7 @@ class PointValue(Goal):
     """
 
     def __init__(self, expr: ufl.core.expr.Expr, x: Sequence[float] | float) -> None:
-        if not isinstance(expr, ufl.core.expr.Expr):
-            raise TypeError(
-                f"PointValue's expr must be a scalar UFL expression, not a {type(expr).__name__}."
-            )
-        if expr.ufl_shape or expr.ufl_free_indices:
-            raise ValueError(
-                f"PointValue's expr must be scalar, but has shape {expr.ufl_shape}. "
-                "Pick a component, as in u[0]."
-            )
+        checked_scalar(expr, "PointValue")
         message = f"PointValue's x must be the finite coordinates of one point, not {x!r}."
         given: Any = x.tolist() if isinstance(x, np.ndarray) else x
         try:
@@ -136,6 +128,20 @@ class PointValue(Goal):
         if not np.isfinite(present(point)).all():
             raise ValueError(message)
         self._tree = Terms(points=((expr, point),))
+
+
+def checked_scalar(expr: Expr, name: str) -> Expr:
+    """The argument of the goal of that `name`."""
+    if not isinstance(expr, Expr):
+        raise TypeError(
+            f"{name}'s expr must be a scalar UFL expression, not a {type(expr).__name__}."
+        )
+    if expr.ufl_shape or expr.ufl_free_indices:
+        raise ValueError(
+            f"{name}'s expr must be scalar, but has shape {expr.ufl_shape}. Pick a component, as "
+            "in u[0], or a magnitude, as in sqrt(inner(u, u))."
+        )
+    return expr
 
 
 Goals: TypeAlias = ufl.Form | Goal | Mapping[str, ufl.Form | Goal]
@@ -180,6 +186,16 @@ class GoalSet(GoalList):
                     "Function."
                 )
         self.is_affine = all(_is_affine(tree) for tree in self._trees)
+
+    def atoms_in(self, goal: Goal | str | None) -> list[int]:
+        """The indices of those in a `goal`, in the one of that name, or in any."""
+        if isinstance(goal, str) and goal in self.names:
+            held = self.atoms_of[self.names.index(goal)]
+        else:
+            held = (
+                self.atoms if goal is None else _atoms(goal._tree) if isinstance(goal, Goal) else []
+            )
+        return [i for i, atom in enumerate(self.atoms) if atom in held]
 
     def single(self, index: int, prefix: str) -> GoalSet:
         """That goal alone, of the same atoms, with a `prefix` to its label."""

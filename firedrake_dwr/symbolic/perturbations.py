@@ -14,7 +14,7 @@ from ufl.algorithms import expand_derivatives
 from firedrake_dwr.symbolic.forms import Forms
 from firedrake_dwr.symbolic.quadrature import with_degrees
 from firedrake_dwr.symbolic.switches import only
-from firedrake_dwr.symbolic.terms import Expr, Terms
+from firedrake_dwr.symbolic.terms import Expr, Region, Terms
 
 
 class Perturbation(NamedTuple):
@@ -86,6 +86,16 @@ def shape_derivative(
     change = Terms(fd.derivative(terms.form, X, direction)) if terms.form.integrals() else Terms()
     for f in carried:
         change += Terms(points=terms.points).derivative(f, -ufl.dot(ufl.grad(f), direction))
+    # A peak goes along with its cell, whose facets turn.
+    n, marker = (
+        ufl.FacetNormal(ufl.domain.extract_unique_domain(X)),
+        ufl.Coefficient(direction.ufl_function_space()),
+    )
+    tilt = ufl.dot(n, ufl.grad(direction))
+    for value, x in (each for each in terms.points if isinstance(each[1], Region)):
+        change += Terms(points=((expand_derivatives(ufl.dot(ufl.grad(value), direction)), x),))
+        turning = Terms(points=((value, x),)).replace({n: marker})
+        change += turning.derivative(marker, ufl.dot(tilt, n) * n - tilt).replace({marker: n})
     return change
 
 

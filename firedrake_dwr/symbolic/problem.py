@@ -211,7 +211,7 @@ class GoalProblem:
     def points(self) -> list[tuple[float, ...]]:
         """Where the point values and the point loads are now."""
         held = (self.forms.residual, *self.forms.atoms)
-        return [present(x) for terms in held for _, x in terms.points]
+        return [present(x) for terms in held for _, x in terms.points if x]
 
     def cell_sizes(self) -> dict[Expr, int]:
         """The measures of a cell's size that the forms use, each with its power of h."""

@@ -50,6 +50,11 @@ class SteadyProblem(GoalProblem):
             del given["J"]
         self._adopt(Forms(functions_of(self.u), [F], atoms, given=given))
 
+    @property
+    def has_summed_adjoint(self) -> bool:
+        """Whether a level's adjoint belongs to a weighted sum: of goals, or of rival peaks."""
+        return bool(self.goals.names or self.forms.peaks)
+
     def store(self, values: fd.Function) -> None:
         """Give the user's ``u`` the solution on the first mesh."""
         for u in dict.fromkeys((self.u, self.users_u)):

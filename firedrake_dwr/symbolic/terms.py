@@ -14,6 +14,24 @@ Expr = ufl.core.expr.Expr
 Point = tuple[float | Expr, ...]
 
 
+class Region(tuple):
+    """The point at which an expression is largest over some `measures`. It has no coordinates."""
+
+    name: str
+    measures: list[ufl.Measure]
+
+    def __new__(cls, name: str, measures: list[ufl.Measure]) -> Region:
+        region = super().__new__(cls)
+        region.name, region.measures = name, measures
+        return region
+
+    def __hash__(self) -> int:
+        return id(self)
+
+    def __eq__(self, other: object) -> bool:
+        return self is other
+
+
 @dataclass(frozen=True, eq=False)
 class Terms:
     """The sum of `form` and of each expression of `points` at its point."""

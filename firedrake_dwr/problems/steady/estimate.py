@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Collection, Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
+from firedrake.exceptions import ConvergenceError
 from firedrake.petsc import PETSc
 
 from firedrake_dwr.algebra.level import LevelProblem
@@ -24,6 +27,7 @@ from firedrake_dwr.algebra.vectors import (
     largest,
     values_of,
 )
+from firedrake_dwr.control.evidence import Evidence
 from firedrake_dwr.diagnostics import Stage
 from firedrake_dwr.errors.indicators import Indicators, localised
 from firedrake_dwr.errors.parts import Pair, Parts
@@ -31,6 +35,7 @@ from firedrake_dwr.errors.samples import Counted, Sample
 from firedrake_dwr.problems.checks import check_determined, check_finite
 from firedrake_dwr.problems.estimate import Estimate
 from firedrake_dwr.problems.settings import Settings
+from firedrake_dwr.problems.steady.peaks import Probe, Rivalry, probed
 from firedrake_dwr.records.estimates import PARTS
 from firedrake_dwr.symbolic.perturbations import Perturbation
 from firedrake_dwr.symbolic.steady import SteadyProblem
@@ -39,6 +44,8 @@ from firedrake_dwr.weights.surplus import Surplus
 
 # A surplus below this share of its function is round-off.
 _BARE = 1e-12
+# A maximum that the next degree raises by less than this share of its range has settled.
+_RISING = 0.005
 
 
 class SteadyEstimate(Estimate[SteadyProblem]):
@@ -56,6 +63,9 @@ class SteadyEstimate(Estimate[SteadyProblem]):
         self.low, self.linearisation = State(level.low, self.problem.goals, u), {"u": u}
         self.iterations, self._policy = level.solver.newton_steps, settings.policy
         self._solver: EnrichedSolver | None = None
+        #: Those of the atoms that are maxima.
+        self.rivalries: dict[int, Rivalry] = {}
+        self.probes: dict[int, Probe] = {}
 
     def recover(self, adjoint_tolerance: float) -> None:
         """Solve the adjoint problem, and estimate with recovered weights."""
@@ -71,7 +81,9 @@ class SteadyEstimate(Estimate[SteadyProblem]):
         if not self._is_defined(enriched):
             u2, enriched = u1, embedded.moved_to(fine.constrained(u1))
         will_solve = self._must_solve(self._policy.c_u, u1, u2)
-        if will_solve and goals.names:
+        # Only a solve shows a peak that the mesh has missed.
+        will_solve |= bool(fine.lattices) and self._policy.c_u < math.inf
+        if will_solve and self.problem.has_summed_adjoint:
             self.weights = self._weigh(enriched.values - self.values)
             enriched = self._solved_primal(enriched, embedded, None, 0.0)
         elif not will_solve and (self._corrects_nodal_values or self.recovery_needs_evidence):
@@ -79,6 +91,10 @@ class SteadyEstimate(Estimate[SteadyProblem]):
             enriched = corrected if self._is_defined(corrected) else enriched
         # Each goal's own error, and so its sign, can only be read off u₂.
         self.weights = self._weigh(enriched.values - self.values)
+
+        for k, surface in enriched.surfaces.items():
+            rivalry = self.rivalries[k] = Rivalry(embedded.surfaces[k], surface)
+            surface.lattice.sites = rivalry.sites
 
         self._stage("solving the adjoint problem")
         with PETSc.Log.Event("DWRAdjoint"):
@@ -101,12 +117,45 @@ class SteadyEstimate(Estimate[SteadyProblem]):
 
     def samples_of_goals(self, changes: Sequence[Perturbation]) -> Iterator[Counted]:
         low, pair = self.low, self.parts.enriched
+        pair.state.aim_at_peaks()
         for unit in np.eye(len(self.values)):
-            if self.problem.goals.names:
+            if self.problem.has_summed_adjoint:
                 z = self.level.solver.solve_adjoint(low.u, low.goal_derivative(unit), ROUGH)
                 z2 = self._recovered_adjoint(self._surplus, z, unit)[1]
                 pair = Pair(self.parts.embedded.state, z2, unit)
             yield pair.whole_sample(), unit
+
+    def evidence(self) -> Evidence:
+        found, state = super().evidence(), self.parts.enriched.state
+        gradients, leads = (
+            np.abs(state.factors(np.eye(len(self.values)))),
+            np.zeros(len(self.values)),
+        )
+        for k, rivalry in self.rivalries.items():
+            leads += gradients[:, k] * rivalry.lead
+            if k in self.probes and self.probes[k].is_infinite:
+                leads[gradients[:, k] > 0] = np.inf
+        return replace(
+            found,
+            missed=found.missed + leads,
+            paper_bars=None if found.paper_bars is None else found.paper_bars + leads,
+            is_infinite=bool(np.isinf(leads).any()),
+        )
+
+    def check_on_finer_mesh(self) -> None:
+        for k, rivalry in self.rivalries.items():
+            # A loose tolerance may be met on the way up a weak singularity.
+            if rivalry.rise > _RISING * rivalry.scale:
+                self.probe(k)
+        super().check_on_finer_mesh()
+
+    def probe(self, atom: int) -> None:
+        """Find out whether the maximum with that index is infinite."""
+        if atom not in self.probes:
+            self._stage("following a peak")
+            with contextlib.suppress(ConvergenceError):
+                state = self.parts.enriched.state
+                self.probes[atom] = probed(self.level, state, atom, self._solved_on)
 
     def release(self) -> None:
         if self._solver is not None:
@@ -116,14 +165,20 @@ class SteadyEstimate(Estimate[SteadyProblem]):
         return [self.parts.enriched.sample()]
 
     def _localised(self) -> Indicators:
-        return localised(self.level, self.parts, self.roughness.cells)
+        rough, factors = self.roughness.cells, np.abs(self.parts.enriched.factors)
+        for k, rivalry in self.rivalries.items():
+            rough = rough + factors[k] * rivalry.cell_doubts(self.level.mesh)
+        return localised(self.level, self.parts, rough)
 
     def _goals_on(self, finer: LevelProblem[SteadyProblem]) -> np.ndarray:
-        u2 = self.level.fine.function(self.parts.enriched.u)
-        guess = finer.fine.constrained(values_of(finer.adapted.from_parent(u2)))
+        return self._solved_on(finer, self.parts.enriched.state).values
+
+    def _solved_on(self, finer: LevelProblem[SteadyProblem], coarser: State[Fine]) -> State[Fine]:
+        guess = values_of(finer.adapted.from_parent(coarser.on.function(coarser.u)))
         settings = self.level.choices["enriched"].automatic()
         with released(DiscreteSolver(finer.fine_context, settings)) as solver:
-            return State(finer.fine, self.problem.goals, solver.solve(guess, is_close=True)).values
+            u = solver.solve(finer.fine.constrained(guess), is_close=True)
+        return State(finer.fine, self.problem.goals, u)
 
     def _sees_goals(self) -> bool:
         return largest(self.parts.embedded.state.goal_derivative(self.weights), self.level.comm) > 0
@@ -136,6 +191,7 @@ class SteadyEstimate(Estimate[SteadyProblem]):
         """A goal's magnitude is ‖J′‖₁ ‖u‖∞, field by field."""
         level, low, labels = self.level, self.low, self.problem.goals.labels
         comm, V = level.comm, level.low.space
+        low.aim_at_peaks()
         derivatives = list(map(low.goal_derivative, np.eye(len(labels))))
         sums = [[absolute_sum(field, comm) for field in fields_of(d, V)] for d in derivatives]
         self.values = low.values
@@ -213,7 +269,9 @@ class SteadyEstimate(Estimate[SteadyProblem]):
         # that it calls for does better than a recovery beside the adjoint's singularity.
         problem = self.problem
         has_points = any(atom.points for atom in problem.forms.atoms)
-        return bool(problem.goals.names) or not (has_points or self.settings.recovery == "siblings")
+        return problem.has_summed_adjoint or not (
+            has_points or self.settings.recovery == "siblings"
+        )
 
     @cached_property
     def _is_linear(self) -> bool:
@@ -254,8 +312,10 @@ class SteadyEstimate(Estimate[SteadyProblem]):
     def _evaluate(self, state: State[Fine], z: Solution[Fine]) -> None:
         self._stage("estimating the error")
         low, embedded = self._fixed
-        parts = self.parts = Parts(low, embedded, Pair(state, z, self.weights), self._is_linear)
+        enriched = Pair(state, z, self.weights)
+        unplaced = sum(enriched.factors[k] * each.unplaced for k, each in self.rivalries.items())
+        parts = self.parts = Parts(low, embedded, enriched, self._is_linear, unplaced)
         self.consistency, five = parts.consistency, {name: getattr(parts, name) for name in PARTS}
         # L(u₂, z₂) belongs to the goals' weighted sum.
-        better = state.values if self.problem.goals.names else parts.corrected_goal
-        self._record(better - self.values, five, parts.corrected_goal)
+        better = state.values if self.problem.has_summed_adjoint else parts.corrected_goal
+        self._record(better - self.values, five, None if self.rivalries else parts.corrected_goal)

@@ -20,6 +20,7 @@ from firedrake_dwr.problems.steady.sequence import FinishedLevel
 from firedrake_dwr.symbolic.rewriting import parts_as_expressions
 from firedrake_dwr.symbolic.steady import SteadyProblem
 from firedrake_dwr.symbolic.terms import Terms
+from firedrake_dwr.weights.enriched import ExactSolver
 
 Parameter: TypeAlias = fd.Constant | fd.Function | fd.Cofunction | ufl.SpatialCoordinate
 Sensitivity: TypeAlias = float | np.ndarray | fd.Cofunction | fd.Function
@@ -36,8 +37,8 @@ def sensitivities(
     goals, comm = level.problem.goals, level.comm
     check_held(level.problem, m)
     state, units = State(level.low, goals, values_of(last.solution)), np.eye(len(goals))
-    if goals.names and not last.adjoints:
-        # The adjoint at hand belongs to the goals' weighted sum.
+    state.aim_at_peaks()
+    if level.problem.has_summed_adjoint and not last.adjoints:
         with released(level.solver):
             for rhs in map(state.goal_derivative, units):
                 last.adjoints.append(level.solver.solve_adjoint(state.u, rhs, TIGHT))
@@ -47,8 +48,12 @@ def sensitivities(
     ]
     if not _is_shape(level.problem, m):
         # The enriched adjoint belongs to the weighted sum too.
-        u2, z2 = values_of(last.enriched), last.enriched_adjoint
-        better = _numbers(slope_at(level, Pair(State(level.fine, goals, u2), z2, last.weights), m))
+        enriched, z2 = State(level.fine, goals, values_of(last.enriched)), last.enriched_adjoint
+        if enriched.surfaces:
+            enriched.aim_at_peaks()
+            with released(ExactSolver(level, level.choices["enriched"].automatic())) as solver:
+                z2 = solver.solve_adjoint(enriched, last.weights)
+        better = _numbers(slope_at(level, Pair(enriched, z2, last.weights), m))
         rough = np.array([_numbers(each) for each in found]) * last.weights[:, None]
         errors, sizes = np.abs(better - rough.sum(axis=0)), np.abs(rough).sum(axis=0)
         # A Constant's components count one by one, and a Function's together.
@@ -58,8 +63,9 @@ def sensitivities(
         felt = np.abs(last.weights) @ last.verdict.tolerances / (largest(_numbers(m), comm) or 1)
         for i in np.flatnonzero(errors > np.maximum(_DOUBTFUL * sizes, felt))[:1]:
             error, size = errors[i], sizes[i]
+            may_adapt = is_global and not enriched.surfaces
             cure = (
-                "Pass a tolerance to sensitivity()" if is_global else "Lower the goal's tolerance"
+                "Pass a tolerance to sensitivity()" if may_adapt else "Lower the goal's tolerance"
             )
             warn(
                 f"The derivative changes by {error / max(size, error):.0%} with the next degree, "

@@ -6,6 +6,7 @@ import contextlib
 from collections.abc import Iterator
 from functools import partial
 
+import numpy as np
 from firedrake.exceptions import ConvergenceError
 from firedrake.petsc import PETSc
 from mpi4py import MPI
@@ -15,7 +16,7 @@ from firedrake_dwr.algebra.solving.ladder import first_success
 from firedrake_dwr.algebra.solving.options import ADJOINT_TOLERANCE, TIGHT
 from firedrake_dwr.algebra.state import State
 from firedrake_dwr.algebra.vectors import Vector, largest, load, values_of
-from firedrake_dwr.control.error_bar import Verdict
+from firedrake_dwr.control.error_bar import SEPARATION, Verdict
 from firedrake_dwr.diagnostics import Stage, warn
 from firedrake_dwr.problems.levels import Finished, RefinedLevels
 from firedrake_dwr.problems.steady.estimate import SteadyEstimate
@@ -41,6 +42,10 @@ class FinishedLevel(Finished):
         )
         self.adjoint = level.low.function(parts.low.z, "adjoint")
         self.weights, self.fingerprint = estimate.weights, fingerprint
+        surfaces = parts.enriched.state.surfaces.items()
+        #: Where each atom that is a maximum has its peak, and what the next degree adds to it.
+        self.locations = {k: each.location(level.fine.mesh) for k, each in surfaces}
+        self.rises = {k: each.rise for k, each in estimate.rivalries.items()}
         #: Each of several goals' own adjoint, once it has been asked for.
         self.adjoints: list[Vector] = []
 
@@ -56,6 +61,8 @@ class SteadyLevels(RefinedLevels[SteadyProblem, SteadyEstimate, FinishedLevel]):
     def start(self, stage: Stage) -> Verdict | None:
         inherited = super().start(stage)
         self.has_written_u = False
+        # The heights that the maxima have been seen to settle at.
+        self._settled: dict[int, float] = {}
         self._fingerprint = self.problem.fingerprint(with_u=False)
         self._has_new_guess = self._finds_new_guess()
         if self._has_new_guess and self.settings.solvers.deflates:
@@ -71,6 +78,12 @@ class SteadyLevels(RefinedLevels[SteadyProblem, SteadyEstimate, FinishedLevel]):
         estimate.improve_weights()
         if estimate.failed and self.settings.skips_recovery(estimate.level):
             estimate.recover(ADJOINT_TOLERANCE)
+        for k, before in self.last.rises.items() if self.last and self._index else ():
+            height = estimate.parts.enriched.state.surfaces[k].height
+            keeps_rising = estimate.rivalries[k].rise > SEPARATION * before > 0
+            if keeps_rising and height > self._settled.get(k, -np.inf):
+                estimate.probe(k)
+        self._settled |= {k: max(each.heights) for k, each in estimate.probes.items()}
         return estimate
 
     def _finished(self, estimate: SteadyEstimate, verdict: Verdict) -> FinishedLevel:
@@ -90,6 +103,9 @@ class SteadyLevels(RefinedLevels[SteadyProblem, SteadyEstimate, FinishedLevel]):
                 "multiplier in a Real space.",
                 self._comm,
             )
+        for k, probe in estimate.probes.items():
+            if probe.is_infinite:
+                warn(probe.description(self.problem, k), self._comm)
         super().conclude(estimate, is_last)
 
     def last_again(self) -> LevelProblem[SteadyProblem]:
@@ -169,7 +185,7 @@ class SteadyLevels(RefinedLevels[SteadyProblem, SteadyEstimate, FinishedLevel]):
         self, level: LevelProblem, target: float, guess: Vector, is_close: bool
     ) -> Vector:
         problem, sensitivity, guess = self.problem, None, level.low.constrained(guess)
-        if target and self.last and not problem.forms.is_linear:
+        if target and self.last and not (problem.forms.is_linear or problem.forms.peaks):
             sensitivity = State(level.low, problem.goals, guess).goal_derivative(self.last.weights)
         with self._watching_callbacks():
             return level.solver.solve(guess, sensitivity, target, is_close)

@@ -62,6 +62,11 @@ def longest_steps(
             # A short step of a stable problem can be solved.
             allowed = length / 2
         longest[own] = max(shortest, allowed)
+        if matters:
+            # The seed is sown earlier, and is too small for any estimate to miss it there.
+            longest[: own[0]] = np.where(
+                np.isinf(before := longest[: own[0]]), longest[index], before
+            )
     return longest * (1 + 1e-6)
 
 

@@ -164,14 +164,7 @@ class TimeGoals(GoalList):
 
     def maxima_in(self, goal: Goal | str | None) -> list[int]:
         """The parts that are a `TimeMaximum` in a `goal`, in the one of that name, or in any."""
-        atoms = self._outer.atoms
-        if goal in self.names:
-            held = self._outer.atoms_of[self.names.index(goal)]  # type: ignore[arg-type]
-        else:
-            held = atoms if goal is None else GoalSet(goal).atoms if isinstance(goal, Goal) else []
-        return [
-            i for i, part in enumerate(self.parts) if part.kind == "maximum" and atoms[i] in held
-        ]
+        return [i for i in self._outer.atoms_in(goal) if self.parts[i].kind == "maximum"]
 
     def limits(self, start: float, end: float, slack: float) -> list[float]:
         """The parts' own times, which must lie in this span to within `slack`."""

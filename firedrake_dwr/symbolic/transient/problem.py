@@ -15,7 +15,7 @@ from firedrake_dwr.symbolic.goals import Goals
 from firedrake_dwr.symbolic.problem import Condition, GoalProblem, Input
 from firedrake_dwr.symbolic.switches import holds
 from firedrake_dwr.symbolic.tables import Tables, like
-from firedrake_dwr.symbolic.terms import Expr, Terms
+from firedrake_dwr.symbolic.terms import Expr, Region, Terms
 from firedrake_dwr.symbolic.transient.derivatives import (
     by_constant,
     chain_rule,
@@ -155,6 +155,11 @@ class TimeProblem(GoalProblem):
         return by_constant(g, t)
 
     def _normalised_atom(self, atom: Terms, label: str) -> Terms:
+        for region in (x for _, x in atom.points if isinstance(x, Region)):
+            raise TypeError(
+                f"{label} holds a {region.name}, which is for steady problems. In time, take a "
+                "PointValue at the peak, or a p-norm such as Goal(u**20 * dx) ** (1 / 20)."
+            )
         return super()._normalised_atom(self.script.translated(atom, label), label)
 
     def _normalised(self, terms: Terms, label: str) -> Terms:
