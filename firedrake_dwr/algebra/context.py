@@ -43,6 +43,8 @@ class System:
     #: As `SolverContext.keywords`.
     keywords: Callable[..., Parameters]
     is_singular: bool
+    #: The lower and the upper, if there are any.
+    bounds: Sequence[fd.Function] | None = None
 
 
 class SolverContext(Generic[S]):
@@ -84,6 +86,7 @@ class SolverContext(Generic[S]):
             on.compiler_parameters,
             self.keywords,
             bool(self.null_vectors),
+            on.bounds.functions() if on.bounds else None,
         )
 
     def keywords(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 from functools import cached_property, reduce
 from typing import Generic, TypeAlias
 
@@ -12,6 +12,7 @@ import ufl
 from firedrake.petsc import PETSc
 
 from firedrake_dwr._backend.assembly import Assembler
+from firedrake_dwr.algebra.bounds import Everywhere, NodalBounds
 from firedrake_dwr.algebra.matrices import matrix_type, monolithic
 from firedrake_dwr.algebra.peaks import Surface
 from firedrake_dwr.algebra.points import Piece, Points
@@ -20,7 +21,7 @@ from firedrake_dwr.control.checks import Parameters
 from firedrake_dwr.symbolic.enrichment import is_mixed
 from firedrake_dwr.symbolic.forms import Forms
 from firedrake_dwr.symbolic.problem import Condition
-from firedrake_dwr.symbolic.reactions import Lift, expanded
+from firedrake_dwr.symbolic.reactions import OF_BOUNDS, Lift, expanded
 from firedrake_dwr.symbolic.rewriting import Rewriter, part_at
 from firedrake_dwr.symbolic.tables import Holder, write
 from firedrake_dwr.symbolic.terms import Expr, Terms
@@ -34,6 +35,7 @@ class Discretisation(Generic[S]):
 
     Each evaluation names the values of all the slots that its template holds. They are copied in,
     so that one kernel and one loop serve every state. Residuals keep their Dirichlet rows.
+    Once it has `settled` on a solution, the nodes where that touches a bound count as such too.
     """
 
     def __init__(
@@ -43,6 +45,7 @@ class Discretisation(Generic[S]):
         rewrite: Rewriter,
         points: Points,
         compiler_parameters: Parameters,
+        sampled: Container[fd.Function] = (),
     ) -> None:
         self.forms = forms
         self.rewrite = rewrite
@@ -58,15 +61,21 @@ class Discretisation(Generic[S]):
         self._matrices: dict[Terms, Assembler] = {}
         # A condition's value that holds u means the user's data, not the unknown.
         self.rewrite_data = rewrite.copy()
-        self.conditions = conditions
-        self.bcs = [self.evaluated(condition) for condition in conditions]
+        self.conditions = [c._replace(kind=Everywhere) if c.side else c for c in conditions]
+        self.dirichlet = [self.evaluated(each) for each in conditions if not each.side]
         # A form's signature, and so its kernel, depends on the order in which these are made.
         self._functions = {name: fd.Function(self.space) for name in forms.functions}
         rewrite.functions.update({forms.functions[k]: f for k, f in self._functions.items()})
         self.u = self._functions["u"]
         self.zeros = values_of(self.u)
-        self.free = self.off(self.bcs)
-        self._boundary_values = self._values_on(self.bcs)
+        #: Ones, but zeros on the nodes of the Dirichlet conditions.
+        self.inside = self.off(self.dirichlet)
+        self._boundary_values = self._values_on(self.dirichlet)
+        self.bounds: NodalBounds | None = None
+        if bounds := [each for each in conditions if each.side]:
+            self.bounds = NodalBounds(bounds, self.space, self.inside, self.rewrite_data, sampled)
+        self.bcs = list(self.dirichlet)
+        self.settle(None)
         #: The test function φ of each atom that is a reaction F(u; φ).
         self.lifts = {
             k: self.shares_of(lift) * self.on_boundary([self.condition_of(lift)])
@@ -74,8 +83,17 @@ class Discretisation(Generic[S]):
         }
 
     def constrained(self, u: Solution[S]) -> Solution[S]:
-        """`u` with its Dirichlet values."""
-        return self.free * u + self._boundary_values
+        """`u` with its Dirichlet values, and within its bounds."""
+        u = self.inside * u + self._boundary_values
+        return u.clip(self.bounds.lower, self.bounds.upper) if self.bounds else u
+
+    def settle(self, u: Solution[S] | None) -> None:
+        """Fix the nodes at which the solution `u` touches a bound. None frees them again."""
+        self._contacts, holding = [self.zeros] * (len(self.conditions) - len(self.dirichlet)), []
+        if self.bounds and u is not None:
+            self._contacts = self.bounds.contacts(u, self.residual(u))
+            holding = self.bounds.holding(np.sum(self._contacts, axis=0))
+        self.free, self.bcs[:] = self.inside - sum(self._contacts), self.dirichlet + holding
 
     def function(self, values: Solution[S], name: str | None = None) -> fd.Function:
         return load(fd.Function(self.space, name=name), values)
@@ -165,6 +183,9 @@ class Discretisation(Generic[S]):
 
     def shares_of(self, lift: Lift) -> Vector:
         """1 on Dirichlet nodes, but ½ on those of other boundaries than the lift's."""
+        if lift.labels == OF_BOUNDS:
+            # The residual vanishes wherever no bound is touched.
+            return self.inside
         own, others = expanded(lift.labels, self.mesh), []
         for each in () if "on_boundary" in own else self.conditions:
             if not each.pins:
@@ -172,15 +193,23 @@ class Discretisation(Generic[S]):
                     expanded(each.sub_domain, self.mesh) - {"on_boundary", *own}, key=str
                 )
                 others += [fd.DirichletBC(part_at(self.space, each.indices), 0, k) for k in labels]
-        return (1 - self.free) * (1 + self.off(others)) / 2
+        return (1 - self.inside) * (1 + self.off(others)) / 2
 
     def condition_of(self, lift: Lift) -> Condition:
-        return Condition((lift.field,) if is_mixed(self.space) else (), lift.direction, lift.labels)
+        indices = (lift.field,) if is_mixed(self.space) else ()
+        if lift.labels == OF_BOUNDS:
+            return Condition(indices, lift.direction, (), kind=Everywhere)
+        return Condition(indices, lift.direction, lift.labels)
 
-    @cached_property
+    @property
     def nodes_of_conditions(self) -> list[Vector]:
         """Ones on the nodes that each condition sets. Where they overlap, the last one counts."""
-        return [(1 - self.off([bc])) * self.off(self.bcs[i + 1 :]) for i, bc in enumerate(self.bcs)]
+        return self._dirichlet_nodes + self._contacts
+
+    @cached_property
+    def _dirichlet_nodes(self) -> list[Vector]:
+        bcs = self.dirichlet
+        return [(1 - self.off([bc])) * self.off(bcs[i + 1 :]) for i, bc in enumerate(bcs)]
 
     def on_boundary(self, conditions: Sequence[Condition]) -> Vector:
         """The values that `conditions` give their nodes, and zero elsewhere."""

@@ -28,6 +28,7 @@ from firedrake_dwr.symbolic.data import checksum
 from firedrake_dwr.symbolic.enrichment import goal_order
 from firedrake_dwr.symbolic.problem import LENGTHS, Condition, GoalProblem
 from firedrake_dwr.symbolic.quadrature import highest_degree
+from firedrake_dwr.symbolic.reactions import OF_BOUNDS
 from firedrake_dwr.symbolic.rewriting import Rewriter, alias_on, space_on
 from firedrake_dwr.symbolic.tables import space_of
 
@@ -118,6 +119,8 @@ class LevelProblem(Generic[P]):
         self.low: Discretisation[Low] = self._discretised(
             (added,) * len(problem.space), self.mesh, self.carry
         )
+        if self.low.bounds and self.mesh is problem.mesh:
+            self.low.bounds.check(self.low.constrained(self.low.zeros))
         self.order = goal_order(self.low.space)
         context = self._context(self.low, self._null_vector, self.is_users)
         self.solver: DiscreteSolver[Low] = DiscreteSolver(context, choices.primal, choices)
@@ -141,8 +144,9 @@ class LevelProblem(Generic[P]):
         fine = self._discretised(added, mesh, cache(partial(self._fine_carry, mesh)))
         embedding = Embedding(self.low.space, fine.space)
         for k, lift in self.low.lifts.items():
-            # With the same test function inside, a reaction is accurate at an unsolved u₂ too.
-            fine.lifts[k] += fine.free * embedding(lift)
+            if self.problem.forms.lifts[k].labels != OF_BOUNDS:
+                # With the same test function inside, a reaction is accurate at an unsolved u₂ too.
+                fine.lifts[k] += fine.free * embedding(lift)
         return fine, embedding
 
     @cached_property
@@ -168,7 +172,12 @@ class LevelProblem(Generic[P]):
         forms = problem.raised_forms(added, highest_degree(mesh.coordinates.function_space()))
         points = self._points if mesh is self.mesh else Points(mesh, self._points.lattices)
         on: Discretisation = Discretisation(
-            forms, self._conditions, rewrite, points, problem.compiler_parameters
+            forms,
+            self._conditions,
+            rewrite,
+            points,
+            problem.compiler_parameters,
+            problem.data.samplers,
         )
         for holder, values in problem.tables.holders.items() if problem.tables else ():
             here = carry(holder) if isinstance(holder, fd.Function) else holder

@@ -92,8 +92,8 @@ class Indicators:
 def localised(level: LevelProblem, parts: Parts, rough: Vector | float) -> Indicators:
     one, two, e, e_star = parts.embedded, parts.enriched, parts.e, parts.e_star
     vertices = one.sample().density(e, e_star)
-    if largest(parts.e_boundary, level.comm):
-        vertices += two.sample().density(parts.e_boundary, np.zeros_like(e))
+    if largest(parts.e_boundary, level.comm) or level.fine.bounds:
+        vertices += two.sample().density(parts.e_boundary, parts.e_star_boundary)
     in_cells: Vector | float = 0.0
     negligible = NEGLIGIBLE * absolute_sum(vertices, level.comm)
     if abs(parts.remainder) > negligible:

@@ -12,11 +12,14 @@ import numpy as np
 from firedrake.petsc import PETSc
 from immutabledict import immutabledict
 
+from firedrake_dwr.algebra.bounds import gaps_in
 from firedrake_dwr.algebra.level import LevelProblem
+from firedrake_dwr.algebra.vectors import fields_of, values_of
 from firedrake_dwr.diagnostics import warn
 from firedrake_dwr.errors.derivatives import effects
 from firedrake_dwr.errors.samples import Counted
 from firedrake_dwr.meshes.adapted import AdaptedMesh
+from firedrake_dwr.meshes.common.exchange import differ
 from firedrake_dwr.records.estimates import ErrorEstimate, plain
 from firedrake_dwr.symbolic.forms import Forms
 from firedrake_dwr.symbolic.perturbations import Perturbation, of_data, of_domain
@@ -138,9 +141,26 @@ class ModellingErrors:
             )
         return sources
 
+    def _warn_of_gaps(self, f: fd.Function, gaps: np.ndarray) -> None:
+        """No recovery follows a bound on some nodes alone, but a constant one needs none."""
+        V, (name, variable) = f.function_space(), self._problem.names_of(f)
+        fields = fields_of(np.where(gaps, np.nan, values_of(f)), V)
+        columns = (c for x, W in zip(fields, V, strict=True) for c in x.reshape(-1, W.block_size).T)
+        if any([differ(each[~np.isnan(each), None], f.comm, 1e-11) for each in columns]):
+            warn(
+                f"The Function {name} gives a bound on some nodes alone, and keeps the first "
+                "mesh's resolution there. What that costs the goal is not estimated. Pass "
+                f"data={{{variable}: <its expression, or a callable that makes it in a space>}}, "
+                f"or data={{{variable}: None}} if it is exact.",
+                f.comm,
+            )
+
     def _of_function(self, f: fd.Function) -> _Source | None:
         problem = self._problem
         holders = [each for each in problem.conditions() if each.holds(f)]
+        for gaps in filter(None, (gaps_in(f, each.side) for each in holders if each.side)):
+            self._warn_of_gaps(f, gaps.nodes)
+            return None
         if (added := surplus(f, self._first, on_boundary=bool(holders))) is None:
             return None
         name, variable = problem.names_of(f)

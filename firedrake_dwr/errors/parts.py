@@ -75,14 +75,16 @@ class Parts:
         r2, s2, z2 = enriched.state.residual, enriched.adjoint_residual, enriched.z
         self.e, self.e_star = e, e_star = enriched.u - embedded.u, z2 - z
         # Dirichlet data that the user's space cannot hold leaves e_D on the boundary.
-        self.e_boundary = e - fine.free * e
+        # So does a bound where u₂ touches it, and there it leaves e*_D too.
+        self.e_boundary, self.e_star_boundary = (x - fine.free * x for x in (e, e_star))
+        on_bounds = 0.5 * product(r2, self.e_star_boundary)
 
         self.iteration = -product(low.state.residual, low.z)
         # L(u, z) under the enriched quadrature and geometry, less L(u, z) under the user's.
         self.consistency = embedded.goal - low.goal - product(r, z) - self.iteration
-        # η_h = ½ ρ(u)(e*) + ½ ρ*(u, z)(e) + ½ ρ*(u₂, z₂)(e_D), and that.
+        # η_h = ½ ρ(u)(e*) + ½ ρ*(u, z)(e) + ½ ρ*(u₂, z₂)(e_D) + ½ ρ(u₂)(e*_D), and that.
         self.unplaced = unplaced
-        self.discretisation = self.consistency + unplaced
+        self.discretisation = self.consistency + unplaced - on_bounds
         self.discretisation += 0.5 * (
             product(s, e) - product(r, e_star) + product(s2, self.e_boundary)
         )
@@ -91,8 +93,8 @@ class Parts:
         if not is_linear:
             self.remainder = enriched.goal - embedded.goal - unplaced
             self.remainder += 0.5 * (product(r - r2, z + z2) - product(s + s2, e))
-        # η_u = −½ ρ(u₂)(z₂ + z), and η_z = ½ ρ*(u₂, z₂)(e − e_D).
-        self.primal_weight = 0.5 * product(r2, z2 + z)
+        # η_u = −½ ρ(u₂)(z₂ + z + e*_D), and η_z = ½ ρ*(u₂, z₂)(e − e_D).
+        self.primal_weight = 0.5 * product(r2, z2 + z) + on_bounds
         self.adjoint_weight = 0.5 * product(s2, e - self.e_boundary)
         self.corrected_goal = enriched.goal - product(r2, z2)
 

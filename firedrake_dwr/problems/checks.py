@@ -55,7 +55,7 @@ def warn_of_thin_supports(on: Discretisation, state: Mapping[str, Value]) -> Non
     """A second-order equation gives way at a point or a line that carries load, without end."""
     thin = [
         on.nodes_of_conditions[i]
-        for i, (each, bc) in enumerate(zip(on.conditions, on.bcs, strict=True))
+        for i, (each, bc) in enumerate(zip(on.conditions, on.dirichlet, strict=False))
         if (each.pins or any(isinstance(x, tuple) for x in each.sub_domain)) and fills_no_facet(bc)
     ]
     is_second_slope = (

@@ -149,7 +149,7 @@ class Estimate(ABC, Generic[P]):
         forms = self.problem.forms
         has_region = any(each.selects_a_region() for each in forms.equations)
         return bool(
-            not absolute_sum(self.level.low.free, self.level.comm)
+            not absolute_sum(self.level.low.inside, self.level.comm)
             or (forms.goal.selects_a_region() and not self._sees_goals())
             or (self._is_flat and self.level.low.space.dim() < _MOST_FLAT_DOFS)
             or (has_region and not self._has_solution())

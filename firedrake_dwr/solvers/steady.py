@@ -28,6 +28,7 @@ from firedrake_dwr.problems.steady.taping import SolveBlock
 from firedrake_dwr.records.estimates import Name
 from firedrake_dwr.solvers.base import Adaptive
 from firedrake_dwr.solvers.keywords import Keywords
+from firedrake_dwr.symbolic.bounds import Bounds
 from firedrake_dwr.symbolic.data import Meanings
 from firedrake_dwr.symbolic.goals import Goal, Goals
 from firedrake_dwr.symbolic.steady import SteadyProblem
@@ -127,22 +128,25 @@ class AdaptiveSolver(Adaptive[FinishedLevel]):
     ) -> None:
         read = Keywords(AdaptiveSolver, locals())
         with stop_annotating():
-            posed = SteadyProblem(problem, goal, **read("enrichment", "data"))
+            posed = SteadyProblem(problem, goal, **read("enrichment", "data"), awaits_bounds=True)
             levels = SteadyLevels(read.settings(posed), Planner(**read("marking")))
         super().__init__(levels, **read("monitor", "callback"))
 
-    def solve(self, bounds: None = None) -> fd.Function:
+    def solve(self, bounds: Bounds | None = None) -> fd.Function:
         """Adapt until the tolerance or a limit is met, and return the solution on the last mesh.
 
         A second call starts from that mesh and solution, with the data's present values, or
         from a new guess if ``u`` has been given one. After an exception, the solver still holds
         the last finished level. With annotation on, it is one block on pyadjoint's tape.
+
+        Parameters
+        ----------
+        bounds
+            ``(lower, upper)``, between which the solution stays at its nodes. Each is a
+            ``Function``, an expression, a number or ``None``, or a list of such by component.
         """
-        if bounds is not None:
-            raise ValueError(
-                "bounds are not supported, as the estimate holds for equations only. Impose them "
-                "by a penalty in the form."
-            )
+        with stop_annotating():
+            self._levels.bound(bounds)
         block = SolveBlock(self._levels) if annotate_tape() else None
         self._run()
         if block:

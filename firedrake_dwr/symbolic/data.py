@@ -87,6 +87,8 @@ class Data:
         self._expressions: dict[fd.Function, Expr] = {}
         self._parts: dict[fd.Function, Expr] = {}
         self._met: set[Datum] = set()
+        #: What the bounds hold, and so may be infinite.
+        self.bounding: set[Expr] = set()
         # A constant has no mesh to differentiate on, until it is multiplied by this.
         self._one = fd.Function(fd.FunctionSpace(self._mesh, "R", 0)).assign(1)
         for function, meaning in self.declared.items():
@@ -160,9 +162,11 @@ class Data:
                     return function
         return value
 
-    def check_all_met(self) -> None:
+    def check_all_met(self, but_functions: bool = False) -> None:
         for function in self.declared:
-            if function not in self._met:
+            if function not in self._met and not (
+                but_functions and isinstance(function, fd.Function)
+            ):
                 raise ValueError(
                     f"data names {name_of(function)!r}, which is no data of the problem, its "
                     "conditions or its goal. Name the very Function that the form holds."
@@ -182,7 +186,7 @@ class Data:
                 f"Function(V).interpolate(...) does, but it returned {result!r}."
             )
         is_finite = all(np.isfinite(dat.data_ro).all() for dat in result.dat)
-        if not mesh.comm.allreduce(is_finite, MPI.LAND):
+        if not mesh.comm.allreduce(is_finite or function in self.bounding, MPI.LAND):
             raise ValueError(f"{label_of(function)} returned values that are not finite.")
         return result
 

@@ -13,6 +13,7 @@ from ufl.algorithms import expand_derivatives
 from firedrake_dwr._backend.objects import boundary_value, cell_sizes_if_made, subspace_indices
 from firedrake_dwr.control.checks import Parameters
 from firedrake_dwr.diagnostics import variable_names
+from firedrake_dwr.symbolic.bounds import NAMES, Bound
 from firedrake_dwr.symbolic.checks import (
     check_boundary_labels,
     check_spaces,
@@ -33,7 +34,7 @@ from firedrake_dwr.symbolic.forms import Forms
 from firedrake_dwr.symbolic.goals import GoalList, InTime
 from firedrake_dwr.symbolic.loads import density
 from firedrake_dwr.symbolic.quadrature import highest_degree
-from firedrake_dwr.symbolic.reactions import Lift
+from firedrake_dwr.symbolic.reactions import OF_BOUNDS, Lift
 from firedrake_dwr.symbolic.rewriting import parts_as_expressions, space_on
 from firedrake_dwr.symbolic.roots import differentiable_at_zero
 from firedrake_dwr.symbolic.tables import Tables
@@ -55,6 +56,8 @@ class Condition(NamedTuple):
     #: The user's condition, if that chooses its own nodes.
     pins: fd.DirichletBC | None = None
     kind: type[fd.DirichletBC] = fd.DirichletBC
+    #: −1 or 1 if it is a lower or an upper bound, which holds where the solution touches it.
+    side: int = 0
 
     def holds(self, function: fd.Function) -> bool:
         return Terms.of(self.value).holds(function)
@@ -71,6 +74,9 @@ class GoalProblem:
     restricts = is_declared_linear = False
     #: The data that must be asked for at each time.
     tables: Tables | None = None
+    bounds: Sequence[Bound] = ()
+    #: Whether those are given later, and may then hold more of the functions in ``data``.
+    awaits_bounds = False
 
     def __init__(
         self,
@@ -109,7 +115,7 @@ class GoalProblem:
         everything = (*forms.equations, *forms.atoms, *map(Terms, forms.given.values()))
         self._terminals = _terminals_of(everything) - self._slots
         self._variables = variable_names([*self.all_data(), *self.densities])
-        self.data.check_all_met()
+        self.data.check_all_met(self.awaits_bounds)
 
     def read_values(self) -> None:
         """Take in the present values of the user's ``u``, and of the assembled loads."""
@@ -135,16 +141,21 @@ class GoalProblem:
         for bc in self.bcs:
             if bc not in self._pinning:
                 check_boundary_labels(bc)
-            value = self.data.original(boundary_value(bc))
-            terms = self.data.substituted(Terms.of(value), is_condition=True)
-            check_terms(terms, self.mesh, "A DirichletBC's value")
-            value = terms.points[0][0] if terms.points else ufl.zero(value.ufl_shape)
+            value = self._meant(self.data.original(boundary_value(bc)), "A DirichletBC's value")
             conditions.append(
                 Condition(
                     subspace_indices(bc), value, bc.sub_domain, bc if bc in self._pinning else None
                 )
             )
-        return conditions
+        return conditions + [
+            Condition(indices, self._meant(value, NAMES[side]), (), side=side)
+            for indices, value, side in self.bounds
+        ]
+
+    def _meant(self, value: Expr, label: str) -> Expr:
+        terms = self.data.substituted(Terms.of(value), is_condition=True)
+        check_terms(terms, self.mesh, label)
+        return terms.points[0][0] if terms.points else ufl.zero(value.ufl_shape)
 
     def coefficients(self) -> list[fd.Function]:
         """The functions that the forms take as data, in the order of their creation."""
@@ -273,6 +284,9 @@ class GoalProblem:
                     f"{label} does not depend on the solution u. Write it in terms of the "
                     "Function that the problem solves for."
                 )
+        lifts = (atom for atom in self.goals.atoms if isinstance(atom, Lift))
+        if any(each.labels == OF_BOUNDS for each in lifts) and not self.awaits_bounds:
+            raise ValueError('Reaction("bounds") needs bounds, which only AdaptiveSolver takes.')
         fixed = [(c.indices, c.sub_domain) for c in self.conditions() if not c.pins]
         return [
             atom.checked(self.u, fixed, self.data.meaning_of) if isinstance(atom, Lift) else atom

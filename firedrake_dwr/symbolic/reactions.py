@@ -17,6 +17,7 @@ from firedrake_dwr.symbolic.terms import Expr, Terms
 
 Labels = tuple[int | str, ...]
 _SIDES = ("on_boundary", "top", "bottom")
+OF_BOUNDS = ("bounds",)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -50,6 +51,8 @@ class Lift(Terms):
                 "Reaction's direction is needed at the nodes, so it cannot hold the solution or "
                 "FacetNormal. Write it in terms of the coordinates."
             )
+        if self.labels == OF_BOUNDS:
+            return replace(self, direction=direction)
         check_boundary_labels(fd.DirichletBC(V, 0, self.labels))
         own = (labels for at, labels in fixed if not is_mixed(W) or at[:1] == (self.field,))
         held = expanded(sum(own, ()), mesh)
@@ -80,7 +83,8 @@ class Reaction(Goal):
     Parameters
     ----------
     id
-        The boundary's label, or several, as ``DirichletBC`` takes them.
+        The boundary's label, or several, as ``DirichletBC`` takes them. ``"bounds"`` gives the
+        force that the bounds of ``solve`` exert.
     direction
         Numbers or an expression, in the shape of the field. By default 1, for a scalar.
     field
@@ -95,8 +99,11 @@ class Reaction(Goal):
         field: int = 0,
     ) -> None:
         labels = list(id) if isinstance(id, list | tuple | range | np.ndarray) else [id]
-        if not labels or not all(isinstance(k, Integral) or k in _SIDES for k in labels):
-            raise TypeError(f"Reaction's id must be boundary labels or in {_SIDES}, not {id!r}.")
+        are_known = labels and all(isinstance(k, Integral) or k in _SIDES for k in labels)
+        if not (are_known or tuple(labels) == OF_BOUNDS):
+            raise TypeError(
+                f"Reaction's id must be boundary labels or in {_SIDES}, or 'bounds', not {id!r}."
+            )
         if not isinstance(field, Integral) or field < 0:
             raise TypeError(f"Reaction's field must be the index of a part, not {field!r}.")
         given = direction.tolist() if isinstance(direction, np.ndarray) else direction

@@ -5,11 +5,14 @@ from __future__ import annotations
 import firedrake as fd
 import ufl
 
+from firedrake_dwr.diagnostics import variable_names
+from firedrake_dwr.symbolic.bounds import Bounds, checked_bounds
 from firedrake_dwr.symbolic.data import Data, Meanings
 from firedrake_dwr.symbolic.enrichment import Degrees
 from firedrake_dwr.symbolic.forms import Forms, functions_of
 from firedrake_dwr.symbolic.goals import Goals, GoalSet
 from firedrake_dwr.symbolic.problem import GoalProblem
+from firedrake_dwr.symbolic.reactions import OF_BOUNDS
 from firedrake_dwr.symbolic.terms import Terms
 
 
@@ -22,7 +25,9 @@ class SteadyProblem(GoalProblem):
         goal: Goals,
         enrichment: Degrees = 1,
         data: Meanings | None = None,
+        awaits_bounds: bool = False,
     ) -> None:
+        self.awaits_bounds = awaits_bounds
         if not isinstance(problem, fd.NonlinearVariationalProblem):
             raise TypeError(
                 "problem must be a NonlinearVariationalProblem or a LinearVariationalProblem, "
@@ -54,6 +59,27 @@ class SteadyProblem(GoalProblem):
     def has_summed_adjoint(self) -> bool:
         """Whether a level's adjoint belongs to a weighted sum: of goals, or of rival peaks."""
         return bool(self.goals.names or self.forms.peaks)
+
+    def bound(self, given: Bounds | None) -> None:
+        """Take these bounds, in the place of any before."""
+        before, self.bounds = self.bounds, checked_bounds(given, self.space)
+        try:
+            held = {node for each in self.bounds for node in Terms.of(each.value).nodes()}
+            if not held.isdisjoint(self.parts_of(self.u)):
+                raise ValueError(
+                    "A bound holds the solution. Copy its values into another Function."
+                )
+            if not self.bounds and any(
+                each.labels == OF_BOUNDS for each in self.forms.lifts.values()
+            ):
+                raise ValueError('Reaction("bounds") needs bounds. Pass them to solve().')
+            values = (Terms.of(each.value) for each in self.conditions() if each.side)
+            self.data.bounding = {node for terms in values for node in terms.nodes()}
+            self.data.check_all_met()
+        except Exception:
+            self.bounds = before
+            raise
+        self._variables |= variable_names(self.all_data())
 
     def store(self, values: fd.Function) -> None:
         """Give the user's ``u`` the solution on the first mesh."""

@@ -69,6 +69,7 @@ class EnrichedSolver(Ladder[IterativeSolver | ExactSolver]):
         last = settings.automatic() if settings.is_inherited else settings
         rough, exact = partial(IterativeSolver, level, u, u2), partial(ExactSolver, level)
         may_be_rough = not (is_exact or settings.is_explicit) and level.fine.space.dim() > _SMALL
+        may_be_rough &= level.fine.bounds is None
         # What suits the user's degree may not suit a higher one. A solver that cannot even
         # precondition the problem will not solve it.
         makers = [partial(rough if may_be_rough else exact, settings)] * settings.is_inherited

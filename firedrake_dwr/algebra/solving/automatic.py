@@ -151,6 +151,9 @@ class _Method:
 
     def solve(self, matrix: PETSc.Mat, b: Vector, transposed: bool, is_rough: bool) -> Vector:
         if (state := (matrix.id, matrix.stateGet())) != self._state:
+            if matrix.id != self._state[0]:
+                # With bounds, each step has a matrix of another size.
+                self._ksp.reset()
             self._matrix = matrix.copy() if self._scales else matrix
             self._scale = equilibrate(self._matrix) if self._scales else 1.0
             self._ksp.setOperators(self._matrix)

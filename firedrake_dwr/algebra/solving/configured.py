@@ -23,6 +23,16 @@ from firedrake_dwr.algebra.solving.options import ROUGH, SolverSettings
 from firedrake_dwr.algebra.vectors import Vector, load, through, values_of
 from firedrake_dwr.collective import collectively
 
+BOUNDED_METHODS = ("vinewtonrsls", "vinewtonssls")
+# A step frees one layer of nodes and may raise the residual. PETSc's zero would have a unit.
+_WITH_BOUNDS = {
+    "snes_type": BOUNDED_METHODS[0],
+    "snes_linesearch_type": "basic",
+    "snes_max_it": 500,
+    "snes_divergence_tolerance": 1e30,
+    "snes_vi_zero_tolerance": 0.0,
+}
+
 
 class Configured:
     """Solves `system` as the `settings` say, with the `automatic` linear solver if they name none.
@@ -31,19 +41,23 @@ class Configured:
     """
 
     def __init__(self, system: System, settings: SolverSettings, has_one_matrix: bool) -> None:
-        self._u, V = system.u, system.u.function_space()
+        self._u, self._bounds, V = system.u, system.bounds, system.u.function_space()
         problem = untaped_problem(
             *(system.F, system.u, system.bcs),
             **{"J": system.jacobian, **system.given},
             form_compiler_parameters=system.compiler_parameters,
-            restrict=settings.restrict,
+            restrict=settings.restrict and not system.bounds,
         )
         if has_one_matrix:
             set_constant_jacobian(problem)
         parameters, callbacks = dict(settings.parameters), dict(settings.callbacks)
         is_automatic = not settings.names_solver and "Jp" not in system.given
+        if system.bounds:
+            parameters = _WITH_BOUNDS | parameters
+            if parameters["snes_type"] not in BOUNDED_METHODS:
+                parameters["snes_type"] = BOUNDED_METHODS[0]
         if is_automatic:
-            parameters.update(matrix_type(V), ksp_type="preonly", pc_type="none")
+            parameters.update(matrix_type(V), ksp_type="preonly", pc_type="python")
             if has_one_matrix and not settings.sets_newton_tolerance:
                 parameters.setdefault("snes_type", "ksponly")
         if "post_function_callback" in callbacks:
@@ -64,7 +78,7 @@ class Configured:
     def solve_from(self, guess: Vector) -> Vector:
         load(self._u, guess)
         with kept_after_error(self.snes):
-            self.solver.solve(annotate=False)
+            self.solver.solve(bounds=self._bounds, annotate=False)
         return values_of(self._u)
 
     def invalidate_jacobian(self) -> None:
@@ -100,6 +114,7 @@ class ConfiguredInverse(Configured):
             F=fd.action(forms["J"], x) - self._b,
             bcs=[type(bc)(bc.function_space(), 0, bc.sub_domain) for bc in system.bcs],
             given=forms,
+            bounds=None,
             keywords=lambda options: system.keywords(options, transposed, state=system.u),
         )
         super().__init__(linear, SolverSettings(parameters, settings.prefix, is_linear=True), True)

@@ -67,8 +67,10 @@ class DiscreteSolver(Generic[S]):
         If the guess `is_close`, a step that raises the residual is an overshoot, and is shortened.
         """
         self._drop_inverses()
+        self._on.settle(None)
         newton, settings, on = self._newton, self._settings, self._on
         may_stop = not (settings.sets_newton_tolerance or settings.restrict or self._is_constant)
+        may_stop &= on.bounds is None
         if newton.automatic and self._has_true_matrix and not settings.names_newton_method:
             if newton.snes.getType() == "newtonls":
                 newton.snes.getLineSearch().setType("bt" if is_close else "basic")
@@ -91,6 +93,7 @@ class DiscreteSolver(Generic[S]):
                 break
         if newton.snes.getIterationNumber() and not settings.restrict:
             self._reused = self._left_by(newton)
+        on.settle(guess)
         return guess
 
     def inverse(self, u: Solution[S], transposed: bool) -> Inverses:

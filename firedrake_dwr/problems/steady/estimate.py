@@ -81,9 +81,9 @@ class SteadyEstimate(Estimate[SteadyProblem]):
         if not self._is_defined(enriched):
             u2, enriched = u1, embedded.moved_to(fine.constrained(u1))
         will_solve = self._must_solve(self._policy.c_u, u1, u2)
-        # Only a solve shows a peak that the mesh has missed.
-        will_solve |= bool(fine.lattices) and self._policy.c_u < math.inf
-        if will_solve and self.problem.has_summed_adjoint:
+        # Only a solve shows a peak that the mesh has missed, or where a bound is touched.
+        will_solve |= bool(fine.lattices or fine.bounds) and self._policy.c_u < math.inf
+        if will_solve and (self.problem.has_summed_adjoint or fine.bounds):
             self.weights = self._weigh(enriched.values - self.values)
             enriched = self._solved_primal(enriched, embedded, None, 0.0)
         elif not will_solve and (self._corrects_nodal_values or self.recovery_needs_evidence):
@@ -295,7 +295,7 @@ class SteadyEstimate(Estimate[SteadyProblem]):
     ) -> tuple[Solution[Fine], Solution[Fine]]:
         low, fine, factors = self.level.low, self.level.fine, self.low.factors(weights)
         z1, z2 = self._recovered(surplus, z - low.lifted(factors))
-        return fine.free * (z1 + fine.lifted(factors)), fine.free * (z2 + fine.lifted(factors))
+        return fine.inside * (z1 + fine.lifted(factors)), fine.free * (z2 + fine.lifted(factors))
 
     @PETSc.Log.EventDecorator("DWRWeights")
     def _with_nodal_errors(self, recovered: State[Fine], embedded: State[Fine]) -> State[Fine]:

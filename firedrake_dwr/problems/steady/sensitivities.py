@@ -38,6 +38,7 @@ def sensitivities(
     check_held(level.problem, m)
     state, units = State(level.low, goals, values_of(last.solution)), np.eye(len(goals))
     state.aim_at_peaks()
+    level.low.settle(state.u)
     if level.problem.has_summed_adjoint and not last.adjoints:
         with released(level.solver):
             for rhs in map(state.goal_derivative, units):
@@ -49,6 +50,7 @@ def sensitivities(
     if not _is_shape(level.problem, m):
         # The enriched adjoint belongs to the weighted sum too.
         enriched, z2 = State(level.fine, goals, values_of(last.enriched)), last.enriched_adjoint
+        level.fine.settle(enriched.u)
         if enriched.surfaces:
             enriched.aim_at_peaks()
             with released(ExactSolver(level, level.choices["enriched"].automatic())) as solver:

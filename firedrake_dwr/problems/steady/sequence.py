@@ -12,14 +12,16 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from firedrake_dwr.algebra.level import LevelProblem
+from firedrake_dwr.algebra.solving.configured import BOUNDED_METHODS
 from firedrake_dwr.algebra.solving.ladder import first_success
 from firedrake_dwr.algebra.solving.options import ADJOINT_TOLERANCE, TIGHT
 from firedrake_dwr.algebra.state import State
 from firedrake_dwr.algebra.vectors import Vector, largest, load, values_of
 from firedrake_dwr.control.error_bar import SEPARATION, Verdict
-from firedrake_dwr.diagnostics import Stage, warn
+from firedrake_dwr.diagnostics import Stage, notice, warn
 from firedrake_dwr.problems.levels import Finished, RefinedLevels
 from firedrake_dwr.problems.steady.estimate import SteadyEstimate
+from firedrake_dwr.symbolic.bounds import Bounds
 from firedrake_dwr.symbolic.data import checksum
 from firedrake_dwr.symbolic.steady import SteadyProblem
 
@@ -57,6 +59,22 @@ class SteadyLevels(RefinedLevels[SteadyProblem, SteadyEstimate, FinishedLevel]):
     # What the user's u held when we last wrote to it, and when we last read it.
     _written: list[int] | None = None
     _read: tuple = ()
+
+    def bound(self, bounds: Bounds | None) -> None:
+        """Take those of the next run."""
+        policy, method = (
+            self.settings.policy,
+            self.settings.solvers.primal.parameters.get("snes_type"),
+        )
+        if bounds is not None and policy.c_u == np.inf:
+            raise ValueError(
+                'With bounds, no recovery can tell where they are touched. Use weights="smart".'
+            )
+        self.problem.bound(bounds)
+        if self.problem.bounds and method not in (None, *BOUNDED_METHODS):
+            notice(
+                f"snes_type {method} takes no bounds, so {BOUNDED_METHODS[0]} is used.", self._comm
+            )
 
     def start(self, stage: Stage) -> Verdict | None:
         inherited = super().start(stage)

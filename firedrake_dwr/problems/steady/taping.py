@@ -100,6 +100,7 @@ class SolveBlock(RunBlock):
 
 def _derivatives(level: LevelProblem, u: Vector, seed: Vector) -> Derivatives:
     """Those of a functional whose derivative by the solution `u` is `seed`."""
+    level.low.settle(u)
     z = level.solver.solve_adjoint(u, seed, TIGHT)
     values = {"u": u, "z": z, "factors": np.zeros(len(level.low.forms.atoms))}
     sample = Sample(level.low, values, seed - level.low.transposed_action(u, z))

@@ -62,11 +62,9 @@ def longest_steps(
             # A short step of a stable problem can be solved.
             allowed = length / 2
         longest[own] = max(shortest, allowed)
-        if matters:
-            # The seed is sown earlier, and is too small for any estimate to miss it there.
-            longest[: own[0]] = np.where(
-                np.isinf(before := longest[: own[0]]), longest[index], before
-            )
+    if matters and np.isfinite(longest).any():
+        # Its seed before and its wave after may be too small for any estimate to miss them.
+        longest = np.minimum(longest, longest[np.isfinite(longest)].max())
     return longest * (1 + 1e-6)
 
 
