@@ -26,6 +26,8 @@ from firedrake_dwr.algebra.vectors import (
 from firedrake_dwr.control.checks import Parameters
 from firedrake_dwr.symbolic.rewriting import Rewriter, part_at
 
+# The share of its derivative that quadrature may leave a goal along a null vector.
+_NULL_SLACK = 1e-3
 NULL_SPACES = ("nullspace", "transpose_nullspace", "near_nullspace")
 Basis: TypeAlias = fd.VectorSpaceBasis | fd.MixedVectorSpaceBasis | None
 
@@ -117,6 +119,19 @@ class SolverContext(Generic[S]):
             for vector in (discretisation.free * each for each in self.null_vectors)
             for size in [absolute_sum(load * vector, discretisation.comm)]
         )
+
+    def check_determined(self, label: str, derivative: Vector) -> None:
+        """Refuse the goal with that `derivative`, if it changes along the null space."""
+        comm = self.discretisation.comm
+        for each in self.null_vectors:
+            if abs(dot(derivative, each, comm)) > _NULL_SLACK * absolute_sum(
+                derivative * each, comm
+            ):
+                raise ValueError(
+                    f"{label} changes along the null space, so the problem does not determine it. "
+                    "Subtract a mean or a second value in the goal, or fix the constant with a "
+                    "Real multiplier."
+                )
 
     def solvable(self, rhs: Residual[S], transposed: bool) -> Residual[S]:
         """The part of `rhs` that lies in the range of the Jacobian, or of its transpose."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import cache, cached_property, lru_cache, partial
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import firedrake as fd
 import numpy as np
@@ -18,6 +18,7 @@ from firedrake_dwr.algebra.nodal import Embedding
 from firedrake_dwr.algebra.peaks import Lattice
 from firedrake_dwr.algebra.pins import pinning
 from firedrake_dwr.algebra.points import Points, check_inside
+from firedrake_dwr.algebra.solving.chains import ChainSolver
 from firedrake_dwr.algebra.solving.options import SolverChoices
 from firedrake_dwr.algebra.solving.steady import DiscreteSolver
 from firedrake_dwr.algebra.soundness import check_installation
@@ -91,7 +92,8 @@ class LevelProblem(Generic[P]):
     """`problem` on the mesh `adapted`, with degrees `added` to the user's.
 
     It is `low` in that space, and `fine` in the enriched one. The `conditions` are by default
-    the problem's present ones.
+    the problem's present ones. A chain has one for each of its `links` too, of which it is the
+    `whole`.
     """
 
     @PETSc.Log.EventDecorator("DWRRewrite")
@@ -102,13 +104,15 @@ class LevelProblem(Generic[P]):
         choices: SolverChoices,
         added: int = 0,
         conditions: Sequence[Condition] | None = None,
+        whole: LevelProblem | None = None,
     ) -> None:
         self.problem, self.adapted, self.choices, self.added = problem, adapted, choices, added
         self.mesh, self.comm = adapted.mesh, adapted.mesh.comm
-        self.degree = problem.degree + added
+        self.degree: int = whole.degree if whole else problem.degree + added
+        self._whole, self._earlier = whole, list(whole.links) if whole else []
         #: Whether this is the very space that the user made.
         self.is_users = self.mesh is problem.mesh and not added
-        self.carry = carrier(adapted, problem, added)
+        self.carry: Callable = whole.carry if whole else carrier(adapted, problem, added)
         self._conditions = [
             each._replace(kind=pinning(each.pins, adapted)) if each.pins else each
             for each in (problem.conditions() if conditions is None else conditions)
@@ -117,13 +121,21 @@ class LevelProblem(Generic[P]):
         degree, regions = self.degree + max(problem.enrichment) + 1, problem.forms.peaks.values()
         self._points = Points(self.mesh, {x: Lattice(x, self.mesh, degree) for x in regions})
         self.low: Discretisation[Low] = self._discretised(
-            (added,) * len(problem.space), self.mesh, self.carry
+            (added,) * len(problem.space), self.mesh, self.carry, [x.low for x in self._earlier]
         )
         if self.low.bounds and self.mesh is problem.mesh:
             self.low.bounds.check(self.low.constrained(self.low.zeros))
         self.order = goal_order(self.low.space)
         context = self._context(self.low, self._null_vector, self.is_users)
-        self.solver: DiscreteSolver[Low] = DiscreteSolver(context, choices.primal, choices)
+        self.links: list[LevelProblem] = []
+        for link, own in zip(problem.links, choices.links, strict=True):
+            held = link.own(self._conditions, problem.u)
+            self.links.append(LevelProblem(link, adapted, own, added, held, self))
+        self.solver: Any = (
+            ChainSolver(context, [each.solver for each in self.links])
+            if self.links
+            else DiscreteSolver(context, choices.primal, choices)
+        )
 
     @property
     def fine(self) -> Discretisation[Fine]:
@@ -136,12 +148,9 @@ class LevelProblem(Generic[P]):
     @cached_property
     @PETSc.Log.EventDecorator("DWREnrich")
     def _enriched(self) -> tuple[Discretisation[Fine], Embedding]:
-        """On a curved domain its geometry is enriched too, or the estimate would miss that."""
-        mesh = self.mesh
-        if highest_degree(mesh.coordinates.function_space()) <= self.degree:
-            mesh = self.adapted.curved(self.degree + 1) or mesh
         added = tuple(self.added + each for each in self.problem.enrichment)
-        fine = self._discretised(added, mesh, cache(partial(self._fine_carry, mesh)))
+        earlier = [each.fine for each in self._earlier]
+        fine = self._discretised(added, *(self._whole or self)._fine_place, earlier)
         embedding = Embedding(self.low.space, fine.space)
         for k, lift in self.low.lifts.items():
             if self.problem.forms.lifts[k].labels != OF_BOUNDS:
@@ -150,11 +159,23 @@ class LevelProblem(Generic[P]):
         return fine, embedding
 
     @cached_property
+    def _fine_place(self) -> tuple[fd.MeshGeometry, Callable]:
+        """On a curved domain the geometry is enriched too, or the estimate would miss that."""
+        mesh = self.mesh
+        if highest_degree(mesh.coordinates.function_space()) <= self.degree:
+            mesh = self.adapted.curved(self.degree + 1) or mesh
+        return mesh, cache(partial(self._fine_carry, mesh))
+
+    @cached_property
     def fine_context(self) -> SolverContext[Fine]:
         return self._context(self.fine, self._fine_null_vector, False)
 
     def _discretised(
-        self, added: tuple[int, ...], mesh: fd.MeshGeometry, carry: Callable
+        self,
+        added: tuple[int, ...],
+        mesh: fd.MeshGeometry,
+        carry: Callable,
+        earlier: Sequence[Discretisation],
     ) -> Discretisation:
         problem, rewrite = self.problem, Rewriter(self.problem.mesh, mesh, carry)
         is_bent = mesh is not self.mesh or not self._has_users_geometry
@@ -166,10 +187,14 @@ class LevelProblem(Generic[P]):
         shrinking = max(self.degree, 1) / (max(self.degree, 1) + 1)
         for size, power in problem.cell_sizes().items() if max(added) > self.added else ():
             rewrite.functions[size] = shrinking**power * rewrite(size)
+        raised = {x.problem.u: on.forms.u for x, on in zip(self._earlier, earlier, strict=True)}
+        for pair, known in zip(raised.items(), earlier, strict=True):
+            rewrite.functions.update(dict.fromkeys(pair, known.u))
         # Made in the same order on every level, the coefficients give the same kernels.
         for coefficient in problem.coefficients():
             rewrite(coefficient)
-        forms = problem.raised_forms(added, highest_degree(mesh.coordinates.function_space()))
+        geometry_degree = highest_degree(mesh.coordinates.function_space())
+        forms = problem.raised_forms(added, geometry_degree, raised)
         points = self._points if mesh is self.mesh else Points(mesh, self._points.lattices)
         on: Discretisation = Discretisation(
             forms,

@@ -112,7 +112,10 @@ class Surface:
         hopes = tops + 2 * lattice.points.shape[2] * bends / lattice.degree**2
         (rows,) = np.nonzero(hopes >= comm.allreduce(tops.max(initial=-np.inf), MPI.MAX))
         rows = np.union1d(*(rows[np.argsort(-x[rows])[:_SEARCHED]] for x in (hopes, tops)))
-        points, heights = lattice.points[lattice.kinds[rows], values[rows].argmax(axis=1)], []
+        points, heights = (
+            lattice.points[lattice.kinds[rows], values[rows].argmax(axis=1)],
+            tops[rows],
+        )
         if len(rows):
             points, heights = lattice.climbed(rows, coefficients[rows], points)
         heights = np.minimum(heights, ceilings[rows])

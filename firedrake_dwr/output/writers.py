@@ -29,15 +29,17 @@ def _fields(solver: _Solver) -> dict[str, fd.Function]:
     if hasattr(solver, "_fields"):
         return solver._fields() | {"indicators": solver.indicators}
     assert hasattr(solver, "get_solution") and hasattr(solver, "adjoint_solution")
-    fields = {"solution": solver.get_solution(), "adjoint": solver.adjoint_solution}
+    fields = named(solver.get_solution()) | named(solver.adjoint_solution, "adjoint")
     return fields | {"indicators": solver.indicators}
 
 
-def named(solution: fd.Function | tuple[fd.Function, ...]) -> dict[str, fd.Function]:
+def named(
+    solution: fd.Function | tuple[fd.Function, ...], name: str = "solution"
+) -> dict[str, fd.Function]:
     """The solution of one problem, or those of a list."""
     if isinstance(solution, tuple):
-        return {f"solution_{index}": f for index, f in enumerate(solution)}
-    return {"solution": solution}
+        return {f"{name}_{index}": f for index, f in enumerate(solution)}
+    return {name: solution}
 
 
 def _on_first_rank(action: Callable[[], object], comm: MPI.Comm) -> None:

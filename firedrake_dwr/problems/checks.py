@@ -11,11 +11,9 @@ from ufl.classes import Grad
 from firedrake_dwr.algebra.discretisation import Discretisation, Value
 from firedrake_dwr.algebra.level import LevelProblem
 from firedrake_dwr.algebra.pins import fills_no_facet
-from firedrake_dwr.algebra.vectors import Vector, absolute_sum, dot
+from firedrake_dwr.algebra.vectors import Vector, absolute_sum
 from firedrake_dwr.diagnostics import warn
 
-# The share of its derivative that quadrature may leave a goal along a null vector.
-_NULL_SLACK = 1e-3
 # A support with less than this share of all forces only fixes a constant or a rigid motion.
 _CARRIED = 0.01
 
@@ -30,17 +28,8 @@ def check_finite(label: str, value: float, size: float) -> None:
 
 def check_determined(label: str, derivative: Vector, level: LevelProblem) -> None:
     # Over a fold, Gauss's theorem fails, and with it this check.
-    vectors = [] if level.adapted.geometry.is_folded else level.solver.context.null_vectors
-    if any(
-        abs(dot(derivative, each, level.comm))
-        > _NULL_SLACK * absolute_sum(derivative * each, level.comm)
-        for each in vectors
-    ):
-        raise ValueError(
-            f"{label} changes along the null space, so the problem does not determine it. "
-            "Subtract a mean or a second value in the goal, or fix the constant with a Real "
-            "multiplier."
-        )
+    if not level.adapted.geometry.is_folded:
+        level.solver.context.check_determined(label, derivative)
 
 
 def check_estimate(total: float) -> None:

@@ -7,7 +7,7 @@ import gc
 import math
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any, Generic, TypeVar
 
@@ -151,8 +151,7 @@ class Levels(ABC, Generic[P, E, F]):
         if self.last is None:
             return x
         problem.data.warn_of_new_values()
-        adapted, solution = self.last.adapted, self.last.solution
-        carry = self._carrier(self.last)
+        adapted, carry = self.last.adapted, self._carrier(self.last)
 
         def carried(f: fd.Function) -> fd.Function:
             if carry(f) is not f and f not in problem.data.samplers:
@@ -160,9 +159,9 @@ class Levels(ABC, Generic[P, E, F]):
             return carry(f)
 
         rewrite = Rewriter(problem.mesh, adapted.mesh, carried)
-        u = problem.users_u
-        parts = zip(parts_as_expressions(u), parts_as_expressions(solution), strict=True)
-        rewrite.functions.update({u: solution, **dict(parts)})
+        for u, solution in self._solutions(self.last).items():
+            parts = zip(parts_as_expressions(u), parts_as_expressions(solution), strict=True)
+            rewrite.functions.update({u: solution, **dict(parts)})
         return rewrite(self._transferred(x))
 
     def check_unchanged(self, fingerprint: list) -> None:
@@ -171,6 +170,9 @@ class Levels(ABC, Generic[P, E, F]):
                 "The problem's data has changed since the last solve(), so the adjoint at hand no "
                 "longer belongs to it. Call solve() again."
             )
+
+    def _solutions(self, last: F) -> Mapping[fd.Function, fd.Function]:
+        return {self.problem.users_u: last.solution}
 
     def _transferred(self, x: Any) -> Expr | ufl.Form:
         return self.problem.data.meaning_of(x)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, Generic
+from typing import Any, Generic, TypeAlias
 
 import firedrake as fd
 import numpy as np
@@ -23,6 +23,9 @@ from firedrake_dwr.problems.levels import F, Levels
 from firedrake_dwr.problems.taping import TransferBlock
 from firedrake_dwr.records.estimates import ErrorEstimate, History, Name
 from firedrake_dwr.symbolic.terms import Expr
+
+#: A list of problems has one for each.
+Solution: TypeAlias = fd.Function | tuple[fd.Function, ...]
 
 
 class Adaptive(Generic[F]):

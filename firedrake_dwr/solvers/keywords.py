@@ -15,6 +15,7 @@ from firedrake_dwr.algebra.context import NULL_SPACES
 from firedrake_dwr.algebra.level import P
 from firedrake_dwr.algebra.solving.options import (
     CALLBACKS,
+    PerProblem,
     SolverChoices,
     petsc_options,
 )
@@ -69,19 +70,42 @@ class Keywords:
                 own = [each.name for each in parameters if each.kind is each.KEYWORD_ONLY]
                 raise TypeError(_unknown("keyword", name, [*own, *allowed]))
         self._given = {**arguments, **others}
+        if isinstance(problems := arguments.get("problem"), list | tuple):
+            self._read_lists(len(problems))
         for name, (kind, words) in _TYPES.items():
-            if not isinstance(value := self._given.get(name), kind | None):
-                raise TypeError(f"{name} must be {words}, not {value!r}.")
-        if (prefix := others.get("options_prefix")) and not prefix.endswith("_"):
-            self._given["options_prefix"] = prefix = f"{prefix}_"
-        flat = petsctools.flatten_parameters(others.get("solver_parameters") or {})
-        given = {key[4:]: value for key, value in flat.items() if key.startswith("dwr_")}
-        database = PETSc.Options(f"{prefix or ''}dwr_")
+            for value in self._entries(name):
+                if not isinstance(value, kind | None):
+                    raise TypeError(f"{name} must be {words}, not {value!r}.")
+        prefixes = [x and f"{x.removesuffix('_')}_" for x in self._entries("options_prefix")]
+        self._given["options_prefix"] = PerProblem(prefixes) if prefixes[1:] else prefixes[0]
+        flats = (petsctools.flatten_parameters(x or {}) for x in self._entries("solver_parameters"))
+        given = {k[4:]: v for flat in flats for k, v in flat.items() if k.startswith("dwr_")}
+        database = PETSc.Options(f"{prefixes[0] or ''}dwr_")
         given |= {name: database.getString(name) for name in petsc_options(database.prefix)}
         for name in sorted(given.keys() - _SCALARS.keys()):
             raise ValueError(_unknown("option", f"dwr_{name}", [f"dwr_{key}" for key in _SCALARS]))
         options = {name: _parsed(name, value) for name, value in given.items()}
         self._given |= {name: value for name, value in options.items() if name in self._given}
+
+    def _read_lists(self, count: int) -> None:
+        """For so many problems in a row, a keyword of their solvers may list a value for each."""
+        for name in (
+            *FIREDRAKE_KEYWORDS,
+            "adjoint_solver_parameters",
+            "enriched_solver_parameters",
+        ):
+            value = self._given.get(name)
+            if isinstance(value, list | tuple) and len(value) == count:
+                self._given[name] = PerProblem(value)
+            elif isinstance(value, list | tuple) or (name in NULL_SPACES and value is not None):
+                raise TypeError(
+                    f"For a list of {count} problems, {name} must be a list with an entry for "
+                    "each. An entry may be None."
+                )
+
+    def _entries(self, name: str) -> Sequence[Any]:
+        value = self._given.get(name)
+        return value if isinstance(value, PerProblem) else [value]
 
     def __call__(self, *names: str) -> dict[str, Any]:
         return {name: self._given[name] for name in names if name in self._given}

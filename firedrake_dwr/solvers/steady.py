@@ -26,9 +26,10 @@ from firedrake_dwr.problems.steady.sequence import FinishedLevel, SteadyLevels
 from firedrake_dwr.problems.steady.slopes import SlopeLevels
 from firedrake_dwr.problems.steady.taping import SolveBlock
 from firedrake_dwr.records.estimates import Name
-from firedrake_dwr.solvers.base import Adaptive
+from firedrake_dwr.solvers.base import Adaptive, Solution
 from firedrake_dwr.solvers.keywords import Keywords
 from firedrake_dwr.symbolic.bounds import Bounds
+from firedrake_dwr.symbolic.chain import Chain
 from firedrake_dwr.symbolic.data import Meanings
 from firedrake_dwr.symbolic.goals import Goal, Goals
 from firedrake_dwr.symbolic.steady import SteadyProblem
@@ -45,7 +46,9 @@ class AdaptiveSolver(Adaptive[FinishedLevel]):
     Parameters
     ----------
     problem
-        A ``NonlinearVariationalProblem`` or a ``LinearVariationalProblem``.
+        A ``NonlinearVariationalProblem`` or a ``LinearVariationalProblem``. Or a list of problems
+        that are solved in a row, each of which may hold the unknowns before it. Solutions then come
+        as tuples, and each keyword of Firedrake's solver may be a list too.
     goal
         A 0-form, a `PointValue`, a `Goal`, or a dictionary of these by name.
     tolerance, relative_tolerance
@@ -102,7 +105,7 @@ class AdaptiveSolver(Adaptive[FinishedLevel]):
 
     def __init__(
         self,
-        problem: fd.NonlinearVariationalProblem,
+        problem: fd.NonlinearVariationalProblem | Sequence[fd.NonlinearVariationalProblem],
         goal: Goals,
         *,
         tolerance: PerGoal = None,
@@ -128,11 +131,15 @@ class AdaptiveSolver(Adaptive[FinishedLevel]):
     ) -> None:
         read = Keywords(AdaptiveSolver, locals())
         with stop_annotating():
-            posed = SteadyProblem(problem, goal, **read("enrichment", "data"), awaits_bounds=True)
+            posed = (
+                Chain(problem, goal, **read("enrichment", "data"))
+                if isinstance(problem, list | tuple)
+                else SteadyProblem(problem, goal, **read("enrichment", "data"), awaits_bounds=True)
+            )
             levels = SteadyLevels(read.settings(posed), Planner(**read("marking")))
         super().__init__(levels, **read("monitor", "callback"))
 
-    def solve(self, bounds: Bounds | None = None) -> fd.Function:
+    def solve(self, bounds: Bounds | None = None) -> Solution:
         """Adapt until the tolerance or a limit is met, and return the solution on the last mesh.
 
         A second call starts from that mesh and solution, with the data's present values, or
@@ -211,15 +218,22 @@ class AdaptiveSolver(Adaptive[FinishedLevel]):
             )
         return found[0].copy()
 
-    def get_solution(self) -> fd.Function:
+    def get_solution(self) -> Solution:
         """The solution on the last mesh."""
-        return self._levels.last.solution if self._levels.last else self._levels.problem.users_u
+        last, shown = self._levels.last, self._levels.problem.shown
+        return self._listed([last.shown[each.like] if last else each.like for each in shown])
 
     def transfer(self, x: Expr | ufl.Form) -> Expr | ufl.Form:
         """One of the user's expressions, forms or functions, rewritten on the last mesh."""
         return self._transfer(x)
 
     @property
-    def adjoint_solution(self) -> fd.Function:
+    def adjoint_solution(self) -> Solution:
         """The adjoint solution on the last mesh."""
-        return self._last.adjoint
+        with stop_annotating():
+            return self._listed(
+                [each.of(self._last.adjoint) for each in self._levels.problem.shown]
+            )
+
+    def _listed(self, functions: list[fd.Function]) -> Solution:
+        return tuple(functions) if self._levels.problem.links else functions[0]

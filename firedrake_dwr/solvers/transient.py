@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
-from typing import Any, Self, TypeAlias, cast
+from typing import Any, Self, cast
 
 import firedrake as fd
 import numpy as np
@@ -32,7 +32,7 @@ from firedrake_dwr.problems.transient.sequence import (
 from firedrake_dwr.problems.transient.store import DEFAULT_BUDGET
 from firedrake_dwr.problems.transient.taping import TimeBlock
 from firedrake_dwr.records.estimates import ErrorEstimate, Name
-from firedrake_dwr.solvers.base import Adaptive
+from firedrake_dwr.solvers.base import Adaptive, Solution
 from firedrake_dwr.solvers.keywords import Keywords
 from firedrake_dwr.symbolic.data import Meanings
 from firedrake_dwr.symbolic.goals import Goal, Goals
@@ -44,9 +44,6 @@ from firedrake_dwr.symbolic.transient.history import Previous, Steps
 from firedrake_dwr.symbolic.transient.loop import Loop
 from firedrake_dwr.symbolic.transient.problem import TimeProblem
 from firedrake_dwr.symbolic.transient.script import FirstOrder, Initial, Script, in_unknown
-
-#: A list of problems has one for each.
-Solution: TypeAlias = fd.Function | tuple[fd.Function, ...]
 
 _FIREDRAKE_KEYWORDS = ("solver_parameters", "options_prefix", "appctx", *NULL_SPACES)
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from numbers import Real
 from typing import NamedTuple, TypeAlias
 
@@ -51,7 +51,7 @@ def checked_bounds(given: Bounds | None, V: Space) -> list[Bound]:
 def _by_field(given: Side, V: Space, side: int) -> Iterator[tuple[int, Expr]]:
     try:
         if given is None or isinstance(given, Real) or getattr(given, "ufl_shape", None) == ():
-            entries = [given] * len(V)
+            entries: Sequence[Side] = [given] * len(V)
         elif isinstance(given, list | tuple) and len(V) == len(given) > 1:
             entries = list(given)
         else:

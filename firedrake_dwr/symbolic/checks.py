@@ -65,7 +65,7 @@ def check_spaces(V: Space, test_space: Space) -> None:
 def check_terms(terms: Terms, mesh: fd.MeshGeometry, label: str) -> None:
     """Refuse foreign meshes, missing labels and operators that UFL cannot differentiate."""
     searched = [each for _, x in terms.points if isinstance(x, Region) for each in x.measures]
-    regions = [*terms.form.integrals(), *searched]
+    regions: list[ufl.Integral | ufl.Measure] = [*terms.form.integrals(), *searched]
     meshes = {each.ufl_domain() or mesh for each in regions}
     for node in terms.nodes():
         if isinstance(node, BaseFormOperator):

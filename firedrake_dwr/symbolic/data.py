@@ -164,9 +164,8 @@ class Data:
 
     def check_all_met(self, but_functions: bool = False) -> None:
         for function in self.declared:
-            if function not in self._met and not (
-                but_functions and isinstance(function, fd.Function)
-            ):
+            may_follow = but_functions and isinstance(function, fd.Function)
+            if function not in self._met and (function in self._own or not may_follow):
                 raise ValueError(
                     f"data names {name_of(function)!r}, which is no data of the problem, its "
                     "conditions or its goal. Name the very Function that the form holds."

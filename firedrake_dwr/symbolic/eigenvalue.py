@@ -43,6 +43,7 @@ class EigenProblem(GoalProblem):
         residual = self._normalised(Terms(F), "The problem's A or M")
         constants = {"alpha": alpha, "eigenvalue": eigenvalue}
         self._adopt(Forms(functions_of(self.u), [residual], constants=constants))
+        self.data.check_all_met()
 
 
 def _homogeneous(bc: fd.DirichletBC, V: fd.FunctionSpace) -> fd.DirichletBC:

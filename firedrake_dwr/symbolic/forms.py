@@ -60,10 +60,16 @@ class Forms:
         self.constants = {**constants, "sign": fd.Constant(1.0)}
         self.slots_in = cache(self._slots_in)
 
-    def enriched(self, space: Space, geometry_degree: int, parameters: Parameters) -> Self:
-        """The same problem in the enriched `space`."""
+    def enriched(
+        self,
+        space: Space,
+        geometry_degree: int,
+        parameters: Parameters,
+        others: Mapping[Expr, Expr],
+    ) -> Self:
+        """The same problem in the enriched `space`, with some `others` of its functions raised."""
         functions = {name: fd.Function(space) for name in self.functions}
-        mapping = {self.functions[name]: f for name, f in functions.items()}
+        mapping = {**others, **{self.functions[name]: f for name, f in functions.items()}}
         mapping |= {self.test: fd.TestFunction(space), self.trial: fd.TrialFunction(space)}
 
         def moved(terms: Terms, settings: Parameters = parameters) -> Terms:

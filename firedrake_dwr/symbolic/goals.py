@@ -167,6 +167,14 @@ class GoalList:
 class GoalSet(GoalList):
     """The user's goal or goals, as functions of a list of integrals and point values."""
 
+    @classmethod
+    def none(cls) -> GoalSet:
+        """For a problem that only serves another."""
+        empty = cls.__new__(cls)
+        GoalList.__init__(empty, (), [], [])
+        empty._trees, empty.is_affine = [], True
+        return empty
+
     def __init__(self, goal: Goals) -> None:
         names = tuple(goal) if isinstance(goal, Mapping) else ()
         if isinstance(goal, Mapping) and not names:

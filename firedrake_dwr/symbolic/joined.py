@@ -1,8 +1,9 @@
-"""Expressions in a mixed space, taken apart into its fields and put together again."""
+"""The unknowns of several problems as the fields of one mixed space, and the way back."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import firedrake as fd
 import numpy as np
@@ -10,6 +11,47 @@ import ufl
 
 from firedrake_dwr.symbolic.enrichment import Space, is_mixed
 from firedrake_dwr.symbolic.terms import Expr
+
+
+class Shown(NamedTuple):
+    """A solution that the user sees: it is `like` one of theirs, and made of these `fields`."""
+
+    like: fd.Function
+    fields: list[int]
+
+    def of(self, whole: fd.Function) -> fd.Function:
+        if self.fields == [*range(len(whole.dat))]:
+            return whole
+        parts = [whole.subfunctions[index] for index in self.fields]
+        mesh = whole.function_space().mesh().unique()
+        found = fd.Function(joined_space([part.function_space() for part in parts], mesh))
+        found.rename(self.like.name())
+        pairs = zip(found.subfunctions, self.like.subfunctions, strict=True)
+        for (target, own), part in zip(
+            pairs if parts[1:] else [(found, found)], parts, strict=True
+        ):
+            target.assign(part)
+            target.rename(own.name())
+        return found
+
+
+def checked_problems(given: object, name: str) -> list[fd.NonlinearVariationalProblem]:
+    """The argument of that `name`, as a list."""
+    problems: list = list(given) if isinstance(given, list | tuple) else [given]
+    if not problems or not all(isinstance(p, fd.NonlinearVariationalProblem) for p in problems):
+        raise TypeError(
+            f"{name} must be a NonlinearVariationalProblem or a LinearVariationalProblem, or a "
+            f"list of them, not {given!r}. For solve(F == 0, u), pass "
+            "NonlinearVariationalProblem(F, u)."
+        )
+    if len({problem.u for problem in problems}) < len(problems):
+        raise ValueError(
+            "Two of the problems have the same unknown. If they are the stages of one scheme, pass "
+            "the first alone. If each holds a part of the equation, add up their terms."
+        )
+    if len({problem.u.function_space().mesh().unique() for problem in problems}) > 1:
+        raise ValueError("Problems on several meshes are not supported. Use labels on one mesh.")
+    return problems
 
 
 def joined_space(fields: Sequence[Space], mesh: fd.MeshGeometry) -> Space:

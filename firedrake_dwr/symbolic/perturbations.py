@@ -80,7 +80,7 @@ def of_domain(forms: Forms, data: Sequence[fd.Function], gap: fd.Function) -> Pe
 
 
 def shape_derivative(
-    terms: Terms, X: Expr, direction: Expr, carried: Iterable[fd.Function]
+    terms: Terms, X: Expr, direction: fd.Function | fd.Argument, carried: Iterable[fd.Function]
 ) -> Terms:
     """The points stay where they are, so the functions that the mesh has `carried` pass by them."""
     change = Terms(fd.derivative(terms.form, X, direction)) if terms.form.integrals() else Terms()

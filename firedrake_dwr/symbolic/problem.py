@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import NamedTuple, TypeAlias
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import firedrake as fd
 import ufl
@@ -75,6 +75,8 @@ class GoalProblem:
     #: The data that must be asked for at each time.
     tables: Tables | None = None
     bounds: Sequence[Bound] = ()
+    #: The problems that it is made of, if they are solved in a row.
+    links: Sequence[Any] = ()
     #: Whether those are given later, and may then hold more of the functions in ``data``.
     awaits_bounds = False
 
@@ -115,7 +117,6 @@ class GoalProblem:
         everything = (*forms.equations, *forms.atoms, *map(Terms, forms.given.values()))
         self._terminals = _terminals_of(everything) - self._slots
         self._variables = variable_names([*self.all_data(), *self.densities])
-        self.data.check_all_met(self.awaits_bounds)
 
     def read_values(self) -> None:
         """Take in the present values of the user's ``u``, and of the assembled loads."""
@@ -125,13 +126,18 @@ class GoalProblem:
             density(load, function)
         self.data.warn_of_new_values()
 
-    def raised_forms(self, added: tuple[int, ...], geometry_degree: int) -> Forms:
-        """The templates with these degrees `added` to the fields, for cells of that geometry."""
+    def raised_forms(
+        self, added: tuple[int, ...], geometry_degree: int, others: Mapping[Expr, Expr]
+    ) -> Forms:
+        """The templates with these degrees `added` to the fields, for cells of that geometry.
+
+        `others` has the raised counterparts of other problems' unknowns.
+        """
         if not any(added):
             return self.forms
-        if (key := (added, geometry_degree)) not in self._raised_forms:
+        if (key := (added, geometry_degree, *others.values())) not in self._raised_forms:
             space = enrich(self.space, added)
-            forms = self.forms.enriched(space, geometry_degree, self.compiler_parameters)
+            forms = self.forms.enriched(space, geometry_degree, self.compiler_parameters, others)
             self._raised_forms[key] = forms
         return self._raised_forms[key]
 
@@ -147,7 +153,10 @@ class GoalProblem:
                     subspace_indices(bc), value, bc.sub_domain, bc if bc in self._pinning else None
                 )
             )
-        return conditions + [
+        return conditions + self._bounding()
+
+    def _bounding(self) -> list[Condition]:
+        return [
             Condition(indices, self._meant(value, NAMES[side]), (), side=side)
             for indices, value, side in self.bounds
         ]

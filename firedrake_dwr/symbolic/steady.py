@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
 import firedrake as fd
 import ufl
 
 from firedrake_dwr.diagnostics import variable_names
-from firedrake_dwr.symbolic.bounds import Bounds, checked_bounds
+from firedrake_dwr.symbolic.bounds import Bound, Bounds, checked_bounds
 from firedrake_dwr.symbolic.data import Data, Meanings
 from firedrake_dwr.symbolic.enrichment import Degrees
 from firedrake_dwr.symbolic.forms import Forms, functions_of
 from firedrake_dwr.symbolic.goals import Goals, GoalSet
+from firedrake_dwr.symbolic.joined import Shown
 from firedrake_dwr.symbolic.problem import GoalProblem
 from firedrake_dwr.symbolic.reactions import OF_BOUNDS
-from firedrake_dwr.symbolic.terms import Terms
+from firedrake_dwr.symbolic.terms import Expr, Terms
 
 
 class SteadyProblem(GoalProblem):
@@ -27,16 +30,28 @@ class SteadyProblem(GoalProblem):
         data: Meanings | None = None,
         awaits_bounds: bool = False,
     ) -> None:
-        self.awaits_bounds = awaits_bounds
         if not isinstance(problem, fd.NonlinearVariationalProblem):
             raise TypeError(
                 "problem must be a NonlinearVariationalProblem or a LinearVariationalProblem, "
                 f"not a {type(problem).__name__}."
             )
-        options, meanings = problem.form_compiler_parameters, Data(data, [problem.u])
-        super().__init__(
-            problem.F, problem.u, problem.bcs, GoalSet(goal), meanings, enrichment, options
-        )
+        self.awaits_bounds = awaits_bounds
+        self._pose(problem, GoalSet(goal), enrichment, Data(data, [problem.u]), {})
+        self.data.check_all_met(but_functions=awaits_bounds)
+
+    def _pose(
+        self,
+        problem: fd.NonlinearVariationalProblem,
+        goals: GoalSet,
+        enrichment: Degrees,
+        data: Data,
+        known: Mapping[Expr, Expr],
+    ) -> None:
+        """Read the `problem`, in which some functions stand for `known` expressions."""
+        options = problem.form_compiler_parameters
+        super().__init__(problem.F, problem.u, problem.bcs, goals, data, enrichment, options)
+        self._mapping |= known
+        self.shown = [Shown(problem.u, [*range(len(self.space))])]
         self.restricts |= bool(problem.restrict)
         self.is_declared_linear = isinstance(problem, fd.LinearVariationalProblem)
         self._mapping[problem.u_restrict] = self.u
@@ -62,7 +77,7 @@ class SteadyProblem(GoalProblem):
 
     def bound(self, given: Bounds | None) -> None:
         """Take these bounds, in the place of any before."""
-        before, self.bounds = self.bounds, checked_bounds(given, self.space)
+        before, self.bounds = self.bounds, self._checked_bounds(given)
         try:
             held = {node for each in self.bounds for node in Terms.of(each.value).nodes()}
             if not held.isdisjoint(self.parts_of(self.u)):
@@ -80,6 +95,9 @@ class SteadyProblem(GoalProblem):
             self.bounds = before
             raise
         self._variables |= variable_names(self.all_data())
+
+    def _checked_bounds(self, given: Bounds | None) -> list[Bound]:
+        return checked_bounds(given, self.space)
 
     def store(self, values: fd.Function) -> None:
         """Give the user's ``u`` the solution on the first mesh."""

@@ -117,7 +117,7 @@ def test_elements_without_a_nested_enrichment_are_refused(family, degree):
 
 def test_bounds_and_early_questions(problem):
     solver = AdaptiveSolver(problem, problem.u * dx)
-    with pytest.raises(ValueError, match="bounds are not supported"):
+    with pytest.raises(ValueError, match="A bound holds the solution"):
         solver.solve(bounds=(problem.u, problem.u))
     with pytest.raises(RuntimeError, match=r"Call solve\(\) first"):
         _ = solver.estimate

@@ -65,7 +65,7 @@ def test_linearity(unknown, term, is_linear):
 
 def test_the_enriched_rule_is_exact_for_the_next_degree(unknown):
     u, v = unknown
-    forms = steady(u, u * v * dx(degree=1), u * dx).raised_forms((1,), 1)
+    forms = steady(u, u * v * dx(degree=1), u * dx).raised_forms((1,), 1, {})
     (integral,) = forms.residual.form.integrals()
     assert forms.space.ufl_element().degree() == 2
     assert integral.metadata()["quadrature_degree"] == 4

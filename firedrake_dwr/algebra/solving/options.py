@@ -29,6 +29,10 @@ _SNES_TOLERANCES = ("snes_rtol", "snes_atol", "snes_stol", "snes_convergence_tes
 _PRINTS = ("monitor", "view", "converged_reason")
 
 
+class PerProblem(tuple):
+    """A keyword's values for each problem of a chain."""
+
+
 def petsc_options(prefix: str | None) -> Parameters:
     """PETSc's options under `prefix`, without it."""
     return {} if prefix is None else PETSc.Options(prefix).getAll()
@@ -128,6 +132,12 @@ class SolverChoices:
 
     def __init__(self, keywords: Mapping[str, Any], problem: GoalProblem) -> None:
         self._comm = problem.mesh.comm
+        #: Those of each problem of a chain, which has none of its own.
+        self.links = [
+            SolverChoices({k: _entry(v, index) for k, v in keywords.items()}, link)
+            for index, link in enumerate(problem.links)
+        ]
+        keywords = {} if self.links else keywords
         self.forget()
         self.context = {name: keywords.get(name) for name in (*NULL_SPACES, "appctx")}
         self.deflates = isinstance((keywords.get("appctx") or {}).get("deflation"), fd.Deflation)
@@ -145,6 +155,8 @@ class SolverChoices:
             for name in ("adjoint", "enriched")
         }
         self.needs_hierarchy = any(s.uses_multigrid for s in (self.primal, *self._derived.values()))
+        self.needs_hierarchy |= any(each.needs_hierarchy for each in self.links)
+        self.has_callbacks = any(each.primal.callbacks for each in (self, *self.links))
 
     def __getitem__(self, name: str) -> SolverSettings:
         """The settings for "primal", "adjoint" or "enriched"."""
@@ -177,3 +189,9 @@ class SolverChoices:
         self._noticed: set[str] = set()
         #: The problems on which the user's settings have failed.
         self.given_up: set[str] = set()
+        for each in self.links:
+            each.forget()
+
+
+def _entry(value: object, index: int) -> object:
+    return value[index] if isinstance(value, PerProblem) else value

@@ -110,6 +110,14 @@ class DiscreteSolver(Generic[S]):
             self._inverses_at = u
         return self._inverses[transposed]
 
+    def correction(self, u: Solution[S], residual: Residual[S]) -> Solution[S]:
+        """F′(u)⁻¹ `residual`, by the inverse at hand."""
+        found = self.inverse(u, False).solve(self.context.solvable(residual, False), False)
+        return self.context.unique(found, False)
+
+    def imbalance(self, residual: Residual[S]) -> float:
+        return self.context.imbalance(residual)
+
     def solve_adjoint(self, u: Solution[S], rhs: Residual[S], tolerance: float) -> Solution[S]:
         """Solve F′(u)ᵀ z = `rhs`, to that relative `tolerance` or the user's own."""
         rhs, choices = self.context.solvable(rhs, transposed=True), self._choices

@@ -15,7 +15,6 @@ from firedrake.petsc import PETSc
 from firedrake_dwr.algebra.level import LevelProblem
 from firedrake_dwr.algebra.solving.ladder import released
 from firedrake_dwr.algebra.solving.options import ROUGH
-from firedrake_dwr.algebra.solving.steady import DiscreteSolver
 from firedrake_dwr.algebra.state import State
 from firedrake_dwr.algebra.vectors import (
     Fine,
@@ -39,7 +38,7 @@ from firedrake_dwr.problems.steady.peaks import Probe, Rivalry, probed
 from firedrake_dwr.records.estimates import PARTS
 from firedrake_dwr.symbolic.perturbations import Perturbation
 from firedrake_dwr.symbolic.steady import SteadyProblem
-from firedrake_dwr.weights.enriched import EnrichedSolver
+from firedrake_dwr.weights.enriched import EnrichedSolver, own_solver
 from firedrake_dwr.weights.surplus import Surplus
 
 # A surplus below this share of its function is round-off.
@@ -175,10 +174,9 @@ class SteadyEstimate(Estimate[SteadyProblem]):
 
     def _solved_on(self, finer: LevelProblem[SteadyProblem], coarser: State[Fine]) -> State[Fine]:
         guess = values_of(finer.adapted.from_parent(coarser.on.function(coarser.u)))
-        settings = self.level.choices["enriched"].automatic()
-        with released(DiscreteSolver(finer.fine_context, settings)) as solver:
-            u = solver.solve(finer.fine.constrained(guess), is_close=True)
-        return State(finer.fine, self.problem.goals, u)
+        start = State(finer.fine, self.problem.goals, finer.fine.constrained(guess))
+        with released(own_solver(finer)) as solver:
+            return solver.solve_primal(start, start)
 
     def _sees_goals(self) -> bool:
         return largest(self.parts.embedded.state.goal_derivative(self.weights), self.level.comm) > 0
@@ -302,10 +300,7 @@ class SteadyEstimate(Estimate[SteadyProblem]):
         """u₂ − P A⁻¹ Pᵀ (F(u₂) − F(u)): recovery keeps the nodal values, which goals depend on."""
         solver, embedding = self.level.solver, self.level.embedding
         residual = self.level.fine.free * (recovered.residual - embedded.residual)
-        rhs = solver.context.solvable(embedding.transposed(residual), transposed=False)
-        correction = solver.context.unique(
-            solver.inverse(self.low.u, False).solve(rhs, False), False
-        )
+        correction = solver.correction(self.low.u, embedding.transposed(residual))
         return recovered.moved_to(self.level.fine.constrained(recovered.u - embedding(correction)))
 
     @PETSc.Log.EventDecorator("DWREstimate")

@@ -20,7 +20,7 @@ from firedrake_dwr.problems.steady.sequence import FinishedLevel
 from firedrake_dwr.symbolic.rewriting import parts_as_expressions
 from firedrake_dwr.symbolic.steady import SteadyProblem
 from firedrake_dwr.symbolic.terms import Terms
-from firedrake_dwr.weights.enriched import ExactSolver
+from firedrake_dwr.weights.enriched import own_solver
 
 Parameter: TypeAlias = fd.Constant | fd.Function | fd.Cofunction | ufl.SpatialCoordinate
 Sensitivity: TypeAlias = float | np.ndarray | fd.Cofunction | fd.Function
@@ -53,7 +53,7 @@ def sensitivities(
         level.fine.settle(enriched.u)
         if enriched.surfaces:
             enriched.aim_at_peaks()
-            with released(ExactSolver(level, level.choices["enriched"].automatic())) as solver:
+            with released(own_solver(level)) as solver:
                 z2 = solver.solve_adjoint(enriched, last.weights)
         better = _numbers(slope_at(level, Pair(enriched, z2, last.weights), m))
         rough = np.array([_numbers(each) for each in found]) * last.weights[:, None]

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from functools import partial
 
+import firedrake as fd
 import numpy as np
 from firedrake.exceptions import ConvergenceError
 from firedrake.petsc import PETSc
@@ -43,6 +44,8 @@ class FinishedLevel(Finished):
             parts.enriched.z,
         )
         self.adjoint = level.low.function(parts.low.z, "adjoint")
+        #: What the user sees of it, by their own unknowns.
+        self.shown = {each.like: each.of(self.solution) for each in problem.shown}
         self.weights, self.fingerprint = estimate.weights, fingerprint
         surfaces = parts.enriched.state.surfaces.items()
         #: Where each atom that is a maximum has its peak, and what the next degree adds to it.
@@ -114,7 +117,7 @@ class SteadyLevels(RefinedLevels[SteadyProblem, SteadyEstimate, FinishedLevel]):
     def conclude(self, estimate: SteadyEstimate, is_last: bool) -> None:
         level = estimate.level
         is_due = is_last and not level.adapted.geometry.is_folded
-        if is_due and level.solver.context.imbalance(estimate.low.residual) > _IMBALANCE:
+        if is_due and level.solver.imbalance(estimate.low.residual) > _IMBALANCE:
             warn(
                 "The equations have no solution, as their load does not balance along the null "
                 "space. Balance it, or pass transpose_nullspace to drop that part of it, or use a "
@@ -125,6 +128,9 @@ class SteadyLevels(RefinedLevels[SteadyProblem, SteadyEstimate, FinishedLevel]):
             if probe.is_infinite:
                 warn(probe.description(self.problem, k), self._comm)
         super().conclude(estimate, is_last)
+
+    def _solutions(self, last: FinishedLevel) -> Mapping[fd.Function, fd.Function]:
+        return last.shown
 
     def last_again(self) -> LevelProblem[SteadyProblem]:
         """The last level's problem, which must not have changed."""
@@ -210,7 +216,7 @@ class SteadyLevels(RefinedLevels[SteadyProblem, SteadyEstimate, FinishedLevel]):
 
     @contextlib.contextmanager
     def _watching_callbacks(self) -> Iterator[None]:
-        problem, has_callbacks = self.problem, self.settings.solvers.primal.callbacks
+        problem, has_callbacks = self.problem, self.settings.solvers.has_callbacks
         watched = (problem.coefficients(), problem.constants()) if has_callbacks else ([], [])
         before = [list(map(checksum, group)) for group in watched]
         yield

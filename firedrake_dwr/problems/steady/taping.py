@@ -54,6 +54,11 @@ class SolveBlock(RunBlock):
         get_working_tape().add_block(self)
         for *_, solution in places:
             self.add_output(solution.create_block_variable())
+        # A chain's solutions are taken from the whole once more, for the tape to see it.
+        shown, last = levels.problem.shown, levels.last
+        last.shown = {each.like: each.of(last.solution) for each in shown}
+        for each in shown if levels.has_written_u and self._problem.links else ():
+            each.like.assign(each.of(self._problem.users_u))
 
     def recompute_component(
         self, inputs: list, block_variable: BlockVariable, idx: int, prepared: None

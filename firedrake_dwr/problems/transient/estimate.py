@@ -72,6 +72,8 @@ class TimeEstimate(Estimate[TimeProblem]):
         self._missed: np.ndarray = np.zeros(len(labels))
         #: The times of peaks that may overtake the highest, by part.
         self.rivals: dict[int, float] = {}
+        #: Whether the confirmation has found another solution than the one that was weighed.
+        self.is_overruled = False
         unseen = timeline.unseen(steps)
         with PETSc.Log.Event("DWRAdjoint"):
             sweep = sweep_backwards(forward, self._recovers, stage, unseen)
@@ -112,9 +114,8 @@ class TimeEstimate(Estimate[TimeProblem]):
             vars(self).pop("step_sizes", None)
             self._missed = found.overtaken + self._beyond(first, remainder, found.jumps)
             self.rivals = found.rivals
-            # If only the next degree keeps a growth, the indicators belong to another solution.
-            is_other = (np.abs(remainder) > np.maximum(np.abs(first), self._scales)).any()
-            self._limit_steps(is_thorough=True, matters=bool(is_other))
+            self.is_overruled = (np.abs(remainder) > np.maximum(np.abs(first), self._scales)).any()
+            self._limit_steps(is_thorough=True, matters=self.is_overruled)
             self._add_remainder(remainder)
 
     def _limit_steps(self, is_thorough: bool, matters: bool = False) -> None:

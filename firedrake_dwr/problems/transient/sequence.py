@@ -68,6 +68,7 @@ class FinishedSweep(Finished):
         matters = (estimate.tally.rough > _ROUGH_SHARE * verdict.bars).any()
         #: Whether the next level must look for rough terms on every step.
         self.is_rough = bool(matters and forms.rough_terms_move)
+        self.is_overruled = estimate.is_overruled
 
 
 def solution_at(problem: TimeProblem, forward: Forward, time: float) -> fd.Function:
@@ -200,7 +201,8 @@ class TimeLevels(Levels[TimeProblem, TimeEstimate, FinishedSweep]):
         estimate = TimeEstimate(
             forward, self.settings, self._stage, doubts_quadrature, is_rough, self._timeline
         )
-        if self.settings.policy.weights == "solve":
+        is_doubted = bool(self.last and self._index and self.last.is_overruled)
+        if is_doubted or self.settings.policy.weights == "solve":
             estimate.improve_weights({"primal", "adjoint"})
         return estimate
 

@@ -13,7 +13,7 @@ from firedrake_dwr.symbolic.checks import check_spaces, checked_conditions
 from firedrake_dwr.symbolic.data import Meanings
 from firedrake_dwr.symbolic.draws import Draws
 from firedrake_dwr.symbolic.enrichment import Degrees, is_mixed
-from firedrake_dwr.symbolic.joined import joined_space, pieces, put_together
+from firedrake_dwr.symbolic.joined import Shown, joined_space, pieces, put_together
 from firedrake_dwr.symbolic.loads import summands
 from firedrake_dwr.symbolic.problem import Condition
 from firedrake_dwr.symbolic.reactions import Lift
@@ -28,7 +28,7 @@ from firedrake_dwr.symbolic.transient.derivatives import (
     time_derivative,
     with_time_derivatives,
 )
-from firedrake_dwr.symbolic.transient.script import Initial, Script, Shown, initial_fields
+from firedrake_dwr.symbolic.transient.script import Initial, Script, initial_fields
 
 
 class Field:

@@ -12,23 +12,6 @@ Earlier: TypeAlias = fd.Function | Sequence[fd.Function]
 Previous: TypeAlias = Earlier | Mapping[fd.Function, Earlier]
 
 
-def checked_problems(step: Steps) -> list[fd.NonlinearVariationalProblem]:
-    problems: list = list(step) if isinstance(step, list | tuple) else [step]
-    if not problems or not all(isinstance(p, fd.NonlinearVariationalProblem) for p in problems):
-        raise TypeError(
-            "step must be a NonlinearVariationalProblem or a LinearVariationalProblem, or a list "
-            f"of them, not {step!r}. For solve(F == 0, u), pass NonlinearVariationalProblem(F, u)."
-        )
-    if len({problem.u for problem in problems}) < len(problems):
-        raise ValueError(
-            "Two of the problems have the same unknown. If they are the stages of one scheme, pass "
-            "the first alone. If each holds a part of the equation, add up their terms."
-        )
-    if len({problem.u.function_space().mesh().unique() for problem in problems}) > 1:
-        raise ValueError("Several meshes in one step are not supported. Use labels on one mesh.")
-    return problems
-
-
 def earlier_levels(
     unknowns: Sequence[fd.Function], previous: Previous
 ) -> tuple[dict[fd.Function, list[fd.Function]], list[fd.Function]]:

@@ -18,7 +18,7 @@ from firedrake_dwr._backend.objects import boundary_value
 from firedrake_dwr.diagnostics import notice, variable_names, warn
 from firedrake_dwr.symbolic.checks import check_spaces, check_terms
 from firedrake_dwr.symbolic.data import Meanings, checksum
-from firedrake_dwr.symbolic.joined import pieces, put_together
+from firedrake_dwr.symbolic.joined import checked_problems, pieces, put_together
 from firedrake_dwr.symbolic.rewriting import parts_as_expressions
 from firedrake_dwr.symbolic.steady import has_true_jacobian
 from firedrake_dwr.symbolic.switches import zero_like
@@ -29,7 +29,6 @@ from firedrake_dwr.symbolic.transient.frozen import warn_of_a_clock
 from firedrake_dwr.symbolic.transient.history import (
     Previous,
     Steps,
-    checked_problems,
     earlier_levels,
 )
 from firedrake_dwr.symbolic.transient.rows import components, only_rows, tested_by
@@ -56,7 +55,7 @@ class Loop(System):
         data: Meanings | None,
         initial_rate: Initial,
     ) -> None:
-        problems, self.is_list = checked_problems(step), isinstance(step, list | tuple)
+        problems, self.is_list = checked_problems(step, "step"), isinstance(step, list | tuple)
         if not is_variable(dt):
             raise TypeError(
                 f"dt is {dt!r}, which cannot be told from the step's other numbers. {_AS_CONSTANT}"

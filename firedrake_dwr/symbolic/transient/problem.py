@@ -61,6 +61,7 @@ class TimeProblem(GoalProblem):
         check_terms(Terms.of(given), self.mesh, "initial")
         self.initial = self._canonical(given)
         self._adopt(self._forms_in_time(script.F))
+        self.data.check_all_met()
         self._variables |= (names := variable_names([*script.first_values, script.u]))
         self._variables |= {copy: names.get(f, "u") for f, copy in script.first_values.items()}
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple, TypeAlias, cast
+from typing import TypeAlias, cast
 
 import firedrake as fd
 import numpy as np
@@ -15,7 +15,7 @@ from firedrake_dwr.symbolic.checks import check_spaces, checked_conditions
 from firedrake_dwr.symbolic.data import Data, Meanings, checked_meanings
 from firedrake_dwr.symbolic.draws import is_number
 from firedrake_dwr.symbolic.enrichment import Degrees
-from firedrake_dwr.symbolic.joined import joined_space, pieces, put_together
+from firedrake_dwr.symbolic.joined import Shown, pieces, put_together
 from firedrake_dwr.symbolic.problem import Condition
 from firedrake_dwr.symbolic.rewriting import parts_as_expressions, space_on
 from firedrake_dwr.symbolic.tables import Tables
@@ -23,28 +23,6 @@ from firedrake_dwr.symbolic.terms import Expr, Terms
 from firedrake_dwr.symbolic.transient.derivatives import substituted
 
 Initial: TypeAlias = Expr | float | Sequence[object] | Mapping[fd.Function, object] | None
-
-
-class Shown(NamedTuple):
-    """A solution that the user sees: it is `like` one of theirs, and made of these `fields`."""
-
-    like: fd.Function
-    fields: list[int]
-
-    def of(self, whole: fd.Function) -> fd.Function:
-        if self.fields == [*range(len(whole.dat))]:
-            return whole
-        parts = [whole.subfunctions[index] for index in self.fields]
-        V = joined_space(
-            [part.function_space() for part in parts], whole.function_space().mesh().unique()
-        )
-        found = fd.Function(V, name=self.like.name())
-        for target, part, own in zip(
-            found.subfunctions, parts, self.like.subfunctions, strict=True
-        ):
-            target.dat.data[...] = part.dat.data_ro
-            target.rename(own.name())
-        return found
 
 
 class Script:
