@@ -137,7 +137,7 @@ class Chain(SteadyProblem):
                 "For a list of problems, the lower and the upper bound must each be None, or a "
                 "list with an entry for each problem, as in bounds=([None, 0], None)."
             )
-        for link, lower, upper in zip(self.links, *sides, strict=True):
+        for link, lower, upper in zip(self.links, sides[0], sides[1], strict=True):
             for each in checked_bounds((lower, upper), link.space):
                 found.append(each._replace(indices=link.placed(each.indices, self.u)))
         return found
