@@ -34,7 +34,7 @@ def outcome(family: str, seed: int, verbose: bool = False) -> Outcome:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", AccuracyWarning)
         solver = drawn.solver(relative_tolerance=share, max_dofs=MAX_DOFS, max_degree=degree)
-        solver.solve()
+        solver.solve(**drawn.arguments)
     values = [each.goal for each in solver.estimate.goals.values() or [solver.estimate]]
     ratio = np.abs(np.divide(values, drawn.exact) - 1).max() / share
     said = [str(each.message) for each in caught if each.category is AccuracyWarning]

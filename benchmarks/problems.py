@@ -26,10 +26,17 @@ CYLINDER = {"drag": 5.57953523384, "lift": 0.010618948146, "pressure": 0.1175201
 class Case:
     """A problem, its goal, the goal's `exact` value, and any keywords that the problem needs."""
 
-    problem: fd.NonlinearVariationalProblem
+    problem: Any
     goal: Any
     exact: Any
     keywords: dict[str, Any] = field(default_factory=dict)
+    bounds: Any = None
+
+    def run(self, **keywords: Any) -> AdaptiveSolver:
+        """The solver, after its run."""
+        solver = self.solver(**keywords)
+        solver.solve(self.bounds)
+        return solver
 
     def solver(self, **keywords: Any) -> AdaptiveSolver:
         keywords = {"exact_goal": self.exact, **self.keywords, **keywords}

@@ -10,6 +10,7 @@ import warnings
 from collections.abc import Callable
 from functools import partial
 
+import engineering
 import numpy as np
 import problems
 import spectra
@@ -49,6 +50,13 @@ PROBLEMS: dict[str, tuple[Callable[[], problems.Case], float]] = {
     "cut load": (problems.cut_load, 2e-6),
     "singular source": (problems.rough_source, 2e-2),
     "area above a threshold": (problems.hot_area, 2e-4),
+    "largest value": (engineering.torsion, 1e-5),
+    "largest slope, P2": (partial(engineering.torsion, "slope", 2), 2e-6),
+    "NAFEMS LE1": (engineering.membrane, 3e-2),
+    "obstacle, integral": (engineering.ball, 5e-4),
+    "obstacle, force, P2": (partial(engineering.ball, "force", 2), 3e-5),
+    "chain, integral": (engineering.chain, 1e-6),
+    "chain, point": (partial(engineering.chain, "centre"), 2e-6),
 }
 # The same for eigenvalues, with relative tolerances.
 SPECTRA: dict[str, tuple[Callable[[], spectra.Spectrum], float]] = {
@@ -85,9 +93,9 @@ def error_over_tolerance(name: str, tolerance: float, mode: str, verbose: bool) 
         try:
             if name in SPECTRA:
                 solver = SPECTRA[name][0]().solver(relative_tolerance=tolerance, **MODES[mode])
+                solver.solve()
             else:
-                solver = PROBLEMS[name][0]().solver(tolerance=tolerance, **MODES[mode])
-            solver.solve()
+                solver = PROBLEMS[name][0]().run(tolerance=tolerance, **MODES[mode])
         except ValueError as error:
             if "no recovery" not in str(error):
                 raise

@@ -16,9 +16,16 @@ from firedrake import Constant, dx, grad, inner, pi, sin
 from irksome import Dt
 from numpy.random import Generator
 from scipy.integrate import quad
-from scipy.optimize import brentq
+from scipy.optimize import brentq, minimize
 
-from firedrake_dwr import AdaptiveEigensolver, AdaptiveSolver, AdaptiveTimeSolver, PointValue
+from firedrake_dwr import (
+    AdaptiveEigensolver,
+    AdaptiveSolver,
+    AdaptiveTimeSolver,
+    Maximum,
+    PointValue,
+    Reaction,
+)
 
 
 class Drawn(NamedTuple):
@@ -27,6 +34,8 @@ class Drawn(NamedTuple):
     solver: Callable[..., Any]
     exact: list[float]
     powers: tuple[float, float]
+    #: Those of ``solve``.
+    arguments: dict[str, Any] = {}
 
 
 def _between(random: Generator, low: float, high: float) -> float:
@@ -312,11 +321,93 @@ def viscous_shock(random: Generator) -> Drawn:
     return Drawn(solver, [(1 - np.tanh(shift)) / 2], (-2, -1))
 
 
+def hidden_peak(random: Generator) -> Drawn:
+    """The largest value is a narrow hill's or a broad one's, and the first mesh sees the broad."""
+    u, v, x = _unknown(random, _square(random))
+    centres = random.uniform((0.2, 0.2), (0.3, 0.8)), random.uniform((0.7, 0.2), (0.8, 0.8))
+    shapes = list(
+        zip(
+            centres, (0.15, _between(random, 0.01, 0.1)), (1, random.uniform(0.9, 1.2)), strict=True
+        )
+    )
+
+    def hills(x: Any, exp: Callable, number: Callable) -> Any:
+        ways = ((height, (x - number(centre)) / number(width)) for centre, width, height in shapes)
+        return sum(number(height) * exp(-(way[0] ** 2 + way[1] ** 2)) for height, way in ways)
+
+    options = {"method": "Nelder-Mead", "options": {"xatol": 1e-8, "fatol": 1e-13}}
+    exact = max(-minimize(lambda y: -hills(y, np.exp, np.array), c, **options).fun for c in centres)
+    known = hills(x, fd.exp, Constant)
+    F = inner(grad(u), grad(v)) * dx + fd.div(grad(known)) * v * dx(degree=6)
+    bc = fd.DirichletBC(u.function_space(), known, "on_boundary")
+    return Drawn(_steady(F, u, Maximum(u), bc), [exact], (-3, -1.5))
+
+
+def steep_ridge(random: Generator) -> Drawn:
+    """The largest slope is the same all along an oblique front."""
+    u, v, x = _unknown(random, _square(random))
+    angle, width = random.uniform(0, pi), _between(random, 0.05, 0.4)
+    across = Constant(np.array([np.cos(angle), np.sin(angle)]) / width)
+    known = fd.tanh(inner(x - Constant(random.uniform(0.3, 0.7, 2)), across))
+    F = inner(grad(u), grad(v)) * dx + fd.div(grad(known)) * v * dx(degree=6)
+    bc = fd.DirichletBC(u.function_space(), known, "on_boundary")
+    goal = Maximum(fd.sqrt(inner(grad(u), grad(u))))
+    return Drawn(_steady(F, u, goal, bc), [1 / width], (-2, -1))
+
+
+def obstacle(random: Generator) -> Drawn:
+    """A membrane sags onto a floor, and lies there on a disc. The goal is the contact force."""
+    u, v, x = _unknown(random, _square(random))
+    radius = _between(random, 0.03, 0.35)
+    way = (x - Constant(random.uniform(0.4, 0.6, 2))) / Constant(radius)
+    square = fd.max_value(inner(way, way), 1)
+    known = Constant(radius**2 / 4) * (square - 1 - fd.ln(square))
+    bc = fd.DirichletBC(u.function_space(), known, "on_boundary")
+    solver = _steady((inner(grad(u), grad(v)) + v) * dx, u, Reaction("bounds"), bc)
+    return Drawn(solver, [pi * radius**2], (-3, -1.3), {"bounds": (0, None)})
+
+
+def contact_on_a_wall(random: Generator) -> Drawn:
+    """Signorini's problem, whose solution leaves the wall like r^(3/2). The goal is near there."""
+    u, v, (x, y) = _unknown(random, _square(random))
+    V, edge = u.function_space(), random.uniform(0.2, 0.8)
+    along = x - Constant(edge)
+    r = fd.sqrt(along**2 + y**2)
+    known = fd.sqrt(fd.max_value(r + along, 0) / 2) * (2 * along - r)
+    lower = fd.Function(V).assign(random.choice([-np.inf, -1e10]))
+    fd.DirichletBC(V, 0, 3).apply(lower)
+    distance, angle = _between(random, 0.03, 0.19), random.uniform(0.1, 0.8)
+    goal = PointValue(u, (edge + distance * np.cos(angle), distance * np.sin(angle)))
+    solver = _steady(inner(grad(u), grad(v)) * dx, u, goal, fd.DirichletBC(V, known, (1, 2, 4)))
+    exact = distance**1.5 * np.cos(1.5 * angle)
+    return Drawn(solver, [exact], (-2.7, -1.3), {"bounds": (lower, None)})
+
+
+def heat_then_load(random: Generator) -> Drawn:
+    """A narrow source heats a plate, whose temperature is the load of a second problem."""
+    (T, s, x), centre = _unknown(random, mesh := _square(random)), random.uniform(0.3, 0.7, 2)
+    (w, v, _), width = _unknown(random, mesh), _between(random, 5e-3, 5e-2)
+    offset, unit = (x - Constant(centre)) / Constant(width), _between(random, 1e-6, 1e6)
+    source = fd.exp(-inner(offset, offset) / 2) / Constant(2 * pi * width**2)
+    forms = (
+        inner(grad(T), grad(s)) * dx - source * s * dx(degree=4),
+        (inner(grad(w), grad(v)) - Constant(unit) * T * v) * dx,
+    )
+    chain = [
+        fd.NonlinearVariationalProblem(F, u, fd.DirichletBC(u.function_space(), 0, "on_boundary"))
+        for F, u in zip(forms, (T, w), strict=True)
+    ]
+    goal = 4 * pi**4 * sin(pi * x[0]) * sin(pi * x[1]) * w * dx(degree=6)
+    exact = unit * np.sin(pi * centre).prod() * np.exp(-((pi * width) ** 2))
+    return Drawn(partial(AdaptiveSolver, chain, goal), [exact], (-3.3, -1.5))
+
+
 FAMILIES = {
     family.__name__.replace("_", " "): family
     for family in (
         *(outflow_layer, steep_load_in_time, carried_jump, two_wells, two_drums),
         *(close_eigenvalues, narrow_source, locking, overtone, penalty_contact, noisy_data),
         *(wall_layers, corner, laminate, resonance, oblique_jump, quench, viscous_shock),
+        *(hidden_peak, steep_ridge, obstacle, contact_on_a_wall, heat_then_load),
     )
 }

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from functools import cache, cached_property, partial
 from typing import Generic
 
+import numpy as np
 from firedrake.exceptions import ConvergenceError
 from firedrake.petsc import PETSc
 
@@ -34,6 +35,8 @@ from firedrake_dwr.algebra.vectors import (
 # Newton's method starts again if the Dirichlet values have moved by this share of the solution.
 _DRIFT = 1e-7
 MOST_RESTARTS = 6
+# A step of this share of the solution is round-off.
+_AT_REST = 1e-11
 
 
 class DiscreteSolver(Generic[S]):
@@ -70,7 +73,6 @@ class DiscreteSolver(Generic[S]):
         self._on.settle(None)
         newton, settings, on = self._newton, self._settings, self._on
         may_stop = not (settings.sets_newton_tolerance or settings.restrict or self._is_constant)
-        may_stop &= on.bounds is None
         if newton.automatic and self._has_true_matrix and not settings.names_newton_method:
             if newton.snes.getType() == "newtonls":
                 newton.snes.getLineSearch().setType("bt" if is_close else "basic")
@@ -78,6 +80,8 @@ class DiscreteSolver(Generic[S]):
         self._stop = (
             self._early_stop(sensitivity, target) if may_stop and sensitivity is not None else None
         )
+        if on.bounds:
+            self._stop = _stop_at_rest()
         for _ in range(MOST_RESTARTS):
             try:
                 found = newton.solve_from(guess)
@@ -214,3 +218,17 @@ class DiscreteSolver(Generic[S]):
                     snes.setConvergedReason(PETSc.SNES.ConvergedReason.CONVERGED_ITS)
 
         return monitor
+
+
+def _stop_at_rest() -> Callable:
+    """With bounds, PETSc tests no step's size, and so never accepts a guess that is exact."""
+    before: Vector | float = np.inf
+
+    def monitor(snes: PETSc.SNES, iteration: int, residual: float) -> None:
+        nonlocal before
+        x, comm = snes.getSolution().array_r.copy(), snes.comm.tompi4py()
+        if iteration and largest(x - before, comm) <= _AT_REST * largest(x, comm):
+            snes.setConvergedReason(PETSc.SNES.ConvergedReason.CONVERGED_SNORM_RELATIVE)
+        before = x
+
+    return monitor
