@@ -70,7 +70,7 @@ def ball(goal: str = "integral", degree: int = 1) -> Case:
 
 
 def hertz(depth: float = 1e-6) -> Case:
-    """Half a unit ball, pressed so deep onto a rigid floor. Hertz's force is off by about √depth."""
+    """Half a unit ball, pressed so deep onto a floor. Hertz's force is off by about √depth."""
     from netgen.occ import WorkPlane, X, Y
 
     face = WorkPlane().Circle(0, 1, 1).Face() * WorkPlane().Rectangle(1, 1).Face()

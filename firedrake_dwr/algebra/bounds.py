@@ -13,6 +13,7 @@ from mpi4py import MPI
 
 from firedrake_dwr.algebra.vectors import Vector, fields_of, largest, load, values_of
 from firedrake_dwr.meshes.common.basis import basis_of
+from firedrake_dwr.meshes.common.cells import cell_nodes, cell_values
 from firedrake_dwr.meshes.common.exchange import anywhere
 from firedrake_dwr.symbolic.bounds import NAMES, OPEN
 from firedrake_dwr.symbolic.enrichment import Space
@@ -114,6 +115,16 @@ class NodalBounds:
             ones[places] = touches & pushes
             found.append(ones * self._free)
         return found
+
+    def cut_cells(self, contacts: Vector) -> Vector:
+        """Ones in the cells where some bounded nodes are in `contacts` and some are not, in DG0."""
+        is_apart = (np.isfinite(self.lower) | np.isfinite(self.upper)) > contacts
+        touching, apart = (load(fd.Function(self._V), each) for each in (contacts, is_apart))
+        nodes = cell_nodes(fd.FunctionSpace(self._rewrite.target, "DG", 0))[:, 0]
+        cut = np.zeros(len(nodes))
+        for pair in zip(touching.subfunctions, apart.subfunctions, strict=True):
+            cut[nodes] += np.all([cell_values(f).any(axis=1) for f in pair], axis=0).any(axis=1)
+        return cut.clip(max=1)
 
     def holding(self, ones: Vector) -> list[fd.DirichletBC]:
         """Conditions for the nodes with `ones`, component by component."""

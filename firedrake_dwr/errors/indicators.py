@@ -23,6 +23,9 @@ NEGLIGIBLE = 5e-3
 _PEAK, _PEAK_AT_HIGH_ORDER = 3.0, 2.0
 # A cell this small beside the coordinates has too few digits left to be split.
 _TINY = 1e-10
+# Above degree 1, the next degree gains little in a cell where contact ends. Such cells count so
+# many times more, which leaves most of the error where the estimate does hold.
+_AT_FREE_BOUNDARY = 16.0
 
 
 class Indicators:
@@ -104,4 +107,9 @@ def localised(level: LevelProblem, parts: Parts, rough: Vector | float) -> Indic
     if abs(parts.consistency) > negligible or level.problem.data.samplers:
         in_cells = one.sample().lagrangian() - parts.low.sample().lagrangian()
     total = parts.discretisation + parts.remainder - parts.unplaced
-    return Indicators(level.mesh, total, vertices, in_cells, rough)
+    found, fine = Indicators(level.mesh, total, vertices, in_cells, rough), level.fine
+    if fine.bounds and level.degree > 1:
+        cut = fine.bounds.cut_cells(fine.inside - fine.free)
+        rough = rough + _AT_FREE_BOUNDARY * cut * np.abs(found.cells)
+        return Indicators(level.mesh, total, vertices, in_cells, rough)
+    return found

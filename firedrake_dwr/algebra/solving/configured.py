@@ -48,7 +48,8 @@ class Configured:
             form_compiler_parameters=system.compiler_parameters,
             restrict=settings.restrict and not system.bounds,
         )
-        if has_one_matrix:
+        # PETSc's semismooth method scales the matrix in place.
+        if has_one_matrix and not system.bounds:
             set_constant_jacobian(problem)
         parameters, callbacks = dict(settings.parameters), dict(settings.callbacks)
         is_automatic = not settings.names_solver and "Jp" not in system.given
