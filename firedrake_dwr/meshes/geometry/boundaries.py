@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import numbers
+import os
 from collections.abc import Callable, Mapping
 from functools import cached_property
-from typing import Literal
+from typing import Any, Literal
 
 import firedrake as fd
 import numpy as np
@@ -15,13 +16,17 @@ from firedrake_dwr.meshes.common.cells import Descent
 from firedrake_dwr.meshes.common.entities import Entities
 from firedrake_dwr.meshes.common.exchange import anywhere
 from firedrake_dwr.meshes.common.labels import FACET_LABEL, label_values
+from firedrake_dwr.meshes.geometry.cad.matching import Matching
+from firedrake_dwr.meshes.geometry.cad.part import is_cad_file
 from firedrake_dwr.meshes.geometry.curves.search import ASKED, NAMED, UNASKED, Curves
 from firedrake_dwr.meshes.geometry.snapping import Boundary, Snapping
 from firedrake_dwr.meshes.transfer.functions import Field, field_of
 
-Choice = Literal["auto", False]
+# "auto", False, or the path of a CAD file.
+Choice = Literal[False] | str | os.PathLike
 Snap = Choice | Mapping[int | str | tuple[int, ...], Choice | Callable[[np.ndarray], np.ndarray]]
 
+_CHOICES = '"auto", or False, or the path of a .step, .stp or .brep file'
 _MOST_LISTED = 6
 
 
@@ -33,7 +38,7 @@ class Boundaries:
         if not (snap is None or _is_choice(snap) or isinstance(snap, Mapping)):
             raise TypeError(
                 "snap must be a dictionary from boundary ids to functions of points, "
-                f'or "auto", or False, not {snap!r}.'
+                f"or {_CHOICES}, not {snap!r}."
             )
         #: Whether the user means all of the first mesh's boundary as it is, and whether some.
         self.are_meant = self.some_are_meant = snap is False
@@ -49,13 +54,20 @@ class Boundaries:
             elif not _is_choice(value):
                 raise TypeError(
                     f"snap[{key!r}] must be a function from an array of points to an array of "
-                    f'points, or "auto", or False, not {value!r}.'
+                    f"points, or {_CHOICES}, not {value!r}."
                 )
             self.some_are_meant |= value is False
             if value == "auto":
                 self._limits[chosen], self._asks = ASKED if isinstance(key, str) else NAMED, True
-            else:
+            elif not is_cad_file(value):
                 settled |= chosen
+        #: How the mesh lies on a CAD file, and whether that is given for the whole boundary.
+        self.cad = self._matched(snap)
+        self.is_all_cad = is_cad_file(
+            snap.get("on_boundary") if isinstance(snap, Mapping) else snap
+        )
+        if self.cad is not None:
+            settled |= self.cad.carrier_of >= 0
         self._limits[settled] = 0
 
     def followed(self, searches: bool) -> Snapping | None:
@@ -112,6 +124,22 @@ class Boundaries:
             cures.append(f"Give snap a function onto the curve {_listed(places)}.")
         return " ".join(cures)
 
+    def _matched(self, snap: Any) -> Matching | None:
+        """A file gets the facets that its keys name, but for those with ids of their own."""
+        everything = np.ones(self._entities.size, dtype=bool)
+        if not isinstance(snap, Mapping):
+            is_file = is_cad_file(snap)
+            return Matching(self._entities, snap, everything, ~everything) if is_file else None
+        paths = {os.path.abspath(each): each for each in snap.values() if is_cad_file(each)}
+        if len(paths) > 1:
+            raise ValueError(f"snap takes one CAD file, not {list(paths)}. Export them as one.")
+        if not paths:
+            return None
+        wanted = ~everything
+        for key in sorted(snap, key=lambda key: (not isinstance(key, str), is_cad_file(snap[key]))):
+            wanted[self._named_by(key)] = is_cad_file(snap[key])
+        return Matching(self._entities, next(iter(paths.values())), wanted, wanted)
+
     @cached_property
     def _curves(self) -> Curves:
         return Curves(self._entities, self._limits)
@@ -167,7 +195,7 @@ class Boundaries:
 
 
 def _is_choice(value: object) -> bool:
-    return value is False or (isinstance(value, str) and value == "auto")
+    return value is False or (isinstance(value, str) and value == "auto") or is_cad_file(value)
 
 
 def _listed(names: list[str]) -> str:

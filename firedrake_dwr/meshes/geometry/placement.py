@@ -1,6 +1,6 @@
 """The map from the cells of the user's mesh to the true domain.
 
-It is the user's coordinate field, or Netgen's geometry, moved to meet the `snap` functions.
+It is the user's coordinate field, or Netgen's geometry, moved to meet what `snap` gives.
 Every mesh interpolates this one map, so that a boundary's curvature is spread over a whole
 first cell however deeply it is refined.
 """
@@ -21,10 +21,11 @@ from firedrake_dwr.meshes.common.cells import Descent, cell_values, corner_coord
 from firedrake_dwr.meshes.common.entities import Entities
 from firedrake_dwr.meshes.common.reference import reference_cell
 from firedrake_dwr.meshes.geometry.boundaries import Boundaries, Snap
+from firedrake_dwr.meshes.geometry.cad.bends import Bends
 from firedrake_dwr.meshes.geometry.folds import first_place, fold_in, turned
 from firedrake_dwr.meshes.geometry.netgen import NetgenCells, netgen_cells
 from firedrake_dwr.meshes.geometry.snapping import Snapping
-from firedrake_dwr.meshes.transfer.functions import field_of, fill
+from firedrake_dwr.meshes.transfer.functions import Field, field_of, fill
 from firedrake_dwr.symbolic.enrichment import Element, enrich, raised
 from firedrake_dwr.symbolic.quadrature import highest_degree
 
@@ -36,6 +37,8 @@ class Geometry:
         self._first = first
         self._boundaries = Boundaries(first, snap)
         self.is_folded = False
+        cad = self._boundaries.cad
+        self._bends = None if cad is None else Bends(cad, self._unsnapped(Descent.identity(first)))
 
     def warn_of_folds(self, mesh: fd.MeshGeometry) -> None:
         """Once, since every later mesh inherits a fold."""
@@ -50,7 +53,7 @@ class Geometry:
 
     @functools.cached_property
     def _netgen(self) -> NetgenCells | None:
-        if self._boundaries.are_meant:
+        if self._boundaries.are_meant or self._boundaries.is_all_cad:
             return None
         cells = netgen_cells(self._first)
         if cells is not None and self._boundaries.some_are_meant:
@@ -67,7 +70,7 @@ class Geometry:
     @property
     def is_curved(self) -> bool:
         """Whether more is known of the boundary than the user's coordinates tell."""
-        return self._snapping is not None or self._netgen is not None
+        return any(each is not None for each in (self._snapping, self._netgen, self._bends))
 
     @functools.cached_property
     @PETSc.Log.EventDecorator("DWRFindCurves")
@@ -114,17 +117,20 @@ class Geometry:
         result.tolerance = mesh.tolerance
         return result
 
+    def _unsnapped(self, ancestry: Descent) -> Field:
+        field = field_of(self._first.coordinates, ancestry)
+        return field if self._netgen is None else self._netgen.replacing(field, ancestry)
+
     def _fill(self, mesh: fd.MeshGeometry, ancestry: Descent) -> None:
         first, cell = self._first, reference_cell(mesh.ufl_cell())
-        field = field_of(first.coordinates, ancestry)
-        if self._netgen is not None:
-            field = self._netgen.replacing(field, ancestry)
-        if self._snapping is None:
-            fill(mesh.coordinates, ancestry, field)
-        else:
-            field, moved = self._snapping.correcting(field, ancestry)
-            fill(mesh.coordinates, ancestry, field)
-            self._check_not_inverted(mesh, ancestry, moved)
+        field, moves = self._unsnapped(ancestry), []
+        for correction in (self._bends, self._snapping):
+            if correction is not None:
+                field, moved = correction.correcting(field, ancestry)
+                moves.append(moved)
+        fill(mesh.coordinates, ancestry, field)
+        if moves:
+            self._check_not_inverted(mesh, ancestry, np.any(moves, axis=0))
         # A fold in a cell's corner shows only once that is refined.
         if not basis_of(mesh.ufl_coordinate_element()).is_multilinear:
             self.warn_of_folds(mesh)

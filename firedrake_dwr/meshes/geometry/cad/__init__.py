@@ -1,0 +1,1 @@
+"""The faces and edges of a STEP or BREP file, which refinement follows."""
