@@ -282,3 +282,13 @@ def test_the_torsion_of_an_ellipse_meets_its_tolerance(saved):
     solver = AdaptiveSolver(problem, u * fd.dx, tolerance=1e-4, snap=saved(ellipse()))
     solver.solve()
     assert solver.estimate.goal == pytest.approx(2 * pi / 5, abs=1e-4)
+
+
+def test_a_cap_has_its_pole_at_a_vertex(saved):
+    # Newton's method cannot reach round-off there.
+    cap = occ.Sphere((0, 0, -0.8), 1) * occ.Box((-1, -1, 0), (1, 1, 1))
+    angles = np.arange(8) * pi / 4
+    ring = 0.6 * np.c_[np.cos(angles), np.sin(angles), 0 * angles]
+    points = np.vstack([ring, [(0, 0, 0), (1e-12, -1e-12, 0.2)]])
+    mesh = from_cells(points, [(8, 9, i, (i + 1) % 8) for i in range(8)], 3)
+    assert followed(mesh, saved(cap)) == pytest.approx(pi * 0.2**2 * (1 - 0.2 / 3), rel=1e-5)

@@ -13,7 +13,7 @@ from firedrake_dwr.meshes.common.cells import corner_coordinates
 from firedrake_dwr.meshes.common.entities import Entities
 from firedrake_dwr.meshes.common.exchange import anywhere
 from firedrake_dwr.meshes.common.labels import FACET_LABEL, label_values
-from firedrake_dwr.meshes.geometry.cad.part import Carrier, Part, distances, orthonormal
+from firedrake_dwr.meshes.geometry.cad.part import Carrier, Part, orthonormal
 from firedrake_dwr.meshes.geometry.curves.faces import faces_of, unit
 
 # A vertex may miss the file by this share of the mesh's size, as six digits do, but by no more
@@ -27,7 +27,7 @@ _MOST_OVERHANG = 0.15
 # A facet with its corners on a surface cuts across it if their angle has a cosine below this.
 _ACROSS = 0.25
 # Open CASCADE's centroid of splines is good to this share of the mesh's size.
-_CENTROID = 1e-3
+_CENTROID = 0.01
 # So many facets on each rank are measured for the message about a misfit.
 _MOST_MEASURED = 50
 
@@ -157,7 +157,7 @@ class Matching:
             is_near = np.isfinite(feet[:, 0])
             rows, parameters, feet = rows[is_near], parameters[is_near], feet[is_near]
             cosines = np.linalg.det(carrier.tangents(parameters) @ directions[rows].swapaxes(1, 2))
-            beyond = distances([carrier.shape], feet)
+            beyond = carrier.beyond(parameters, feet)
             apart = np.hypot(beyond, np.linalg.norm(feet - centres[rows], axis=1))
             # Of two copies of a face, as where solids touch, the first wins everywhere.
             is_better = apart < best[rows] - 1e-3 * tolerances[rows].min(axis=1)
@@ -209,15 +209,20 @@ class Matching:
         ids = [i for i in labels if anywhere(entities.labelled(FACET_LABEL, i)[facets], comm)]
         return f"{comm.allreduce(len(facets))} facets" + (f" with the ids {ids}" if ids else "")
 
+    def _distances(self, points: np.ndarray) -> np.ndarray:
+        apart = np.full(len(points), np.inf)
+        for carrier in (self.dimension == 2 and self.part.faces) or self.part.edges:
+            (near,) = np.nonzero(carrier.may_hold(points, apart))
+            apart[near] = np.minimum(apart[near], carrier.distances(points[near]))
+        return apart
+
     def _misfit(self, is_wrong: np.ndarray, some_fit: bool) -> str:
         comm, shown = self._comm, slice(self.dimension + 1)
         vertices = self._vertices[is_wrong][:: 1 + is_wrong.sum() // _MOST_MEASURED]
-        shapes = [each.shape for each in self.carriers if each.dimension == self.dimension]
-        shapes = shapes or [each.shape for each in self.carriers]
         points = self.positions[vertices.ravel()]
-        apart = distances(shapes, points)
+        apart = self._distances(points)
         if are_on := not anywhere(apart > self.tolerances[vertices.ravel()], comm):
-            apart = distances(shapes, points := self.positions[vertices].mean(axis=1))
+            apart = self._distances(points := self.positions[vertices].mean(axis=1))
         farthest = sorted(zip(apart.tolist(), points[:, shown].tolist(), strict=True))[-1:]
         distance, place = max(comm.allreduce(farthest))
         text = (

@@ -7,11 +7,11 @@ here, and only the first mesh may ask.
 from __future__ import annotations
 
 import contextlib
+import itertools
 import os
 import re
 import tempfile
 from collections.abc import Callable
-from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -41,9 +41,10 @@ _MILLIMETRES = {
 # Newton's method may leave the range of a parameter, and move at each step, by this share of it.
 _MARGIN = 0.2
 _MOST_STEPS = 25
-# Where it fails, it starts again from the nearest sample, and then from these later ones, since
-# the nearest may lie on the other side of a thin part.
-_RESTARTS = 1, 2, 5, 12
+# Where it fails from the nearest sample, as on the other side of a thin part, it starts again
+# from the nearest points of an even grid, with so many along each parameter.
+_RESTARTS = 1, 2, 3, 6
+_GRID = 40
 _EDGE_SAMPLES = 200
 
 
@@ -76,7 +77,7 @@ class Carrier:
     """A face or an edge. Arrays have a row for each point, with its two parameters or its one.
 
     ``evaluate(*parameters)`` gives the point and its derivatives. The `samples` are parameters all
-    over the `shape`, and `low` and `high` bound them.
+    over the `shape`, and the `rim` bounds them: two ends, or segments.
     """
 
     def __init__(
@@ -84,16 +85,20 @@ class Carrier:
         shape: occ.TopoDS_Shape,
         evaluate: Callable[..., tuple],
         samples: np.ndarray,
-        low: np.ndarray,
-        high: np.ndarray,
+        rim: np.ndarray,
     ) -> None:
-        self.shape, self._evaluate, self._samples = shape, evaluate, samples
+        self._shape, self._evaluate, self._rim = shape, evaluate, rim
+        low, high = (bound(rim.reshape(-1, samples.shape[1]), axis=0) for bound in (np.min, np.max))
         self._low, self._span, self.dimension = low, high - low, len(low)
         self.points = self.at(samples)[0]
         self._box = _box(shape)
         self._size = np.abs(self.points).max()
         self._is_closed = np.zeros(self.dimension, dtype=bool)
         self._bounds = np.array([low - _MARGIN * self._span, high + _MARGIN * self._span])
+        shares = (np.indices([_GRID] * self.dimension).reshape(self.dimension, -1).T + 0.5) / _GRID
+        grid = low + shares * self._span
+        tree = KDTree(self.at(grid)[0])
+        self._guides = [(KDTree(self.points), samples, 1), *((tree, grid, k) for k in _RESTARTS)]
         line = np.linspace(low, high, 6)
         for axis, is_fixed in enumerate(np.eye(self.dimension, dtype=bool)):
             sides = np.array([self.at(np.where(is_fixed, end, line))[0] for end in (low, high)])
@@ -138,23 +143,39 @@ class Carrier:
         """
         parameters = np.full((len(points), self.dimension), np.nan)
         places, left = np.full(points.shape, np.nan), np.arange(len(points))
-        for restart in _RESTARTS if starts is None else (0, *_RESTARTS):
-            if starts is not None and not restart:
-                first = starts
-            else:
-                nearest = self._tree.query(points[left], [min(restart, len(self.points))])[1]
-                first = self._samples[nearest[:, 0]]
+        # Each of these looks only for the points that are left by then.
+        guesses = (known[tree.query(points[left], [k])[1][:, 0]] for tree, known, k in self._guides)
+        for first in itertools.chain([] if starts is None else [starts.copy()], guesses):
             rows = None if across is None else across[left]
-            found, feet = self._newton(points[left], first.copy(), rows)
+            found, feet = self._newton(points[left], first, rows)
             holds = np.linalg.norm(feet - points[left], axis=1) <= reach[left]
             parameters[left[holds]], places[left[holds]] = found[holds], feet[holds]
             if not len(left := left[~holds]):
                 break
         return parameters, places
 
-    @cached_property
-    def _tree(self) -> KDTree:
-        return KDTree(self.points)
+    def beyond(self, parameters: np.ndarray, places: np.ndarray) -> np.ndarray:
+        """How far some points of the surface or curve lie outside the shape, as it is trimmed."""
+        # Open CASCADE's distance is slow, and to the inside of a spline it may be far too long.
+        is_outside, apart = ~self._covers(parameters), np.zeros(len(places))
+        apart[is_outside] = _distances(self._shape, places[is_outside])
+        return apart
+
+    def distances(self, points: np.ndarray) -> np.ndarray:
+        """From each point to the shape. It is slow."""
+        parameters, feet = self.find(points, np.full(len(points), np.inf))
+        apart = np.where(self._covers(parameters), np.linalg.norm(feet - points, axis=1), np.inf)
+        return np.minimum(apart, _distances(self._shape, points))
+
+    def _covers(self, parameters: np.ndarray) -> np.ndarray:
+        """Whether a ray along the first parameter crosses the rim an odd number of times."""
+        if self.dimension == 1:
+            return (parameters < self._rim.T).sum(axis=1) == 1
+        (u, v), is_inside = parameters.T, np.zeros(len(parameters), dtype=bool)
+        for (u0, v0), (u1, v1) in self._rim.tolist() if len(u) else ():
+            is_left = ((u1 - u0) * (v - v0) > (u - u0) * (v1 - v0)) == (v1 > v0)
+            is_inside ^= ((v0 > v) != (v1 > v)) & is_left
+        return is_inside
 
     def _newton(
         self, points: np.ndarray, parameters: np.ndarray, across: np.ndarray | None
@@ -167,8 +188,10 @@ class Carrier:
             residuals = rows @ offsets[..., None]
             # The way to a nearest point converges only linearly, and serves only as a guide.
             slack = 0.01 * np.linalg.norm(offsets, axis=1) if across is None else 0
-            is_met = np.abs(residuals).max(axis=(1, 2)) <= 1e-14 * self._size + slack
-            feet[active[is_met]] = places[is_met]
+            left = np.abs(residuals).max(axis=(1, 2)) - slack
+            # At a pole it ends short of round-off.
+            is_met, is_near = left <= 1e-14 * self._size, left <= 1e-8 * self._size
+            feet[active] = np.where(is_near[:, None], places, np.nan)
             jacobians = (rows @ derivatives.transpose(0, 2, 1))[~is_met]
             steps = (np.linalg.pinv(jacobians) @ residuals[~is_met])[..., 0]
             active, longest = active[~is_met], _MARGIN * self._span
@@ -185,14 +208,6 @@ class Carrier:
     def _within(self, parameters: np.ndarray) -> np.ndarray:
         wrapped = self._low + (parameters - self._low) % self._span
         return np.where(self._is_closed, wrapped, parameters.clip(*self._bounds))
-
-
-def distances(shapes: list[occ.TopoDS_Shape], points: np.ndarray) -> np.ndarray:
-    """From each point to the nearest of the `shapes`, as they are trimmed. It is slow."""
-    from netgen import occ
-
-    whole = occ.Compound(shapes)
-    return np.array([whole.Distance(occ.Vertex(occ.Pnt(*point))) for point in points.tolist()])
 
 
 def orthonormal(rows: np.ndarray) -> np.ndarray:
@@ -243,10 +258,16 @@ def _box(shape: occ.TopoDS_Shape) -> np.ndarray:
     return np.array([_xyz(corner) for corner in shape.bounding_box])
 
 
+def _distances(shape: occ.TopoDS_Shape, points: np.ndarray) -> np.ndarray:
+    from netgen import occ
+
+    return np.array([shape.Distance(occ.Vertex(occ.Pnt(*point))) for point in points.tolist()])
+
+
 def _edge(edge: occ.Edge) -> Carrier:
     low, high = np.array(edge.parameter_interval)[:, None]
     samples = np.linspace(low, high, _EDGE_SAMPLES + 1)[1:] - (high - low) / (2 * _EDGE_SAMPLES)
-    return Carrier(edge, lambda s: (edge.Value(s), edge.Tangent(s)), samples, low, high)
+    return Carrier(edge, lambda s: (edge.Value(s), edge.Tangent(s)), samples, np.array([low, high]))
 
 
 def _face(face: occ.Face) -> Carrier:
@@ -262,6 +283,8 @@ def _face(face: occ.Face) -> Carrier:
     lines = text.split("\nTriangulations ")[1].splitlines()[2 * int(number[1]) - 1 :]
     count = int(lines[0].split()[0])
     _, nodes, triangles = np.split(np.array(lines[1].split(), dtype=float), [3 * count, 5 * count])
-    nodes = nodes.reshape(-1, 2)
-    samples = (np.eye(3) / 2 + 1 / 6) @ nodes[triangles.astype(int).reshape(-1, 3) - 1]
-    return Carrier(face, face.surf.D1, samples.reshape(-1, 2), nodes.min(axis=0), nodes.max(axis=0))
+    nodes, triangles = nodes.reshape(-1, 2), np.sort(triangles.astype(int).reshape(-1, 3) - 1)
+    samples = (np.eye(3) / 2 + 1 / 6) @ nodes[triangles]
+    sides = triangles[:, [0, 1, 0, 2, 1, 2]].reshape(-1, 2)
+    sides, uses = np.unique(sides, axis=0, return_counts=True)
+    return Carrier(face, face.surf.D1, samples.reshape(-1, 2), nodes[sides[uses == 1]])
