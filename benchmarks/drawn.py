@@ -57,7 +57,7 @@ def row(name: str, outcomes: list[Outcome]) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", nargs=2, type=int, default=(1000, 56))
+    parser.add_argument("--seeds", nargs=2, type=int, default=(2000, 42))
     parser.add_argument("--families", nargs="+", choices=FAMILIES, default=list(FAMILIES))
     parser.add_argument("--runs", action="store_true", help="print every run")
     arguments = parser.parse_args()

@@ -1,8 +1,10 @@
-"""Peaks, contact and solves in a row, with known answers. Each function returns a fresh `Case`."""
+"""Peaks, contact, CAD and solves in a row, with known answers. Each function returns a `Case`."""
 
 from __future__ import annotations
 
+import functools
 import math
+import tempfile
 
 import firedrake as fd
 import numpy as np
@@ -15,6 +17,8 @@ from firedrake_dwr import Maximum, PointValue, Reaction
 TORSION = {"value": 0.0736713532815, "slope": 0.3376572416568}
 BALL = {"integral": 3.982845819129, "force": 4.274195941869}
 CHAIN = {"integral": 0.001702510524718, "centre": 0.004062352660675}
+
+_folder = functools.cache(tempfile.TemporaryDirectory)
 
 
 def torsion(goal: str = "value", degree: int = 1, at_known_place: bool = False) -> Case:
@@ -89,6 +93,17 @@ def hertz(depth: float = 1e-6) -> Case:
     force = 4 / 3 * depth**1.5 / (1 - poisson**2)
     problem = fd.NonlinearVariationalProblem(F, u, bcs)
     return Case(problem, Reaction("bounds", (0, 1)), force, bounds=((-np.inf, -y), None))
+
+
+def ellipse(axes: tuple[float, float] = (2, 1), size: float = 0.6, degree: int = 1) -> Case:
+    """−Δu = 1 on a polygon that stands for the ellipse in a STEP file, and the integral of u."""
+    from netgen.occ import WorkPlane
+
+    (a, b), face = axes, WorkPlane().Ellipse(*axes).Face()
+    face.WriteStep(path := f"{_folder().name}/{a} by {b}.step")
+    mesh = fd.Mesh(_meshed(face, size, 1)[0].coordinates.copy(deepcopy=True))
+    problem, u = problems.laplace(mesh, degree)
+    return Case(problem, u * dx, math.pi * a**3 * b**3 / (4 * (a**2 + b**2)), {"snap": path})
 
 
 def chain(goal: str = "integral", degrees: tuple[int, int] = (1, 1)) -> Case:

@@ -52,7 +52,7 @@ class Case:
         return self
 
 
-def _laplace(mesh: fd.MeshGeometry, degree: int, source: Any = 1, data: Any = 0) -> tuple:
+def laplace(mesh: fd.MeshGeometry, degree: int, source: Any = 1, data: Any = 0) -> tuple:
     V = fd.FunctionSpace(mesh, "CG", degree)
     u, v = fd.Function(V, name="u"), fd.TestFunction(V)
     F = inner(grad(u), grad(v)) * dx - source * v * dx
@@ -87,7 +87,7 @@ def poisson(
     degree: int = 1, n: int = 4, quadrilateral: bool = False, comm: MPI.Comm = COMM_WORLD
 ) -> Case:
     """−Δu = 1 on the unit square, and the integral of u."""
-    problem, u = _laplace(fd.UnitSquareMesh(n, n, quadrilateral=quadrilateral, comm=comm), degree)
+    problem, u = laplace(fd.UnitSquareMesh(n, n, quadrilateral=quadrilateral, comm=comm), degree)
     return Case(problem, u * dx, POISSON)
 
 
@@ -95,7 +95,7 @@ def stretched(comm: MPI.Comm = COMM_WORLD) -> Case:
     """The Poisson problem after doubling the mesh's coordinates in place."""
     mesh = fd.UnitSquareMesh(4, 4, comm=comm)
     mesh.coordinates.dat.data[:] *= 2
-    problem, u = _laplace(mesh, 1)
+    problem, u = laplace(mesh, 1)
     return Case(problem, u * dx, 16 * POISSON)
 
 
@@ -104,7 +104,7 @@ def sine_data(degree: int = 1, comm: MPI.Comm = COMM_WORLD) -> Case:
     mesh = fd.UnitSquareMesh(4, 4, comm=comm)
     x, y = fd.SpatialCoordinate(mesh)
     data = fd.sin(math.pi * x) * fd.sinh(math.pi * y) / math.sinh(math.pi)
-    problem, u = _laplace(mesh, degree, fd.Constant(0), data)
+    problem, u = laplace(mesh, degree, fd.Constant(0), data)
     return Case(problem, u * dx, 2 * math.tanh(math.pi / 2) / math.pi**2)
 
 
@@ -120,14 +120,14 @@ def disc(degree: int = 1, mesh_degree: int = 2, comm: MPI.Comm = COMM_WORLD) -> 
     geometry = SplineGeometry()
     geometry.AddCircle((0, 0), 1)
     mesh = fd.Mesh(geometry.GenerateMesh(maxh=0.5), netgen_flags={"degree": mesh_degree}, comm=comm)
-    problem, u = _laplace(mesh, degree)
+    problem, u = laplace(mesh, degree)
     return Case(problem, u * dx, math.pi / 8)
 
 
 def frame(goal: str = "value", degree: int = 1, comm: MPI.Comm = COMM_WORLD) -> Case:
     """deal.II's step-14: the "value" or the x-"derivative" at (¾, ¾) on a square frame."""
     cells, points = grid(8, lambda x, y: np.maximum(abs(x), abs(y)) > 0.5, False)
-    problem, u = _laplace(fd.Mesh(plex_from_cell_list(2, cells, points, comm), comm=comm), degree)
+    problem, u = laplace(fd.Mesh(plex_from_cell_list(2, cells, points, comm), comm=comm), degree)
     expression, exact = {"value": (u, 0.0334473), "derivative": (u.dx(0), -0.0528223)}[goal]
     return Case(problem, PointValue(expression, (0.75, 0.75)), exact)
 
@@ -328,7 +328,7 @@ def point_source(comm: MPI.Comm = COMM_WORLD) -> Case:
 
 def polygon_disc(refinements: int = 1, snap: Any = "auto", comm: MPI.Comm = COMM_WORLD) -> Case:
     """−Δu = 1 on the disc that ``UnitDiskMesh`` stands for."""
-    problem, u = _laplace(fd.UnitDiskMesh(refinements, comm=comm), 1)
+    problem, u = laplace(fd.UnitDiskMesh(refinements, comm=comm), 1)
     return Case(problem, u * dx, math.pi / 8, {"snap": snap})
 
 
@@ -371,7 +371,7 @@ def cut_load(radius: float = 0.21, degree: int = 1, comm: MPI.Comm = COMM_WORLD)
     """The Poisson problem, loaded only in a disc that cuts cells."""
     mesh = fd.UnitSquareMesh(5, 5, comm=comm)
     x = fd.SpatialCoordinate(mesh) - fd.Constant((0.5, 0.5))
-    problem, u = _laplace(mesh, degree, fd.conditional(dot(x, x) < fd.Constant(radius**2), 1, 0))
+    problem, u = laplace(mesh, degree, fd.conditional(dot(x, x) < fd.Constant(radius**2), 1, 0))
     # The adjoint's mean over a disc is its centre's value less r² / 8.
     return Case(problem, u * dx, math.pi * radius**2 * (POISSON_CENTRE - radius**2 / 8))
 
@@ -395,7 +395,7 @@ def hot_area(threshold: float = 0.7, comm: MPI.Comm = COMM_WORLD) -> Case:
     mesh = fd.UnitSquareMesh(4, 4, comm=comm)
     x = fd.SpatialCoordinate(mesh) - fd.Constant((0.47, 0.52))
     exact = fd.exp(-4 * dot(x, x))
-    problem, u = _laplace(mesh, 1, -div(grad(exact)), exact)
+    problem, u = laplace(mesh, 1, -div(grad(exact)), exact)
     return Case(
         problem,
         fd.conditional(u > fd.Constant(threshold), 1, 0) * dx,

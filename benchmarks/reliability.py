@@ -57,6 +57,7 @@ PROBLEMS: dict[str, tuple[Callable[[], problems.Case], float]] = {
     "obstacle, force, P2": (partial(engineering.ball, "force", 2), 3e-5),
     "chain, integral": (engineering.chain, 1e-6),
     "chain, point": (partial(engineering.chain, "centre"), 2e-6),
+    "ellipse by a STEP file": (engineering.ellipse, 2e-4),
 }
 # The same for eigenvalues, with relative tolerances.
 SPECTRA: dict[str, tuple[Callable[[], spectra.Spectrum], float]] = {

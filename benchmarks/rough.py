@@ -9,6 +9,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
+import engineering
 import firedrake as fd
 import numpy as np
 import spectra
@@ -402,12 +403,19 @@ def heat_then_load(random: Generator) -> Drawn:
     return Drawn(partial(AdaptiveSolver, chain, goal), [exact], (-3.3, -1.5))
 
 
+def slender_ellipse(random: Generator) -> Drawn:
+    """A coarse polygon whose STEP file holds an ellipse. The goal is its stiffness in torsion."""
+    axes, size = (_between(random, 1.2, 6), 1), random.uniform(0.4, 1.2)
+    case = engineering.ellipse(axes, size, int(random.integers(1, 3)))
+    return Drawn(case.solver, [case.exact], (-3.3, -1.5))
+
+
 FAMILIES = {
     family.__name__.replace("_", " "): family
     for family in (
         *(outflow_layer, steep_load_in_time, carried_jump, two_wells, two_drums),
         *(close_eigenvalues, narrow_source, locking, overtone, penalty_contact, noisy_data),
         *(wall_layers, corner, laminate, resonance, oblique_jump, quench, viscous_shock),
-        *(hidden_peak, steep_ridge, obstacle, contact_on_a_wall, heat_then_load),
+        *(hidden_peak, steep_ridge, obstacle, contact_on_a_wall, heat_then_load, slender_ellipse),
     )
 }

@@ -196,6 +196,21 @@ def test_own_loop(demo):
     assert abs(estimate.corrected_goal - exact) < 0.1 * abs(estimate.goal - exact) < 0.1 * 2.2e-4
 
 
+def test_hot_plate(demo):
+    solver = demo(2e-2)["solver"]
+    # Plain Firedrake gives this at the peak, in P4 on a finer mesh with Netgen's own geometry.
+    assert_met(solver, 207.9, 4.2)
+    assert solver.location() == pytest.approx([0, 10, 0], abs=1)
+
+
+def test_obstacle(demo):
+    assert_met(demo(1e-3)["solver"], 4.274195941869, 1e-3)
+
+
+def test_identification(demo):
+    assert_met(demo(1e-3)["solver"], 2.4221748, 1e-3)
+
+
 def python_blocks(page):
     text = (CHECKOUT / "docs" / f"{page}.md").read_text(encoding="utf-8")
     return re.findall(r"```python\n(.*?)```", text, re.DOTALL)
@@ -211,6 +226,16 @@ def test_the_manuals_examples_run(page, folder):
     estimate = variables["solver"].estimate
     mean = estimate.goals.get("mean", estimate).goal / float(variables["heating"])
     assert abs(mean - 0.03514425373878841) < 1e-4
+
+
+@pytest.mark.parametrize(
+    "page, exact",
+    [("extremes", 0.0736713532815), ("bounds", 6), ("chains", 0.001702510524718)],
+)
+def test_the_examples_of_peaks_bounds_and_chains_run(page, exact):
+    variables = {}
+    exec(python_blocks("tutorial")[0] + python_blocks(page)[0], variables)
+    assert_met(variables["solver"], exact, 1e-3 * exact)
 
 
 def test_the_example_of_data_runs():

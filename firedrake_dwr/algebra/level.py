@@ -79,7 +79,9 @@ class FirstMesh:
 
     def _read_mesh(self) -> None:
         mesh = self._problem.mesh
-        self.adapted = AdaptedMesh(mesh, snap=self._snap, hierarchy=self._hierarchy)
+        self.adapted = AdaptedMesh(
+            mesh, snap=self._snap, hierarchy=self._hierarchy, degree=self._problem.degree
+        )
         self._read_points()
         self._coordinates = checksum(mesh.coordinates)
 

@@ -49,8 +49,7 @@ class Lattice:
     def __init__(self, region: Region, mesh: fd.MeshGeometry, degree: int) -> None:
         self.name, self.degree, self.comm = region.name, degree, mesh.comm
         self.basis, lower = (
-            basis_of(fd.FunctionSpace(mesh, "DG", each).ufl_element())
-            for each in (degree, degree - 1)
+            basis_of(_broken(mesh, each).ufl_element()) for each in (degree, degree - 1)
         )
         cell, entities = self.basis.cell, Entities(mesh)
         dimension = cell.dimension - (region.measures[0].integral_type() != "cell")
@@ -137,7 +136,7 @@ class Sampler:
 
     def __init__(self, lattice: Lattice, mesh: fd.MeshGeometry) -> None:
         self._lattice, self._mesh = lattice, mesh
-        self._space = fd.FunctionSpace(mesh, "DG", lattice.degree)
+        self._space = _broken(mesh, lattice.degree)
         self._nodes = cell_nodes(self._space)[lattice.cells]
         normals = fd.VectorFunctionSpace(mesh, "DG", 0, dim=lattice.basis.cell.dimension)
         self._normal, self._places = fd.Function(normals), cell_nodes(normals)[lattice.cells, 0]
@@ -204,6 +203,10 @@ class Sampler:
         unit = {ufl.FacetNormal(self._mesh): normal / ufl.sqrt(ufl.dot(normal, normal))}
         subset = cells_touching(self._space, self._nodes[rows, 0])
         return repeatable(fd.interpolate(ufl.replace(expression, unit), target, subset=subset))
+
+
+def _broken(mesh: fd.MeshGeometry, degree: int) -> Space:
+    return fd.FunctionSpace(mesh, "DG" if mesh.ufl_cell().is_simplex else "DQ", degree)
 
 
 def _chosen(entities: Entities, measure: ufl.Measure) -> np.ndarray:

@@ -95,11 +95,12 @@ class Judge:
         else:
             allowances = self._first_allowances(now, is_at_noise)
         allowances = np.maximum(allowances, _lagging(now, comparable))
-        allowances = np.maximum(allowances, _by_finer_mesh(now) - now.errors - now.missed)
-        bars = now.errors + allowances + now.missed
+        known = now.errors + now.missed
+        allowances = np.maximum(allowances, _by_finer_mesh(now) - known - now.leads)
+        bars = known + allowances
         if now.paper_bars is not None and not (self.policy.confirm or now.is_blind):
             bars = now.paper_bars
-        bars = np.maximum(bars, noise)
+        bars = np.maximum(bars + now.leads, noise)
         have_vanished = self._have_vanished(now.size, bars) | (bars <= 2 * noise)
         are_zero = (np.abs(now.corrected) <= bars) & have_vanished
         tolerances = self._tolerances.at(now.corrected, are_zero, now.magnitudes)

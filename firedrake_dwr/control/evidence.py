@@ -33,6 +33,8 @@ class Evidence:
     iteration: float = 0.0
     #: Sizes of errors that the corrected goals are known to miss.
     missed: np.ndarray | float = 0.0
+    #: How far a maximum may lie beyond the enriched solution's.
+    leads: np.ndarray | float = 0.0
     #: The share of each error that the next degree leaves, where this level alone can tell.
     lag: np.ndarray | float = 0.0
     #: The goals in the enriched space of a mesh whose cells were all halved so often, if any.
@@ -46,8 +48,6 @@ class Evidence:
     #: Whether the mesh is too coarse to see the problem, or too fine to be split.
     is_blind: bool = False
     is_at_resolution_limit: bool = False
-    #: Whether a goal has been found to grow without end.
-    is_infinite: bool = False
     #: Whether the forms hold a term in h, which both spaces share.
     needs_second_mesh: bool = False
     #: Whether the elements are of a kind whose recovery fails unnoticed in singularities.
@@ -56,6 +56,10 @@ class Evidence:
     @property
     def size(self) -> int:
         return self.dofs * (self.steps or 1)
+
+    @property
+    def is_infinite(self) -> bool:
+        return bool(np.isinf(self.leads).any())
 
     @property
     def errors(self) -> np.ndarray:

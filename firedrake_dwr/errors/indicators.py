@@ -106,7 +106,7 @@ def localised(level: LevelProblem, parts: Parts, rough: Vector | float) -> Indic
             vertices += pair.sample(one.factors).of(density, e=e, e_star=e_star, sign=sign)
     if abs(parts.consistency) > negligible or level.problem.data.samplers:
         in_cells = one.sample().lagrangian() - parts.low.sample().lagrangian()
-    total = parts.discretisation + parts.remainder - parts.unplaced
+    total = parts.discretisation + parts.remainder - (two.unplaced - parts.low.unplaced)
     found, fine = Indicators(level.mesh, total, vertices, in_cells, rough), level.fine
     if fine.bounds and level.degree > 1:
         cut = fine.bounds.cut_cells(fine.inside - fine.free)

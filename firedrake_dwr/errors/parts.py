@@ -23,6 +23,8 @@ class Pair(Generic[S]):
     state: State[S]
     z: Solution[S]
     weights: np.ndarray
+    #: The part of the goal that no derivative shows, as a maximum has beside its sites.
+    unplaced: float = 0.0
 
     @property
     def u(self) -> Solution[S]:
@@ -52,18 +54,10 @@ class Pair(Generic[S]):
 
 
 class Parts:
-    """The parts for the solution `low`, its `embedded` copy, and the `enriched` pair.
-
-    The goal's change is `unplaced` as far as no derivative shows it, as when a maximum moves.
-    """
+    """The parts for the solution `low`, its `embedded` copy, and the `enriched` pair."""
 
     def __init__(
-        self,
-        low: Pair[Low],
-        embedded: Pair[Fine],
-        enriched: Pair[Fine],
-        is_linear: bool,
-        unplaced: float = 0.0,
+        self, low: Pair[Low], embedded: Pair[Fine], enriched: Pair[Fine], is_linear: bool
     ) -> None:
         fine = enriched.state.on
 
@@ -83,7 +77,7 @@ class Parts:
         # L(u, z) under the enriched quadrature and geometry, less L(u, z) under the user's.
         self.consistency = embedded.goal - low.goal - product(r, z) - self.iteration
         # η_h = ½ ρ(u)(e*) + ½ ρ*(u, z)(e) + ½ ρ*(u₂, z₂)(e_D) + ½ ρ(u₂)(e*_D), and that.
-        self.unplaced = unplaced
+        unplaced = enriched.unplaced - embedded.unplaced
         self.discretisation = self.consistency + unplaced - on_bounds
         self.discretisation += 0.5 * (
             product(s, e) - product(r, e_star) + product(s2, self.e_boundary)

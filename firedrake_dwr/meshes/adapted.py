@@ -51,16 +51,23 @@ class AdaptedMesh:
         Which curved boundaries to follow, as `AdaptiveSolver` takes it.
     hierarchy
         Whether to keep every mesh for geometric multigrid, and so never to rebalance.
+    degree
+        That of the elements, with which refined meshes follow a CAD file.
     """
 
     def __init__(
-        self, mesh: fd.MeshGeometry, *, snap: Snap | None = None, hierarchy: bool = False
+        self,
+        mesh: fd.MeshGeometry,
+        *,
+        snap: Snap | None = None,
+        hierarchy: bool = False,
+        degree: int = 1,
     ) -> None:
         if mesh.variable_layers:
             raise ValueError("Extruded meshes with variable layers are not supported.")
         pin_communicator(mesh.comm)
         self.mesh = self._first = mesh
-        self.geometry = Geometry(mesh, snap)
+        self.geometry = Geometry(mesh, snap, degree)
         self._keeps_hierarchy = hierarchy
         self._parent: tuple[weakref.ref, Descent] | None = None
         is_bisected = not mesh.extruded and mesh.ufl_cell().is_simplex

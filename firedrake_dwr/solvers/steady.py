@@ -50,7 +50,7 @@ class AdaptiveSolver(Adaptive[FinishedLevel]):
         that are solved in a row, each of which may hold the unknowns before it. Solutions then come
         as tuples, and each keyword of Firedrake's solver may be a list too.
     goal
-        A 0-form, a `PointValue`, a `Goal`, or a dictionary of these by name.
+        A 0-form, a `PointValue`, a `Maximum`, a `Goal`, or a dictionary of these by name.
     tolerance, relative_tolerance
         Stop when the error bar is below either; with several goals, each may be a dictionary.
         With no tolerance and no limit, the relative one is 1e-3.
@@ -77,7 +77,8 @@ class AdaptiveSolver(Adaptive[FinishedLevel]):
         indicators to a DG0 marker, which says how often to halve each cell's diameter.
     snap
         ``"auto"`` follows the circles, spheres and cylinders that the first mesh's vertices lie
-        on, and ``False`` says that its polygon is meant. A dictionary gives some boundary ids one
+        on, and ``False`` says that its polygon is meant. The path of a STEP or BREP file follows
+        that part. A dictionary gives some boundary ids one
         of these, or a function that moves an array of points onto that boundary.
     data
         What functions of the problem stand for, on every mesh: an expression, a callable from a

@@ -31,10 +31,10 @@ from firedrake_dwr.symbolic.quadrature import highest_degree
 
 
 class Geometry:
-    """Gives coordinates to the meshes that descend from `first`."""
+    """Gives coordinates to the meshes that descend from `first`, for elements of that `degree`."""
 
-    def __init__(self, first: fd.MeshGeometry, snap: Snap | None = None) -> None:
-        self._first = first
+    def __init__(self, first: fd.MeshGeometry, snap: Snap | None = None, degree: int = 1) -> None:
+        self._first, self._degree = first, degree
         self._boundaries = Boundaries(first, snap)
         self.is_folded = False
         cad = self._boundaries.cad
@@ -95,6 +95,9 @@ class Geometry:
     ) -> fd.MeshGeometry:
         """Give a newly built mesh its coordinates, in that `element` or else the user's."""
         element = element or self._first.ufl_coordinate_element()
+        if self._bends is not None:
+            # On flat facets, a stress would converge at first order only.
+            element = raised(element, max(self._degree - basis_of(element).degree, 0))
         if element != mesh.ufl_coordinate_element():
             mesh = self._with_element(mesh, element)
         self._fill(mesh, ancestry)

@@ -19,6 +19,7 @@ from firedrake_dwr.algebra.state import State
 from firedrake_dwr.algebra.vectors import (
     Fine,
     Low,
+    S,
     Solution,
     Vector,
     absolute_sum,
@@ -92,7 +93,7 @@ class SteadyEstimate(Estimate[SteadyProblem]):
         self.weights = self._weigh(enriched.values - self.values)
 
         for k, surface in enriched.surfaces.items():
-            rivalry = self.rivalries[k] = Rivalry(embedded.surfaces[k], surface)
+            rivalry = self.rivalries[k] = Rivalry(self.low.surfaces[k], surface)
             surface.lattice.sites = rivalry.sites
 
         self._stage("solving the adjoint problem")
@@ -101,7 +102,7 @@ class SteadyEstimate(Estimate[SteadyProblem]):
             z = level.solver.solve_adjoint(self.low.u, rhs, adjoint_tolerance)
         self._stage("estimating the error")
         z1, z2 = self._recovered_adjoint(surplus, z, self.weights)
-        self._fixed = Pair(self.low, z, self.weights), Pair(embedded, z1, self.weights)
+        self._fixed = self._pair(self.low, z), self._pair(embedded, z1)
         self._evaluate(enriched, z2)
 
     def improve_weights(self, required: Collection[str] = ()) -> None:
@@ -131,15 +132,9 @@ class SteadyEstimate(Estimate[SteadyProblem]):
             np.zeros(len(self.values)),
         )
         for k, rivalry in self.rivalries.items():
-            leads += gradients[:, k] * rivalry.lead
-            if k in self.probes and self.probes[k].is_infinite:
-                leads[gradients[:, k] > 0] = np.inf
-        return replace(
-            found,
-            missed=found.missed + leads,
-            paper_bars=None if found.paper_bars is None else found.paper_bars + leads,
-            is_infinite=bool(np.isinf(leads).any()),
-        )
+            lead = max(rivalry.lead, self.probes[k].lead if k in self.probes else 0)
+            leads += np.where(gradients[:, k] > 0, lead, 0) * gradients[:, k]
+        return replace(found, leads=leads)
 
     def check_on_finer_mesh(self) -> None:
         for k, rivalry in self.rivalries.items():
@@ -303,13 +298,16 @@ class SteadyEstimate(Estimate[SteadyProblem]):
         correction = solver.correction(self.low.u, embedding.transposed(residual))
         return recovered.moved_to(self.level.fine.constrained(recovered.u - embedding(correction)))
 
+    def _pair(self, state: State[S], z: Solution[S]) -> Pair[S]:
+        factors, rivalries = state.factors(self.weights), self.rivalries.items()
+        unplaced = sum(factors[k] * each.unplaced(state.surfaces[k]) for k, each in rivalries)
+        return Pair(state, z, self.weights, unplaced)
+
     @PETSc.Log.EventDecorator("DWREstimate")
     def _evaluate(self, state: State[Fine], z: Solution[Fine]) -> None:
         self._stage("estimating the error")
         low, embedded = self._fixed
-        enriched = Pair(state, z, self.weights)
-        unplaced = sum(enriched.factors[k] * each.unplaced for k, each in self.rivalries.items())
-        parts = self.parts = Parts(low, embedded, enriched, self._is_linear, unplaced)
+        parts = self.parts = Parts(low, embedded, self._pair(state, z), self._is_linear)
         self.consistency, five = parts.consistency, {name: getattr(parts, name) for name in PARTS}
         # L(u₂, z₂) belongs to the goals' weighted sum.
         better = state.values if self.problem.has_summed_adjoint else parts.corrected_goal

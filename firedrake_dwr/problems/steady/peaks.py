@@ -20,20 +20,20 @@ from firedrake_dwr.symbolic.problem import GoalProblem
 
 # The next degree misses a share of the change d that it makes. That share falls like h, and so
 # like the root of d over the surface's range. It is so many times that root, within these limits.
-_UNRESOLVED, _LEAST_MISSED, _MOST_MISSED = 10.0, 0.25, 3.0
+_UNRESOLVED, _LEAST_MISSED, _MOST_MISSED = 5.0, 0.25, 3.0
 # A peak is infinite if each of some gradings, by so many halvings, adds this share of the last
 # one's gain. The cells end no smaller than the last share of the coordinates.
 _GRADINGS, _HALVINGS, _LASTING, _TINY = 4, 6, 0.7, 1e-9
 
 
 class Rivalry:
-    """The points that may hold a maximum, by its surfaces `one` and `two` in the two spaces.
+    """The points that may hold a maximum, by its surfaces `low` and `two` in the two spaces.
 
     Each counts by how far its error reaches above the highest point, and with that error's sign.
     """
 
-    def __init__(self, one: Surface, two: Surface) -> None:
-        lattice, changes = two.lattice, two.values - one.values
+    def __init__(self, low: Surface, two: Surface) -> None:
+        lattice, changes = two.lattice, two.values - low.values
         comm, sizes = lattice.comm, np.abs(changes)
         top = comm.allreduce(two.values.max(initial=-np.inf), MPI.MAX)
         #: The surface's range.
@@ -47,10 +47,17 @@ class Rivalry:
         weights /= comm.allreduce(weights.sum()) or 1
         points = lattice.points[lattice.kinds[rows], columns]
         self.sites = Sites(rows, points, np.copysign(weights, changes[rows, columns]))
-        #: What the maximum gains from one space to the other, and what the sites do not show of it.
-        self.rise = two.height - one.height
-        self.unplaced = self.rise - comm.allreduce(weights @ sizes[rows, columns])
-        self._doubts = lattice.cells[rows], weights * two.doubts[rows]
+        #: What the maximum gains from one space to the other.
+        self.rise = two.height - low.height
+        self._places, self._doubts = (
+            (rows, columns),
+            (lattice.cells[rows], weights * two.doubts[rows]),
+        )
+
+    def unplaced(self, surface: Surface) -> float:
+        """Its maximum, less its weighted sum at the sites."""
+        at_sites = self.sites.weights @ surface.values[self._places]
+        return surface.height - surface.lattice.comm.allreduce(at_sites)
 
     def cell_doubts(self, mesh: fd.MeshGeometry) -> Vector:
         """What the polynomials may miss of the expression at the sites, in the order of DG0."""
@@ -64,6 +71,11 @@ class Probe(NamedTuple):
     heights: list[float]
     location: np.ndarray
     is_infinite: bool
+
+    @property
+    def lead(self) -> float:
+        """How far the true maximum lies above the first height."""
+        return np.inf if self.is_infinite else max(self.heights) - self.heights[0]
 
     def description(self, problem: GoalProblem, atom: int) -> str:
         """For the user, if it is infinite."""

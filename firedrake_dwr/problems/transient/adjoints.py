@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
@@ -32,8 +32,7 @@ class Point:
 
     @cached_property
     def goals(self) -> StepGoals:
-        residual = partial(self.scheme.residual, self.step, self.U, self.start)
-        return StepGoals(self.parts, self.scheme, self.step, self.U, residual)
+        return StepGoals(self.parts, self.scheme, self.step, self.U, lambda: self.residual)
 
     def lagrangian(self, gradient: np.ndarray, Z: Stages) -> float:
         tested = self.scheme.free * (Z + self.goals.lifted(gradient))

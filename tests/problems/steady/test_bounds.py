@@ -91,7 +91,7 @@ def test_the_derivatives_by_the_load_and_by_the_obstacle():
 
 def test_the_tape_keeps_the_bounds(tape):
     problem, u, _ = string()
-    depth = fd.Function(fd.FunctionSpace(u.function_space().mesh(), "R", 0)).assign(1)
+    depth = fd.Function(fd.FunctionSpace(u.function_space().mesh(), "R", 0)).assign(1.0)
     solution = AdaptiveSolver(problem, u * dx, max_levels=2).solve((-depth, None))
     functional = ReducedFunctional(fd.assemble(solution**2 * dx), Control(depth))
     assert taylor_test(functional, depth, depth.copy(deepcopy=True).assign(1e-2)) > 1.9

@@ -107,13 +107,13 @@ def test_a_bound_on_the_first_and_a_second_solve():
 
 def test_the_tape_and_a_checkpoint(tape, tmp_path):
     source = []
-    chain = rods(lambda V: source.append(fd.Function(V).assign(1)) or source[0])
+    chain = rods(lambda V: source.append(fd.Function(V).assign(1.0)) or source[0])
     writer = CheckpointWriter(tmp_path / "chain.h5")
     solver = AdaptiveSolver(chain, chain[1].u * dx, max_levels=2, callback=writer)
     T, w = solver.solve()
     value = fd.assemble(1e4 * T * w * dx) + fd.assemble(1e4 * chain[1].u ** 2 * dx)
     functional = ReducedFunctional(value, Control(source[0]))
-    assert functional(source[0].copy(deepcopy=True).assign(2)) == pytest.approx(4 * value)
+    assert functional(source[0].copy(deepcopy=True).assign(2.0)) == pytest.approx(4 * value)
     assert taylor_test(functional, source[0], source[0].copy(deepcopy=True)) > 1.9
     with fd.CheckpointFile(str(tmp_path / "chain.h5"), "r") as file:
         saved = file.load_function(file.load_mesh(), "solution_1")
