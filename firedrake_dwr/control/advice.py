@@ -68,8 +68,6 @@ def _remedy(verdicts: Sequence[Verdict], reason: str, place: str) -> str:
     last, now = verdicts[-1], verdicts[-1].evidence
     if reason == "unconfirmed":
         return 'Its warning names the cause. With weights="recover" no such solve is needed.'
-    if reason == "infinite":
-        return "No mesh can meet it."
     if reason == "nothing marked":
         if now.is_blind:
             return "No quadrature point has met the region of the goal or the load. Check it."

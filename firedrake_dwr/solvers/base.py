@@ -162,7 +162,8 @@ class Adaptive(Generic[F]):
         labels, place = problem.goals.labels, str(self._last.indicators.place)
         are_points = [any(atom.points for atom in atoms) for atoms in problem.goals.atoms_of]
         messages = doubts(judge.verdicts, labels, are_points or [False] * len(labels), place)
-        if self.reason not in (None, "tolerance", "callback") and self._limits.tolerances.are_given:
+        is_explained = self.reason in (None, "tolerance", "callback", "infinite")
+        if not is_explained and self._limits.tolerances.are_given:
             messages.append(
                 f"The tolerance was not met, and the run ended on {self.history[-1].dofs} unknowns "
                 f"for the reason {self.reason!r}: "

@@ -4,6 +4,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -103,6 +104,20 @@ def test_an_enriched_solve_may_fail_on_the_coarsest_meshes(failures, reason):
 def test_an_inexact_solver_ends_a_run_only_once_it_swamps_the_mesh(factor, reason):
     problem = MadeUp(lambda n, solved: evidence(n, 1 / n, iteration=factor / n))
     assert problem.run(tolerance=1e-3) == reason
+
+
+@pytest.mark.parametrize("confirm", [True, False])
+def test_a_finer_mesh_leads_the_run_until_the_estimate_agrees_with_it(confirm):
+    """Below 1,000 unknowns, the estimate sees none of the error."""
+
+    def describe(n, solved):
+        finer = dict(finer=np.array([1 - 1 / (16 * n)]), halvings=2) if n in problem.checked else {}
+        return evidence(n, 1 / n, (n < 1000) * (1 - 1e-6) / n, solved=solved, **finer)
+
+    problem = MadeUp(describe)
+    assert problem.run(Policy(confirm=confirm), tolerance=1e-3) == "tolerance"
+    assert (problem.dofs >= 1000) == confirm
+    assert len(problem.checked) == confirm * problem.levels
 
 
 def test_the_rules_run_without_firedrake():

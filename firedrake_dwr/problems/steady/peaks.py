@@ -24,6 +24,7 @@ _UNRESOLVED, _LEAST_MISSED, _MOST_MISSED = 5.0, 0.25, 3.0
 # A peak is infinite if each of some gradings, by so many halvings, adds this share of the last
 # one's gain. The cells end no smaller than the last share of the coordinates.
 _GRADINGS, _HALVINGS, _LASTING, _TINY = 4, 6, 0.7, 1e-9
+_CAUTIOUS = 2
 
 
 class Rivalry:
@@ -105,30 +106,32 @@ def probed(
     room = np.log2(size / largest(mesh.coordinates.dat.data_ro, level.comm) / _TINY) // _HALVINGS
     heights, count = [surface.height], min(_GRADINGS, room) * level.adapted.is_local
     is_lasting = count > 1
+    location, moved = surface.location(level.fine.mesh), np.inf
     while is_lasting and len(heights) <= count:
         left = _HALVINGS
         while left:
-            adapted, left = _graded(level.adapted, state.surfaces[atom], left)
+            # A peak that moves must be found anew after every few halvings.
+            now = min(left, _CAUTIOUS) if moved > 0.01 * size else left
+            adapted = _graded(level.adapted, surface, now)
             level = LevelProblem(level.problem, adapted, level.choices, level.added)
-            state = solved(level, state)
-        heights.append(state.surfaces[atom].height)
+            state, left, size = solved(level, state), left - now, size / 2**now
+            surface, before = state.surfaces[atom], location
+            moved = np.abs((location := surface.location(level.fine.mesh)) - before).max()
+        heights.append(surface.height)
         gains = np.diff(heights, prepend=heights[0])
         is_lasting = gains[-1] > _LASTING * gains[-2]
     # Its last digits are those of the smallest cell.
-    location = state.surfaces[atom].location(level.fine.mesh).round(4 - int(np.log10(size))) + 0
-    return Probe(heights, location, bool(is_lasting))
+    return Probe(heights, location.round(int(-np.log10(size)) - 2) + 0, bool(is_lasting))
 
 
-def _graded(adapted: AdaptedMesh, surface: Surface, halvings: int) -> tuple[AdaptedMesh, int]:
-    """A mesh that is finer at the peak, and how many of these `halvings` are left to do."""
+def _graded(adapted: AdaptedMesh, surface: Surface, halvings: int) -> AdaptedMesh:
+    """A mesh that is finer in the peak's cell, and has so many `halvings` at the nearest vertex."""
     mesh, lattice, peak = adapted.mesh, surface.lattice, surface.peak
     cells, shares = lattice.cells[peak.rows], lattice.basis.cell.weights(peak.points)
-    # Away from a vertex the peak must be found anew after each few halvings.
-    now = halvings if largest(shares, mesh.comm) > 0.99 else min(halvings, 2)
     in_cells, at_vertices = (
         fd.Function(fd.FunctionSpace(mesh, *x)) for x in (("DG", 0), ("CG", 1))
     )
-    in_cells.dat.data[cell_nodes(in_cells.function_space())[cells]] = min(now, 2)
+    in_cells.dat.data[cell_nodes(in_cells.function_space())[cells]] = _CAUTIOUS
     nearest = cell_nodes(at_vertices.function_space())[cells, shares.argmax(axis=1)]
-    at_vertices.dat.data_with_halos[nearest] = now
-    return adapted.apart().plan(in_cells, at_vertices).build(), halvings - now
+    at_vertices.dat.data_with_halos[nearest] = halvings
+    return adapted.apart().plan(in_cells, at_vertices).build()

@@ -15,10 +15,9 @@ from firedrake_dwr.symbolic.joined import pieces
 from firedrake_dwr.symbolic.terms import Expr
 from firedrake_dwr.symbolic.transient.script import Script, is_variable
 
+# Not "cold", "threshold", "manifold", "elastic" or "plastic".
 _EARLIER = re.compile(
-    # As a word, or after a symbol as in "uold", but not inside "threshold" or "elasticity".
-    r"(^|[^a-z])[a-z]?(old|prev(ious)?|last)[a-z]?($|[^a-z])|_n$|(^|[^a-z])[a-z]?n_?m(inus)?_?\d",
-    re.IGNORECASE,
+    r"(?<!esh)(?<!nif)(?<![_ ]c)(?<!^c)old|prev|last(?!ic)|_n$|n_?m(inus)?_?\d", re.IGNORECASE
 )
 _TIME = re.compile(r"(t|time)(_\w*)?")
 

@@ -16,6 +16,7 @@ from firedrake_dwr import (
     Goal,
     Maximum,
     Minimum,
+    PointValue,
 )
 
 pytestmark = pytest.mark.filterwarnings("error::firedrake_dwr.AccuracyWarning")
@@ -130,6 +131,18 @@ def test_an_infinite_peak_is_named_early_with_its_place():
     assert solver.reason == "infinite" and len(solver.history) <= 3 and solver.error_bar == np.inf
     assert "infinite, at (0.5, 0.5)" in str(said[0].message).replace("-", "")
     assert "fillet" in str(said[0].message)
+
+
+@pytest.mark.slow
+def test_a_peak_under_a_point_load_is_infinite_too():
+    V = fd.FunctionSpace(fd.UnitSquareMesh(4, 4), "CG", 1)
+    u, v = fd.Function(V), fd.TestFunction(V)
+    F = inner(grad(u), grad(v)) * dx - (load := fd.assemble(v * dx))
+    problem = fd.NonlinearVariationalProblem(F, u, fd.DirichletBC(V, 0, "on_boundary"))
+    solver = AdaptiveSolver(problem, Maximum(u), data={load: PointValue(v, (0.37, 0.61))})
+    with pytest.warns(AccuracyWarning, match=r"infinite, at \(0.37, 0.61\)"):
+        solver.solve()
+    assert len(solver.history) <= 3
 
 
 @pytest.mark.slow

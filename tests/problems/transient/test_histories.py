@@ -19,6 +19,7 @@ from firedrake_dwr import (
     TimeMaximum,
     VTKWriter,
 )
+from firedrake_dwr.problems.transient.timeline import Timeline, between
 
 pytestmark = pytest.mark.filterwarnings("error::firedrake_dwr.AccuracyWarning")
 
@@ -199,6 +200,14 @@ def test_a_small_wave_that_grows_a_little_is_not_lost():
     solver = AdaptiveTimeSolver(F, Constant(0), 1e-5, u, tolerance=1e-2, **keywords)
     solver.solve()
     assert_goals(solver, 2e-3 * np.e**3 * np.sin(300) + 1 / np.e, 1e-2)
+
+
+def test_a_level_keeps_the_limits_that_an_earlier_one_found():
+    solver = AdaptiveTimeSolver(**evolutions.decay())
+    timeline = Timeline(solver._levels.problem, np.array([0.0, 1.0]), 1)
+    timeline.limited(between(np.array([0, 0.5, 1])), np.array([0.1, np.inf]))
+    found = timeline.limited(between(np.array([0, 0.25, 0.75, 1])), np.array([0.05, 1, np.inf]))
+    assert found.tolist() == [0.05, 0.1, np.inf]
 
 
 def test_bad_goals_and_a_tableau(rod):
