@@ -13,7 +13,7 @@ from netgen import occ
 from firedrake_dwr import AdaptiveSolver, Maximum, VTKWriter
 from firedrake_dwr.pyplot import plot_convergence, plot_indicators
 
-tolerance = PETSc.Options().getReal("tolerance", 2e-3)
+tolerance = PETSc.Options().getReal("tolerance", 5e-3)
 
 # %% [markdown]
 # An eighth of the plate is enough, by symmetry. Lengths are in mm. The mesh has flat facets and

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -129,7 +130,7 @@ class Chain(SteadyProblem):
         if given is None:
             return []
         count, found = len(self.links), []
-        sides = [[None] * count if each is None else each for each in given]
+        sides: list[Any] = [[None] * count if each is None else each for each in given]
         if len(sides) != 2 or any(
             not isinstance(x, list | tuple) or len(x) != count for x in sides
         ):

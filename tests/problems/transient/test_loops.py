@@ -280,12 +280,12 @@ def test_what_is_no_equation_is_refused(rod, make, error, words):
         rod.solver(step, **keywords)
 
 
-@pytest.mark.parametrize("name, values", [("u_prev", 0), ("copy", 1), ("conductivity", 3)])
+@pytest.mark.parametrize("name, values", [("u_prev", 0), ("copy", 1), ("threshold", 3)])
 def test_a_forgotten_old_value_is_named(rod, name, values, recwarn):
     left = Function(rod.V, name=name).assign(values)
     F = rod.mass((rod.u - rod.old) / rod.dt + left * rod.u) + rod.stiff(rod.u)
     rod.solver(Problem(F, rod.u), initial=1).solve()
-    assert any(name in str(each.message) for each in recwarn) == (name != "conductivity")
+    assert any(name in str(each.message) for each in recwarn) == (name != "threshold")
     recwarn.clear()
     rod.solver(Problem(F, rod.u), initial=1, data={left: None}).solve()
     assert not [each for each in recwarn if each.category is AccuracyWarning]
