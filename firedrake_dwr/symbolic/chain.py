@@ -11,10 +11,10 @@ import ufl
 from mpi4py import MPI
 from ufl.algorithms import expand_derivatives
 
-from firedrake_dwr.diagnostics import variable_names
+from firedrake_dwr.diagnostics import variable_names, warn
 from firedrake_dwr.symbolic.bounds import Bound, Bounds, checked_bounds
-from firedrake_dwr.symbolic.data import Data, Meanings
-from firedrake_dwr.symbolic.enrichment import Degrees, increments, is_mixed
+from firedrake_dwr.symbolic.data import Data, Meanings, largest, names_for
+from firedrake_dwr.symbolic.enrichment import Degrees, increments, is_mixed, is_real
 from firedrake_dwr.symbolic.forms import Forms, functions_of
 from firedrake_dwr.symbolic.goals import Goals, GoalSet
 from firedrake_dwr.symbolic.joined import (
@@ -25,7 +25,6 @@ from firedrake_dwr.symbolic.joined import (
     put_together,
 )
 from firedrake_dwr.symbolic.problem import Condition, GoalProblem
-from firedrake_dwr.symbolic.rewriting import parts_as_expressions
 from firedrake_dwr.symbolic.roots import differentiable_at_zero
 from firedrake_dwr.symbolic.steady import SteadyProblem
 from firedrake_dwr.symbolic.terms import Expr, Terms
@@ -45,6 +44,10 @@ class Link(SteadyProblem):
         self.places = places
         known = {k: v for link in earlier for k, v in link.parts_of(link.u).items()}
         self._pose(problem, GoalSet.none(), enrichment[places.start : places.stop], data, known)
+        own = names_for([problem.u])
+        for f in problem.F.coefficients():
+            if isinstance(f, fd.Function) and f not in own:
+                data.check_is_data(f, data.substituted(Terms.of(f)), own)
 
     def placed(self, indices: tuple[int, ...], whole: fd.Function) -> tuple[int, ...]:
         """The indices of a part of this problem's space, in that of the `whole` unknown."""
@@ -73,7 +76,8 @@ class Chain(SteadyProblem):
         data: Meanings | None = None,
     ) -> None:
         unknowns = [problem.u for problem in checked_problems(problems, "problem")]
-        mesh, meanings = unknowns[0].function_space().mesh().unique(), Data(data, unknowns)
+        mesh = unknowns[0].function_space().mesh().unique()
+        meanings = Data(data, unknowns, solved_before=unknowns[:-1])
         V = joined_space([field for u in unknowns for field in u.function_space()], mesh)
         w, degrees, start = (
             fd.Function(V, name=unknowns[0].name()),
@@ -92,6 +96,7 @@ class Chain(SteadyProblem):
         self._check_order()
         self._adopt(Forms(functions_of(w), [F], self._normalised_atoms()))
         self.data.check_all_met(but_functions=True)
+        self._named_copies: set[fd.Function] = set()
 
     def parts_of(self, solution: fd.Function) -> dict[Expr, Expr]:
         found = super().parts_of(solution)
@@ -110,6 +115,7 @@ class Chain(SteadyProblem):
 
     def read_values(self) -> None:
         super().read_values()
+        self._warn_of_copies()
         for link in self.links:
             if link.u is not link.users_u:
                 link.u.assign(link.users_u)
@@ -156,10 +162,30 @@ class Chain(SteadyProblem):
         ]
         return differentiable_at_zero(Terms(ufl.Form(integrals), terms.points), w)
 
+    def _warn_of_copies(self) -> None:
+        """A script may fill a function between two solves, which nothing here does."""
+        held = {f for link in self.links for f in link.coefficients()}
+        for index, link in enumerate(self.links[1:], 1):
+            earlier = self.links[:index]
+            is_cut = any(held.isdisjoint({each.u, *names_for([each.users_u])}) for each in earlier)
+            plain = {*self.all_data()} - {*self.data.declared, *self._named_copies}
+            for f in link.all_data():
+                if f not in plain or is_real(f.function_space()):
+                    continue
+                if not any(f in each.all_data() for each in earlier) and (is_cut or not largest(f)):
+                    self._named_copies.add(f)
+                    name = self._variables.get(f, f.name())
+                    warn(
+                        f"Problem {index} holds the Function {name}, which keeps its present "
+                        "values. If your script makes it from an earlier solution, say how, as in "
+                        f"data={{{name}: 2 * T}}. If it is data, pass data={{{name}: None}}.",
+                        self.mesh.comm,
+                    )
+
     def _check_order(self) -> None:
         for index, link in enumerate(self.links):
             for place, u in enumerate(each.users_u for each in self.links):
-                parts, name = {u, *parts_as_expressions(u)}, variable_names([u]).get(u, u.name())
+                parts, name = names_for([u]), variable_names([u]).get(u, u.name())
                 if place > index and not parts.isdisjoint(link.coefficients()):
                     raise ValueError(
                         f"Problem {index} holds {name}, the unknown of a later one. Put that one "

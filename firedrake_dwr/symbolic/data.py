@@ -36,6 +36,11 @@ def checksum(data: fd.Function | fd.Constant) -> list[int]:
     return [zlib.crc32(np.ascontiguousarray(dat.data_ro).data) for dat in data.dat]
 
 
+def largest(f: fd.Function) -> float:
+    """The largest of the nodal values in size, on any rank."""
+    return f.comm.allreduce(max(np.abs(dat.data_ro).max(initial=0) for dat in f.dat), MPI.MAX)
+
+
 @contextlib.contextmanager
 def holding(data: fd.Function | fd.Constant, values: Sequence[np.ndarray]) -> Iterator[None]:
     """Give the user's `data` other `values` for a while."""
@@ -60,6 +65,11 @@ def finer_space(V: Space, is_one_sided: bool = False) -> Space:
     return enrich(V, [2 if highest_degree(field) <= is_one_sided else 1 for field in V])
 
 
+def names_for(unknowns: Sequence[fd.Function]) -> set[Expr]:
+    """All that a form may hold of these `unknowns`: each itself, and its subfunctions."""
+    return {part for u in unknowns for part in (u, *parts_as_expressions(u))}
+
+
 def checked_meanings(given: Meanings | None) -> dict[Datum, Meaning]:
     if not isinstance(given, Mapping | None):
         raise TypeError(f"data must be a dictionary such as {{f: sin(x)}}, not {given!r}.")
@@ -70,14 +80,19 @@ class Data:
     """The meanings that were `given` for the data of a problem with these `unknowns`.
 
     An unknown is data too where a Dirichlet condition takes its values. Only a run in time
-    `takes_constants`.
+    `takes_constants`. A meaning may hold only those unknowns that are `solved_before` another.
     """
 
     def __init__(
-        self, given: Meanings | None, unknowns: Sequence[fd.Function], takes_constants: bool = False
+        self,
+        given: Meanings | None,
+        unknowns: Sequence[fd.Function],
+        takes_constants: bool = False,
+        solved_before: Sequence[fd.Function] = (),
     ) -> None:
         self._mesh = unknowns[0].function_space().mesh().unique()
-        self._own = {part for u in unknowns for part in (u, *parts_as_expressions(u))}
+        self._own = names_for(unknowns)
+        self._no_data = self._own - names_for(solved_before)
         self.declared = checked_meanings(given)
         #: For each assembled load whose meaning is not known, the function that stands in for it.
         self.densities: dict[fd.Cofunction, fd.Function] = {}
@@ -212,7 +227,7 @@ class Data:
                 f"{label_of(function)} has the shape {expression.ufl_shape}, but the Function has "
                 f"{function.ufl_shape}."
             )
-        self._check_is_data(function, Terms.of(expression))
+        self.check_is_data(function, Terms.of(expression), self._no_data)
         domains, nodes = set(ufl.domain.extract_domains(expression)), Terms.of(expression).nodes()
         is_fixed = not any(isinstance(node, fd.Constant) for node in (function, *nodes))
         if is_fixed and self._mesh not in domains:
@@ -279,11 +294,12 @@ class Data:
                 f"{label_of(load)} must be a 1-form, multiples and sums of PointValue(v, x), or "
                 "None, where v is the problem's test function."
             )
-        self._check_is_data(load, terms)
+        self.check_is_data(load, terms, self._no_data)
         self.loads[load] = terms
 
-    def _check_is_data(self, function: fd.Function | fd.Cofunction, meaning: Terms) -> None:
-        if not self._own.isdisjoint(meaning.nodes()):
+    @staticmethod
+    def check_is_data(function: Datum, meaning: Terms, solution: set[Expr]) -> None:
+        if not solution.isdisjoint(meaning.nodes()):
             raise ValueError(
                 f"{label_of(function)} holds the solution, so it is no data. Write that term into "
                 "the form."

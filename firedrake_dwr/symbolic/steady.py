@@ -79,7 +79,8 @@ class SteadyProblem(GoalProblem):
         """Take these bounds, in the place of any before."""
         before, self.bounds = self.bounds, self._checked_bounds(given)
         try:
-            held = {node for each in self.bounds for node in Terms.of(each.value).nodes()}
+            meant = (self.data.substituted(Terms.of(each.value)) for each in self.bounds)
+            held = {node for terms in meant for node in terms.nodes()}
             if not held.isdisjoint(self.parts_of(self.u)):
                 raise ValueError(
                     "A bound holds the solution. Copy its values into another Function."

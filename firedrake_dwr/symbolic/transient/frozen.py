@@ -7,10 +7,10 @@ import re
 from collections.abc import Iterable, Mapping
 
 import firedrake as fd
-import numpy as np
 from mpi4py import MPI
 
 from firedrake_dwr.diagnostics import variable_names, warn
+from firedrake_dwr.symbolic.data import largest
 from firedrake_dwr.symbolic.joined import pieces
 from firedrake_dwr.symbolic.terms import Expr
 from firedrake_dwr.symbolic.transient.script import Script, is_variable
@@ -28,7 +28,7 @@ def warn_of_old_values(script: Script, held: Iterable[fd.Function], names: Mappi
     initial = list(zip(V, pieces(script.initial, V), strict=True))
     unknowns = tuple(names.get(each.like, each.like.name()) for each in script.shown)
     for f in held:
-        name, is_zero = names.get(f, f.name()), not _largest(f)
+        name, is_zero = names.get(f, f.name()), not largest(f)
         like = [
             (part, start)
             for part in f.subfunctions
@@ -63,9 +63,5 @@ def _is_near(f: fd.Function, initial: Expr) -> bool:
     """A projection of the initial values counts too."""
     gap = fd.Function(f.function_space())
     with contextlib.suppress(NotImplementedError, ValueError):
-        return _largest(gap.interpolate(initial - f)) < _largest(f) / 20
+        return largest(gap.interpolate(initial - f)) < largest(f) / 20
     return False
-
-
-def _largest(f: fd.Function) -> float:
-    return f.comm.allreduce(max(np.abs(dat.data_ro).max(initial=0) for dat in f.dat), MPI.MAX)

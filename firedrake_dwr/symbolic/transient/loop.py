@@ -17,7 +17,7 @@ from ufl.algorithms import expand_derivatives
 from firedrake_dwr._backend.objects import boundary_value
 from firedrake_dwr.diagnostics import notice, variable_names, warn
 from firedrake_dwr.symbolic.checks import check_spaces, check_terms
-from firedrake_dwr.symbolic.data import Meanings, checksum
+from firedrake_dwr.symbolic.data import Meanings, checksum, largest
 from firedrake_dwr.symbolic.joined import checked_problems, pieces, put_together
 from firedrake_dwr.symbolic.rewriting import parts_as_expressions
 from firedrake_dwr.symbolic.steady import has_true_jacobian
@@ -111,7 +111,7 @@ class Loop(System):
                     )
             if levels and self._takes_first_values and not self._is_increment:
                 is_declared = any(self.first_values[f] in self.data.declared for f in self._holders)
-                has_values = [_has_values(f) for f in (levels[0], field.function)]
+                has_values = [largest(f) > 0 for f in (levels[0], field.function)]
                 if has_values == [False, True] and not is_declared:
                     warn(
                         "The run starts from zero, as previous gives the initial values. The "
@@ -336,7 +336,3 @@ class Loop(System):
                 )
             value = first if is_own else value
         return substituted(super()._boundary_value(value, field, ()), {self.dt: ufl.zero()})
-
-
-def _has_values(f: fd.Function) -> bool:
-    return bool(f.comm.allreduce(any(dat.data_ro.any() for dat in f.dat), MPI.LOR))

@@ -1,5 +1,7 @@
 """Problems that are solved in a row, to one tolerance."""
 
+from inspect import isfunction
+
 import engineering
 import firedrake as fd
 import numpy as np
@@ -8,7 +10,7 @@ import pytest
 from firedrake import ds, dx, grad, inner
 from firedrake.adjoint import Control, ReducedFunctional, taylor_test
 
-from firedrake_dwr import AdaptiveSolver, CheckpointWriter, Reaction
+from firedrake_dwr import AccuracyWarning, AdaptiveSolver, CheckpointWriter, Reaction
 
 pytestmark = pytest.mark.filterwarnings("error::firedrake_dwr.AccuracyWarning")
 
@@ -17,7 +19,7 @@ def rods(source=1):
     """−T″ = source and then −w″ = T, so ∫w = source / 120."""
     V = fd.FunctionSpace(fd.UnitIntervalMesh(4), "CG", 1)
     T, w, v = fd.Function(V, name="T"), fd.Function(V, name="w"), fd.TestFunction(V)
-    bc, source = fd.DirichletBC(V, 0, "on_boundary"), source(V) if callable(source) else source
+    bc, source = fd.DirichletBC(V, 0, "on_boundary"), source(V) if isfunction(source) else source
     return [
         fd.NonlinearVariationalProblem((u.dx(0) * v.dx(0) - load * v) * dx, u, bc)
         for u, load in ((T, source), (w, T))
@@ -118,6 +120,26 @@ def test_the_tape_and_a_checkpoint(tape, tmp_path):
     with fd.CheckpointFile(str(tmp_path / "chain.h5"), "r") as file:
         saved = file.load_function(file.load_mesh(), "solution_1")
     assert fd.norm(saved) == pytest.approx(fd.norm(w))
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_function_that_is_filled_between_the_solves():
+    first, second = rods()
+    T, w, copy = first.u, second.u, fd.Function(first.u.function_space())
+    chain = [first, fd.NonlinearVariationalProblem(fd.replace(second.F, {T: copy}), w, second.bcs)]
+    solver = AdaptiveSolver(chain, w * dx, tolerance=1e-6, data={copy: 3 * T})
+    found, _ = solver.solve()
+    assert solver.estimate.goal == pytest.approx(3 / 120, abs=1e-6)
+    assert fd.assemble((solver.transfer(copy) - 3 * found) ** 2 * dx) < 1e-20
+    for value in (0, 1):
+        copy.assign(value)
+        with pytest.warns(AccuracyWarning, match="holds the Function copy, which keeps"):
+            AdaptiveSolver(chain, w * dx, tolerance=1e-3).solve()
+        AdaptiveSolver(chain, w * dx, tolerance=1e-3, data={copy: None}).solve()
+    lagged = fd.NonlinearVariationalProblem(fd.replace(second.F, {T: copy, w: T}), T, first.bcs)
+    for pair, meaning in ((chain, w), ([lagged, second], T)):
+        with pytest.raises(ValueError, match="holds the solution"):
+            AdaptiveSolver(pair, w * dx, data={copy: meaning})
 
 
 def test_bad_input():
