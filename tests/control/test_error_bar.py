@@ -121,3 +121,9 @@ def test_a_finer_mesh_shows_what_no_level_does(halvings, order, share):
 def test_a_lag_is_seen_behind_a_first_error_that_the_estimate_held():
     levels = [evidence(100, 20.0, 1.0), *(evidence(n, 800 / n, 400 / n) for n in (400, 500, 640))]
     assert judged(levels).verdicts[-1].bars[0] >= 0.999 * 800 / 640
+
+
+@pytest.mark.parametrize("lag", [0.9, 1.0, 1.5])
+def test_a_next_degree_that_gains_nothing_leaves_a_wide_but_finite_bar(lag):
+    levels = (evidence(n, 1 / n, lag=lag) for n in (100, 400, 1600))
+    assert 4 / 1600 < judged(levels).verdicts[-1].bars[0] < 6 / 1600
