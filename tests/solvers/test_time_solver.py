@@ -131,8 +131,7 @@ def test_steps_beyond_the_budget_leave_memory_and_change_nothing():
         return found, solver
 
     kept = one_level(32, 400)
-    # A table of the whole process may happen to grow during one run. Steps that stay show in both.
-    (few, _), (many, spilt) = peak(40), min(peak(400), peak(400), key=lambda run: run[0])
+    (few, _), (many, spilt) = peak(40), peak(400)
     assert many - few < 0.1 * 360 * 2 * 8 * 33**2
     assert spilt.estimate == kept.estimate
     for (_, a), (_, b) in zip(kept.trajectory(), spilt.trajectory(), strict=True):

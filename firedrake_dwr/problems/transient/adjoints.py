@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -32,7 +32,9 @@ class Point:
 
     @cached_property
     def goals(self) -> StepGoals:
-        return StepGoals(self.parts, self.scheme, self.step, self.U, lambda: self.residual)
+        # A reference to this point would be a cycle, which keeps every step in memory.
+        residual = partial(self.scheme.residual, self.step, self.U, self.start)
+        return StepGoals(self.parts, self.scheme, self.step, self.U, residual)
 
     def lagrangian(self, gradient: np.ndarray, Z: Stages) -> float:
         tested = self.scheme.free * (Z + self.goals.lifted(gradient))
