@@ -88,13 +88,14 @@ def scripts() -> None:
             return solver.history[-1], time.process_time() - started
 
         levels = [run(each)[0] for each in tolerances]
-        own = run(tolerances[0])[1]
-        best = min(own, *(run(tolerances[0], make()["end"] / count)[1] for count in (8, 16, 32)))
+        steps = [(), *((make()["end"] / count,) for count in (8, 16, 32))]
+        # The least of three rounds, as one may compile or be disturbed.
+        own, *others = np.min([[run(tolerances[0], *s)[1] for s in steps] for _ in range(3)], axis=0)
         columns = (
             [f"{each:.0e}" for each in tolerances],
             [f"{abs(level.error) / level.tolerance:.2f}" for level in levels],
             [str(level.steps) for level in levels],
-            [f"{own / best:.2f}"],
+            [f"{own / min(own, *others):.2f}"],
         )
         print(f"| {name} |", " | ".join(map(", ".join, columns)), "|", flush=True)
 

@@ -24,7 +24,9 @@ from firedrake_dwr.algebra.solving.steady import DiscreteSolver
 from firedrake_dwr.algebra.soundness import check_installation
 from firedrake_dwr.algebra.vectors import Fine, Low, load, values_of
 from firedrake_dwr.meshes.adapted import AdaptedMesh
+from firedrake_dwr.meshes.common.cells import cell_nodes
 from firedrake_dwr.meshes.geometry.boundaries import Snap
+from firedrake_dwr.meshes.simplices.shapes import least_widths
 from firedrake_dwr.symbolic.data import checksum
 from firedrake_dwr.symbolic.enrichment import goal_order
 from firedrake_dwr.symbolic.problem import LENGTHS, Condition, GoalProblem
@@ -37,6 +39,12 @@ P = TypeVar("P", bound=GoalProblem)
 
 # A step comes back to the same few times in each iteration.
 _KEPT_TIMES = 16
+# The lengths of a cell of UnitSquareMesh and of UnitCubeMesh, over its width.
+_PER_WIDTH = {
+    **dict.fromkeys((ufl.CellDiameter, ufl.MaxCellEdgeLength), (2, 6**0.5)),
+    ufl.Circumradius: (1, 1.5**0.5),
+    ufl.MinCellEdgeLength: (2**0.5, 2**0.5),
+}
 
 
 def carrier(
@@ -181,7 +189,7 @@ class LevelProblem(Generic[P]):
     ) -> Discretisation:
         problem, rewrite = self.problem, Rewriter(self.problem.mesh, mesh, carry)
         is_bent = mesh is not self.mesh or not self._has_users_geometry
-        for size in problem.cell_sizes() if is_bent else ():
+        for size in problem.cell_sizes() if is_bent or self.adapted.is_stretched else ():
             if isinstance(size, (*LENGTHS, fd.Function)):
                 rewrite.functions[size] = alias_on(self._straight(size), mesh)
         # The next degree resolves shorter lengths. With the same h, it would share the error of a
@@ -229,7 +237,12 @@ class LevelProblem(Generic[P]):
         assert mesh is not None
         if isinstance(size, fd.Function):
             return mesh.cell_sizes
-        return fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(type(size)(mesh))
+        length = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(type(size)(mesh))
+        if self.adapted.is_stretched:
+            # A penalty must hold in the thinner of two cells, and a stabilisation in its width.
+            most = _PER_WIDTH[type(size)][mesh.topological_dimension - 2] * least_widths(mesh)
+            np.minimum.at(length.dat.data, cell_nodes(length.function_space())[:, 0], most)
+        return length
 
     def _fine_carry(self, mesh: fd.MeshGeometry, function: fd.Function) -> fd.Function:
         if function in self.problem.data.samplers:

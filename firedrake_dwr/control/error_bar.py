@@ -23,6 +23,8 @@ SEPARATION, _YARDSTICKS = 0.55, 2
 _SLOWEST = 0.8
 # Mixed conditions and nonlinearity make a corner this much worse than a crack.
 _CRACK_MARGIN = 2.0
+# A goal that outgrows its last value and estimate by this factor shows no sign of a limit.
+_GROWING = 1.3
 #: An estimate is doubted if it misses the first share of the error, and earns trust at the second.
 _DOUBTFUL_MISS, TRUSTED_MISS = 2 / 3, 1 / 4
 
@@ -97,6 +99,7 @@ class Judge:
         allowances = np.maximum(allowances, _lagging(now, comparable))
         known = now.errors + now.missed
         allowances = np.maximum(allowances, _by_finer_mesh(now) - known - now.leads)
+        allowances[_is_growing(now, comparable, noise)] = np.inf
         bars = known + allowances
         if now.paper_bars is not None and not (self.policy.confirm or now.is_blind):
             bars = now.paper_bars
@@ -198,6 +201,17 @@ def _by_finer_mesh(now: Evidence) -> np.ndarray | float:
         return 0.0
     q = 2 ** (-now.halvings / 2)
     return np.abs(now.finer - now.values) + np.abs(now.finer - now.corrected) * q / (1 - q)
+
+
+def _is_growing(now: Evidence, earlier: list[Evidence], noise: np.ndarray) -> np.ndarray:
+    """Whether a finer mesh has made a goal far larger than a coarser one could foresee.
+
+    A flux through a layer that no mesh has resolved grows like 1 / h, to an unknown end.
+    """
+    pairs = [(now.corrected, before) for before in earlier[-1:]]
+    pairs += [] if now.finer is None else [(now.finer, now)]
+    grown = [abs(new) > _GROWING * (abs(old.values) + old.errors + noise) for new, old in pairs]
+    return np.any(grown, axis=0)
 
 
 def _lagging(now: Evidence, earlier: list[Evidence]) -> np.ndarray:

@@ -13,8 +13,15 @@ from firedrake_dwr.algebra.level import LevelProblem
 from firedrake_dwr.algebra.vectors import Vector, load
 from firedrake_dwr.control.forecast import Pieces, first_threshold, thresholds
 from firedrake_dwr.control.steps import AIM, Aim
+from firedrake_dwr.errors.directions import Directions
 from firedrake_dwr.errors.indicators import Indicators
+from firedrake_dwr.marking.stretching import stretched
 from firedrake_dwr.meshes.adapted import AdaptedMesh, Plan
+
+# Cutting a cell's long edges gains as much as so many halvings.
+_HALVINGS_BY_CUT = 0.8
+# Cells that hold this share of the error are not cut: much of theirs comes from the layer.
+_LEAST_SPARED = 0.15
 
 
 @dataclass(frozen=True)
@@ -30,6 +37,10 @@ class Window:
     least: Vector | float = 0.0
     #: The vertices whose peaks are known to last.
     suspects: Vector | bool = False
+    #: If there are any, cells are stretched by them.
+    directions: Directions | None = None
+    #: Whether it is one of several, whose meshes must all be bisections of the first.
+    has_neighbours: bool = False
 
     @cached_property
     def cells(self) -> Pieces:
@@ -40,14 +51,29 @@ class Window:
     def plan(self, threshold: int, first: AdaptedMesh) -> Plan | None:
         """``None`` if the mesh stays. Cells are joined by planning afresh from the `first`."""
         cells, indicators, adapted = self.cells, self.indicators, self.level.adapted
+        if self.directions:
+            return self._stretched(threshold, self.directions)
         marker = load(fd.Function(indicators.cell_space), cells.halvings(threshold))
         # That cannot grade a corner, so it must save its share of cells.
-        if cells.growth(threshold, joins=True) < AIM * (growth := cells.growth(threshold)):
+        joins = cells.growth(threshold, joins=True) < AIM * (growth := cells.growth(threshold))
+        if joins or (self.has_neighbours and adapted.is_stretched):
             return first.resized(adapted, marker)
         shares = indicators.peaks(cells.order) * np.abs(indicators.vertices) / indicators.valence
         grading = cells.grading(threshold, shares, self.suspects)
         graded = load(fd.Function(indicators.vertex_space), grading)
         return adapted.plan(marker, graded) if growth > 1 else None
+
+    def _stretched(self, threshold: int, directions: Directions) -> Plan | None:
+        """Cut the fewest cells for the error that halving would leave, but only once."""
+        cells = replace(self.cells, least=0.0)
+        total = cells.total(cells.errors.sum())
+        if cells.growth(threshold) == 1:
+            return None
+        left = 2 ** (-_HALVINGS_BY_CUT * cells.order)
+        spared = (cells.error(threshold) - left * total) / (1 - left)
+        spared = max(spared, _LEAST_SPARED * total)
+        bulk = first_threshold(lambda x: cells.total(cells.errors @ (cells.halvings(x) == 0)) <= spared)
+        return stretched(self.level, directions, cells.halvings(bulk) > 0)
 
     def fitted(self, threshold: int, most: int, first: AdaptedMesh) -> tuple[Plan | None, int, int]:
         """The plan, its unknowns, and the threshold, which is lowered for so many at `most`."""
@@ -68,7 +94,7 @@ def predicted(
     sizes = [window.level.low.space.dim() for window in windows]
     step_room = max_steps / len(steps.errors)
     if aim.halves_all and max(sizes) * 2 ** (windows[0].cells.dimension + 1) <= aim.max_dofs:
-        windows = [replace(window, least=1.0) for window in windows]
+        windows = [replace(window, least=1.0, directions=None) for window in windows]
     if aim.halves_all and step_room >= 2:
         steps = replace(steps, least=np.maximum(steps.least, 1))
     room = min(aim.max_dofs / max(sizes), aim.most_growth) * min(step_room, aim.most_growth)

@@ -26,6 +26,7 @@ from firedrake_dwr.meshes.quadrilaterals.roots import Roots
 from firedrake_dwr.meshes.quadrilaterals.uniform import halved
 from firedrake_dwr.meshes.simplices import family
 from firedrake_dwr.meshes.simplices.bisection import Bisector
+from firedrake_dwr.meshes.simplices.edges import cut_edges
 from firedrake_dwr.meshes.transfer.functions import check_transferable, pulled_back, transfer
 from firedrake_dwr.symbolic.quadrature import highest_degree
 
@@ -77,6 +78,8 @@ class AdaptedMesh:
         self.is_local = is_bisected or mesh.ufl_cell().cellname == "quadrilateral"
         #: Whether `resized`, `common` and `descent` apply.
         self.can_coarsen = is_bisected and not hierarchy
+        #: Whether single edges were cut on the way here. Then only `resized` of those applies.
+        self.is_stretched = False
 
     @functools.cached_property
     def _cells(self) -> Cells:
@@ -113,6 +116,11 @@ class AdaptedMesh:
             return Plan(self, self._refiner.refine(halvings, corner_halvings))
         uniformly = ExtrudedRefinement if self.mesh.extruded else halved
         return Plan(self, uniformly(self.mesh, self._cells))
+
+    @PETSc.Log.EventDecorator("DWRPlan")
+    def plan_cuts(self, cuts: np.ndarray) -> Plan:
+        """Work out a refinement by `cut_edges`."""
+        return Plan(self, cut_edges(self.mesh, self._cells.ancestry, cuts), stretches=True)
 
     @PETSc.Log.EventDecorator("DWRPlan")
     def resized(self, other: AdaptedMesh, marker: fd.Function) -> Plan:
@@ -225,10 +233,11 @@ class AdaptedMesh:
             raise ValueError(f"{name} has values that are not finite.")
         return values
 
-    def _refined(self, draft: Refinement | ExtrudedRefinement) -> AdaptedMesh:
+    def _refined(self, draft: Refinement | ExtrudedRefinement, stretches: bool) -> AdaptedMesh:
         mesh, cells, descent = draft.build(self._first, rebalance=not self._keeps_hierarchy)
         child = copy.copy(self)
         vars(child).pop("_refiner", None)
+        child.is_stretched |= stretches
         child.mesh = self.geometry.place(mesh, cells.ancestry, self.mesh.ufl_coordinate_element())
         child._cells, child._parent = cells, (weakref.ref(self.mesh.topology), descent)
         if self._keeps_hierarchy:
@@ -242,8 +251,10 @@ class AdaptedMesh:
 class Plan:
     """A refinement whose size is known, though no Firedrake mesh has been built for it."""
 
-    def __init__(self, parent: AdaptedMesh, draft: Refinement | ExtrudedRefinement) -> None:
-        self._parent, self._draft = parent, draft
+    def __init__(
+        self, parent: AdaptedMesh, draft: Refinement | ExtrudedRefinement, stretches: bool = False
+    ) -> None:
+        self._parent, self._draft, self._stretches = parent, draft, stretches
         #: The number of cells on all ranks.
         self.cells: int = draft.cells
 
@@ -254,7 +265,7 @@ class Plan:
     @PETSc.Log.EventDecorator("DWRBuildMesh")
     def build(self) -> AdaptedMesh:
         """Build the mesh. Collective."""
-        return self._parent._refined(self._draft)
+        return self._parent._refined(self._draft, self._stretches)
 
 
 def _check_on(f: object, topology: object, name: str, place: str) -> None:

@@ -23,6 +23,7 @@ from firedrake_dwr.algebra.vectors import absolute_sum
 from firedrake_dwr.control.evidence import Evidence
 from firedrake_dwr.control.tolerances import NEGLIGIBLE
 from firedrake_dwr.diagnostics import Stage, warn
+from firedrake_dwr.errors.directions import Directions
 from firedrake_dwr.errors.indicators import Indicators
 from firedrake_dwr.errors.roughness import Roughness, roughness
 from firedrake_dwr.errors.samples import Counted, Sample
@@ -142,6 +143,9 @@ class Estimate(ABC, Generic[P]):
         """What the estimate misses of jumps inside cells, and of rough data."""
         found = roughness(self._samples_of_sum(), self._doubts_quadrature, len(self.values) > 1)
         return found.per_goal(np.abs(self.weights))
+
+    def directions(self) -> Directions:
+        return Directions(self.level, self.indicators, self._samples_of_sum())
 
     @property
     def is_blind(self) -> bool:

@@ -261,9 +261,9 @@ class RefinedLevels(Levels[P, E, F]):
         if dofs := self._raise_degree(estimate, aim):
             return dofs
         self._stage("marking cells")
-        plan = self._plan = self._planner.plan(
-            estimate.level, estimate.indicators, self._suspects, aim
-        )
+        level, planner = estimate.level, self._planner
+        directions = planner.stretching(level, estimate.directions)
+        plan = self._plan = planner.plan(level, estimate.indicators, self._suspects, aim, directions)
         if plan is None:
             return math.inf
         is_finer = plan.cells > estimate.indicators.cell_space.dim()

@@ -63,6 +63,7 @@ class AdaptiveEigensolver(Adaptive[FinishedSpectrum]):
         confirm: bool = True,
         enrichment: int | Sequence[int] = 1,
         marking: str | Marking = "predictive",
+        anisotropic: bool = False,
         snap: Snap | None = None,
         data: Meanings | None = None,
         exact_goal: Sequence[complex] | None = None,
@@ -91,7 +92,7 @@ class AdaptiveEigensolver(Adaptive[FinishedSpectrum]):
                     f"{n_evals} eigenvalues need at least {needed} unknowns, but max_dofs is "
                     f"{settings.limits.max_dofs}. Raise max_dofs, or lower n_evals."
                 )
-            levels = EigenLevels(settings, Planner(**read("marking")), request)
+            levels = EigenLevels(settings, Planner(**read("marking", "anisotropic")), request)
         super().__init__(levels, **read("monitor", "callback"))
 
     def solve(self) -> int:

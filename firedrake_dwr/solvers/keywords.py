@@ -45,7 +45,7 @@ _SCALARS = {
     **dict.fromkeys(("max_dofs", "max_levels", "max_degree", "enrichment"), int),
     **dict.fromkeys(("max_steps", "time_degree", "memory_budget"), int),
     **dict.fromkeys(("weights", "recovery", "marking"), str),
-    **dict.fromkeys(("confirm", "monitor"), bool),
+    **dict.fromkeys(("confirm", "monitor", "anisotropic"), bool),
 }
 
 

@@ -75,6 +75,8 @@ class AdaptiveSolver(Adaptive[FinishedLevel]):
     marking
         ``"predictive"``, ``"bulk"``, ``"fixed"``, ``"mean"``, or a callable from the signed
         indicators to a DG0 marker, which says how often to halve each cell's diameter.
+    anisotropic
+        Whether triangles and tetrahedra may be stretched along layers and singular edges.
     snap
         ``"auto"`` follows the circles, spheres and cylinders that the first mesh's vertices lie
         on, and ``False`` says that its polygon is meant. The path of a STEP or BREP file follows
@@ -121,6 +123,7 @@ class AdaptiveSolver(Adaptive[FinishedLevel]):
         recovery: str = "least_squares",
         enrichment: int | Sequence[int] = 1,
         marking: str | Marking = "predictive",
+        anisotropic: bool = False,
         snap: Snap | None = None,
         data: Meanings | None = None,
         adjoint_solver_parameters: Parameters | None = None,
@@ -137,7 +140,7 @@ class AdaptiveSolver(Adaptive[FinishedLevel]):
                 if isinstance(problem, list | tuple)
                 else SteadyProblem(problem, goal, **read("enrichment", "data"), awaits_bounds=True)
             )
-            levels = SteadyLevels(read.settings(posed), Planner(**read("marking")))
+            levels = SteadyLevels(read.settings(posed), Planner(**read("marking", "anisotropic")))
         super().__init__(levels, **read("monitor", "callback"))
 
     def solve(self, bounds: Bounds | None = None) -> Solution:

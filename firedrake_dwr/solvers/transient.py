@@ -114,6 +114,7 @@ class AdaptiveTimeSolver(Adaptive[FinishedSweep]):
         confirm: bool = True,
         enrichment: int | Sequence[int] = 1,
         marking: str | Marking = "predictive",
+        anisotropic: bool = False,
         snap: Snap | None = None,
         data: Meanings | None = None,
         form_compiler_parameters: Parameters | None = None,
@@ -152,7 +153,7 @@ class AdaptiveTimeSolver(Adaptive[FinishedSweep]):
                 _checked_times(breakpoints),
                 0 if budget == 0 else count(budget, "memory_budget") or DEFAULT_BUDGET,
             )
-            levels = TimeLevels(settings, Planner(**read("marking")), stepping)
+            levels = TimeLevels(settings, Planner(**read("marking", "anisotropic")), stepping)
         super().__init__(levels, **read("monitor", "callback"))
         self._block: TimeBlock | None = None
         self._final: tuple[FinishedSweep, Solution] | None = None

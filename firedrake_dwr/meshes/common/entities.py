@@ -44,16 +44,21 @@ class Entities:
         points, heights = np.divmod(entities, self._heights)
         return point_names(self.mesh)[points] * self._heights + heights
 
-    def shared(self, values: np.ndarray) -> np.ndarray:
-        """The largest value that any rank has for each entity. Collective."""
+    def shared(self, values: np.ndarray, operation: MPI.Op = MPI.MAX) -> np.ndarray:
+        """For each entity, the `operation` over all ranks' values. Collective."""
         rows = values.reshape(-1, self._heights * int(np.prod(values.shape[1:]))).copy()
-        return share(self.mesh.topology_dm.getPointSF(), rows, MPI.MAX).reshape(values.shape)
+        return share(self.mesh.topology_dm.getPointSF(), rows, operation).reshape(values.shape)
 
     def highest(self, entities: np.ndarray, values: np.ndarray, least: float = -1) -> np.ndarray:
         """For every entity, the highest of the `values` given to it on any rank. Collective."""
         table = np.full(self.size, least, dtype=values.dtype)
         np.maximum.at(table, entities.ravel(), np.broadcast_to(values, entities.shape).ravel())
         return self.shared(table)
+
+    def total(self, entities: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """For every entity, the sum of the `values` given to it on all ranks. Collective."""
+        given = np.broadcast_to(values, entities.shape).ravel()
+        return self.shared(np.bincount(entities.ravel(), given, self.size).astype(float), MPI.SUM)
 
     def labelled(self, name: str, *values: int) -> np.ndarray:
         """Which entities have one of these values in a DMPlex label. Collective."""

@@ -21,11 +21,11 @@ from firedrake_dwr.meshes.building.refinement import (
     Refinement,
     check_cell_count,
     check_distinct_edges,
-    resolved_halvings,
 )
-from firedrake_dwr.meshes.common.cells import Cells, corner_coordinates, named_vertices
+from firedrake_dwr.meshes.common.cells import Cells, Descent, named_vertices
 from firedrake_dwr.meshes.common.entities import Entities
 from firedrake_dwr.meshes.common.exchange import Groups, anywhere, send
+from firedrake_dwr.meshes.simplices.shapes import edges_by_length, halvings_left
 
 
 class Places(NamedTuple):
@@ -44,7 +44,7 @@ class Bisector:
         self._dimension = mesh.topological_dimension
         if cells.state is None or cells.places is None:
             check_distinct_edges(mesh)
-            self._corners, self._state = _first_marks(mesh)
+            self._corners, self._state = _first_marks(mesh, cells.ancestry)
         else:
             self._corners = np.argsort(cells.places, axis=1).astype(np.int8)
             self._state = cells.state
@@ -150,8 +150,8 @@ class Bisector:
         return names, on_border, self._call("forest_vertices", forest, start, names, on_border)
 
 
-def _first_marks(mesh: fd.MeshGeometry) -> tuple[np.ndarray, np.ndarray]:
-    """Mark the longest edge of each cell and face of the user's mesh.
+def _first_marks(mesh: fd.MeshGeometry, ancestry: Descent) -> tuple[np.ndarray, np.ndarray]:
+    """Mark the longest edge of each cell and face of a mesh that bisection did not make.
 
     Returns
     -------
@@ -161,17 +161,10 @@ def _first_marks(mesh: fd.MeshGeometry) -> tuple[np.ndarray, np.ndarray]:
         Each cell's ``State`` in ``bisection.c``.
     """
     entities, dimension = Entities(mesh), mesh.topological_dimension
-    x, ends, edges = corner_coordinates(mesh), entities.cell.edges, entities.of_cells(1)
-    lengths = np.linalg.norm(x[:, ends[:, 0]] - x[:, ends[:, 1]], axis=-1)
-    middles = x[:, ends[:, 0]] + x[:, ends[:, 1]]
-    # Position breaks ties, as it does not depend on the numbering. The cells round an edge must
-    # agree on its keys, though across a periodic seam they see different coordinates.
-    keys = (*np.moveaxis(middles, -1, 0), lengths.astype(np.float32).astype(float))
-    order = np.lexsort([entities.highest(edges, key, -np.inf)[edges] for key in keys], axis=-1)
-
+    ends, order = entities.cell.edges, edges_by_length(entities)
     edge_first = [[*edge, *np.setdiff1d(range(dimension + 1), edge)] for edge in ends]
     corners = np.array(edge_first, dtype=np.int8)[order[:, -1]]
-    state = np.zeros((len(x), 4), dtype=np.int16)
+    state = np.zeros((len(order), 4), dtype=np.int16)
     if dimension == 3:
         standing = np.argsort(order, axis=1)
         for own in (0, 1):
@@ -180,5 +173,5 @@ def _first_marks(mesh: fd.MeshGeometry) -> tuple[np.ndarray, np.ndarray]:
                 corners[:, opposite[:, 0]], corners[:, opposite[:, 1]]
             ]
             state[:, own] = np.take_along_axis(standing, face, axis=1).argmax(axis=1)
-    state[:, -1] = dimension * np.minimum(resolved_halvings(mesh), MOST_HALVINGS)
+    state[:, -1] = dimension * halvings_left(mesh, ancestry)
     return corners, state

@@ -20,7 +20,7 @@ from firedrake_dwr.control.tolerances import NEGLIGIBLE
 from firedrake_dwr.diagnostics import Stage
 from firedrake_dwr.errors.indicators import Indicators
 from firedrake_dwr.errors.roughness import Roughness
-from firedrake_dwr.errors.samples import Counted
+from firedrake_dwr.errors.samples import Counted, Sample
 from firedrake_dwr.meshes.adapted import AdaptedMesh
 from firedrake_dwr.problems.checks import check_finite
 from firedrake_dwr.problems.estimate import Estimate
@@ -210,6 +210,11 @@ class TimeEstimate(Estimate[TimeProblem]):
         """The errors in space and in time. They share the remainder as their indicators weigh."""
         in_space = self.activity_in_space / (self.activity_in_space + self.step_sizes.sum() or 1)
         return self.space + in_space * self.remainder, self.time + (1 - in_space) * self.remainder
+
+    def _samples_of_sum(self) -> Iterator[Sample]:
+        for sample, goal in self.tally.typical:
+            z = self.weights[goal] * np.asarray(sample.values["z"])
+            yield sample._replace(values={**sample.values, "z": z})
 
     def _localised(self) -> Indicators:
         """Those of the last mesh, over its window."""

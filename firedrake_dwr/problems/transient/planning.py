@@ -21,6 +21,8 @@ from firedrake_dwr.problems.transient.timeline import Timeline
 
 # A mesh's set-up takes as long as this many steps on it, and so many unknowns of one step besides.
 _SET_UP_STEPS, _SET_UP = 10, 10_000
+# With such a `Directions.stretch`, one stretched mesh beats several that follow the error.
+_BEATS_WINDOWS = 4.0
 
 
 class Planned(NamedTuple):
@@ -41,17 +43,23 @@ def planned(
         steps = replace(steps, least=np.maximum(steps.least, 0))
         slabs = [[replace(slab, least=0.0) for slab in each] for each in slabs]
     windows, max_steps = list(map(_joined, slabs)), estimate.settings.limits.max_steps
+    directions = None if windows[1:] else planner.stretching(estimate.level, estimate.directions)
+    may_cut = first.can_coarsen and not (directions and directions.stretch > _BEATS_WINDOWS)
     if estimate.hides_dynamics:
         # The indicators mean nothing yet.
         aim, windows = replace(aim, reduction=np.inf), [replace(w, least=0.0) for w in windows]
-    elif first.can_coarsen and planner.is_predictive and not _feels_new_meshes(estimate):
+    elif may_cut and planner.is_predictive and not _feels_new_meshes(estimate):
         cells = [slab.cells for each in slabs for slab in each]
         threshold, _ = thresholds(cells, steps, aim.reduction, aim.most_growth**2)
         windows = [window for each in slabs for window in cut(each, threshold)]
+    if windows[1:] and planner.is_anisotropic:
+        planner.say("The error moves, so the mesh changes in time, with no stretched cells.", windows[0].level)
+    changes: dict = {"has_neighbours": True} if windows[1:] else {"directions": directions}
+    windows = [replace(window, **changes) for window in windows]
     plans, halvings, dofs = predicted(windows, steps, aim, max_steps, first)
     if any(plans) and not planner.is_predictive:
         # The user's marking chooses the cells of the one mesh, whenever the forecast refines it.
-        plans = [planner.plan(estimate.level, estimate.indicators, True, aim)]
+        plans = [planner.plan(estimate.level, estimate.indicators, True, aim, directions)]
         dofs = plans[0].dofs(estimate.level.low.space.ufl_element()) if plans[0] else "max_dofs"
     found = [
         Planned(

@@ -15,6 +15,7 @@ from firedrake_dwr.algebra.nodal import ToVertices
 from firedrake_dwr.algebra.vectors import Vector, field_starts
 from firedrake_dwr.errors.indicators import Indicators
 from firedrake_dwr.errors.roughness import roughness
+from firedrake_dwr.errors.samples import Sample
 from firedrake_dwr.problems.checks import check_determined
 from firedrake_dwr.problems.transient import samples
 from firedrake_dwr.problems.transient.backward import Weighed
@@ -76,6 +77,8 @@ class Tally:
         The most that the goals could change, were the solution at any one time off by its size.
     at_start
         The first step, for each goal.
+    typical
+        If there is one window, a sample of each slab for each goal, with the goal's index.
     """
 
     def __init__(
@@ -91,6 +94,7 @@ class Tally:
         self.rough, self.of_quadrature = np.zeros((2, goals))
         self._sums, self._peaks = np.zeros((2, steps, goals, len(level.low.space)))
         self.at_start: list[Weighed] = []
+        self.typical: list[tuple[Sample, int]] = []
         of_window = dict(zip(windows, self.slabs, strict=True))
         with contextlib.closing(sweep):
             for weighed in sweep:
@@ -134,9 +138,12 @@ class Tally:
         steps, (start, end) = weighed.window.steps, slabs.bounds[slab : slab + 2]
         at = weighed.in_space, weighed.gradient, weighed.Z
         chosen = samples.at_ends(*at, is_first=weighed.index == 0)
+        is_middle = weighed.index - slabs.first == (middle := (start + end) // 2)
+        if is_middle and len(self.slabs) == 1:
+            self.typical.append((next(samples.inside(*at)), weighed.goal))
         if self._every_step:
             chosen = itertools.chain(chosen, samples.inside(*at))
-        elif weighed.index - slabs.first == (middle := (start + end) // 2):
+        elif is_middle:
             # This step stands for its slab.
             scale = (steps[end - 1].end - steps[start].start) / steps[middle].length
             chosen = itertools.chain(chosen, samples.inside(*at, scale))
