@@ -1,6 +1,6 @@
 """How often does a run say "converged", give no warning, and miss? On drawn, rough problems.
 
-python benchmarks/drawn.py [--seeds FIRST COUNT] [--families corner ...] [--runs]
+python benchmarks/drawn.py [--seeds FIRST COUNT] [--families corner ...] [--anisotropic] [--runs]
 """
 
 from __future__ import annotations
@@ -27,13 +27,13 @@ class Outcome(NamedTuple):
     is_claimed: bool
 
 
-def outcome(family: str, seed: int, verbose: bool = False) -> Outcome:
+def outcome(family: str, seed: int, verbose: bool = False, **keywords: bool) -> Outcome:
     random = np.random.default_rng([zlib.crc32(family.encode()), seed])
     drawn, started = FAMILIES[family](random), time.process_time()
     share, degree = 10 ** random.uniform(*drawn.powers), [None, None, 4][random.integers(3)]
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", AccuracyWarning)
-        solver = drawn.solver(relative_tolerance=share, max_dofs=MAX_DOFS, max_degree=degree)
+        solver = drawn.solver(relative_tolerance=share, max_dofs=MAX_DOFS, max_degree=degree, **keywords)
         solver.solve(**drawn.arguments)
     values = [each.goal for each in solver.estimate.goals.values() or [solver.estimate]]
     ratio = np.abs(np.divide(values, drawn.exact) - 1).max() / share
@@ -60,10 +60,11 @@ def main() -> None:
     parser.add_argument("--seeds", nargs=2, type=int, default=(2000, 42))
     parser.add_argument("--families", nargs="+", choices=FAMILIES, default=list(FAMILIES))
     parser.add_argument("--runs", action="store_true", help="print every run")
+    parser.add_argument("--anisotropic", action="store_true")
     arguments = parser.parse_args()
     seeds = range(arguments.seeds[0], sum(arguments.seeds))
     found = {
-        family: [outcome(family, seed, arguments.runs) for seed in seeds]
+        family: [outcome(family, seed, arguments.runs, anisotropic=arguments.anisotropic) for seed in seeds]
         for family in arguments.families
     }
     print("| family | runs | converged, no warning | of these, missed | worst, in tolerances |")

@@ -73,6 +73,7 @@ SPECTRA: dict[str, tuple[Callable[[], spectra.Spectrum], float]] = {
 MODES = {
     "default": {},
     "max_degree=6": {"max_degree": 6},
+    "anisotropic": {"anisotropic": True},
     "confirm=False": {"confirm": False},
     "recover": {"weights": "recover"},
 }
@@ -80,7 +81,7 @@ MODES = {
 
 def tolerances_of(name: str, mode: str) -> np.ndarray:
     if name in SPECTRA:
-        return SPECTRA[name][1] * np.logspace(1.5, 0, 3 * (mode in ("default", "max_degree=6")))
+        return SPECTRA[name][1] * np.logspace(1.5, 0, 3 * (mode not in ("confirm=False", "recover")))
     return PROBLEMS[name][1] * np.logspace(2, 0, 5)
 
 

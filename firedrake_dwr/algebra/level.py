@@ -24,9 +24,8 @@ from firedrake_dwr.algebra.solving.steady import DiscreteSolver
 from firedrake_dwr.algebra.soundness import check_installation
 from firedrake_dwr.algebra.vectors import Fine, Low, load, values_of
 from firedrake_dwr.meshes.adapted import AdaptedMesh
-from firedrake_dwr.meshes.common.cells import cell_nodes
 from firedrake_dwr.meshes.geometry.boundaries import Snap
-from firedrake_dwr.meshes.simplices.shapes import least_widths
+from firedrake_dwr.meshes.simplices.shapes import narrowed
 from firedrake_dwr.symbolic.data import checksum
 from firedrake_dwr.symbolic.enrichment import goal_order
 from firedrake_dwr.symbolic.problem import LENGTHS, Condition, GoalProblem
@@ -39,12 +38,6 @@ P = TypeVar("P", bound=GoalProblem)
 
 # A step comes back to the same few times in each iteration.
 _KEPT_TIMES = 16
-# The lengths of a cell of UnitSquareMesh and of UnitCubeMesh, over its width.
-_PER_WIDTH = {
-    **dict.fromkeys((ufl.CellDiameter, ufl.MaxCellEdgeLength), (2, 6**0.5)),
-    ufl.Circumradius: (1, 1.5**0.5),
-    ufl.MinCellEdgeLength: (2**0.5, 2**0.5),
-}
 
 
 def carrier(
@@ -189,8 +182,10 @@ class LevelProblem(Generic[P]):
     ) -> Discretisation:
         problem, rewrite = self.problem, Rewriter(self.problem.mesh, mesh, carry)
         is_bent = mesh is not self.mesh or not self._has_users_geometry
-        for size in problem.cell_sizes() if is_bent or self.adapted.is_stretched else ():
-            if isinstance(size, (*LENGTHS, fd.Function)):
+        for size in problem.cell_sizes():
+            if self.adapted.is_stretched and isinstance(size, LENGTHS):
+                rewrite.functions[size] = alias_on(narrowed(size, self.mesh), mesh)
+            elif is_bent and isinstance(size, (*LENGTHS, fd.Function)):
                 rewrite.functions[size] = alias_on(self._straight(size), mesh)
         # The next degree resolves shorter lengths. With the same h, it would share the error of a
         # stabilisation, and no comparison would show that.
@@ -237,12 +232,7 @@ class LevelProblem(Generic[P]):
         assert mesh is not None
         if isinstance(size, fd.Function):
             return mesh.cell_sizes
-        length = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(type(size)(mesh))
-        if self.adapted.is_stretched:
-            # A penalty must hold in the thinner of two cells, and a stabilisation in its width.
-            most = _PER_WIDTH[type(size)][mesh.topological_dimension - 2] * least_widths(mesh)
-            np.minimum.at(length.dat.data, cell_nodes(length.function_space())[:, 0], most)
-        return length
+        return fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(type(size)(mesh))
 
     def _fine_carry(self, mesh: fd.MeshGeometry, function: fd.Function) -> fd.Function:
         if function in self.problem.data.samplers:

@@ -99,7 +99,7 @@ class Judge:
         allowances = np.maximum(allowances, _lagging(now, comparable))
         known = now.errors + now.missed
         allowances = np.maximum(allowances, _by_finer_mesh(now) - known - now.leads)
-        allowances[_is_growing(now, comparable, noise)] = np.inf
+        allowances[_is_growing(now, self.comparable_with(now), noise)] = np.inf
         bars = known + allowances
         if now.paper_bars is not None and not (self.policy.confirm or now.is_blind):
             bars = now.paper_bars

@@ -21,9 +21,9 @@ from firedrake_dwr.algebra.vectors import largest, load
 from firedrake_dwr.errors.indicators import Indicators
 from firedrake_dwr.errors.samples import Sample
 from firedrake_dwr.meshes.common.basis import basis_of
-from firedrake_dwr.meshes.common.cells import cell_values, corner_coordinates
+from firedrake_dwr.meshes.common.cells import cell_values
 from firedrake_dwr.meshes.common.entities import Entities
-from firedrake_dwr.meshes.simplices.shapes import dual_sides, volumes
+from firedrake_dwr.meshes.simplices.shapes import dual_sides, flat_corners, volumes
 from firedrake_dwr.symbolic.enrichment import Element, is_real
 from firedrake_dwr.weights.recovery.elements import complete_degree
 from firedrake_dwr.weights.recovery.fit_kernels import exponents
@@ -44,7 +44,7 @@ class Directions:
         self, level: LevelProblem, indicators: Indicators, samples: Iterable[Sample]
     ) -> None:
         self.entities, self._comm = Entities(level.mesh), level.comm
-        self._corners = corner_coordinates(level.mesh)
+        self._corners = flat_corners(level.mesh)
         self._dual = dual_sides(self._corners)
         shares = np.abs(indicators.vertices) / indicators.valence
         #: The error that each corner brings to its cell.

@@ -76,9 +76,10 @@ class Indicators:
 
     @cached_property
     def are_at_resolution_limit(self) -> bool:
-        """Whether the largest indicator lies in a cell too small for floating point to split."""
+        """Whether the largest indicator lies in a cell too thin for floating point to split."""
         extent = largest(self.cell_space.mesh().coordinates.dat.data_ro, self.comm)
-        sizes = np.ptp(self._largest_cell, axis=1).max(axis=1)
+        nodes, dimension = self._largest_cell, self.cell_space.mesh().topological_dimension
+        sizes = np.linalg.svd(nodes - nodes[:, :1], compute_uv=False)[:, dimension - 1]
         return bool(self.comm.allreduce(int((sizes < _TINY * extent).any())))
 
     @cached_property

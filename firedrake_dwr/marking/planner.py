@@ -21,15 +21,21 @@ from firedrake_dwr.marking.strategies import Marking, marking_from
 from firedrake_dwr.marking.stretching import obstacle_to_stretching, shows_layer, stretched
 from firedrake_dwr.meshes.adapted import Plan
 
+PLANNER_KEYWORDS = "marking", "anisotropic", "monitor"
+# Stretching is advised from so many unknowns on, if the error lies in this share of the domain.
+_LONG_RUN, _THIN = 10_000, 0.15
+
 
 class Planner:
     """Plans refinements with the keywords of these names."""
 
-    def __init__(self, marking: str | Marking | None = None, anisotropic: bool = False) -> None:
+    def __init__(self, marking: str | Marking | None = None, anisotropic: bool = False, monitor: bool = False) -> None:
         self.is_anisotropic = flag(anisotropic, "anisotropic")
         self._marking = marking_from(marking)
         self.is_predictive = self._marking is None
         self._said: set[str] = set()
+        #: Whether a monitored run that may not stretch its cells has met a layer.
+        self.has_met_layer, self._may_advise = False, monitor
 
     def say(self, message: str, level: LevelProblem) -> None:
         """Give a notice, once."""
@@ -37,11 +43,19 @@ class Planner:
             self._said.add(message)
             notice(message, level.comm)
 
-    def stretching(self, level: LevelProblem, find: Callable[[], Directions]) -> Directions | None:
-        """The directions to stretch cells by, or ``None`` if they are to be bisected."""
+    def stretching(self, level: LevelProblem, find: Callable[[], Directions], aim: Aim, solves: float = 1) -> Directions | None:
+        """The directions to stretch cells by, or ``None`` if they are to be bisected.
+
+        The level took as long as so many steady `solves`.
+        """
+        obstacle = obstacle_to_stretching(level)
         if not self.is_anisotropic:
+            is_long = solves * level.low.space.dim() > _LONG_RUN and aim.reduction < 0.5
+            if self._may_advise and is_long and not (obstacle or self.has_met_layer):
+                found = find()
+                self.has_met_layer = found.spread < _THIN and shows_layer(found, False)
             return None
-        if obstacle := obstacle_to_stretching(level):
+        if obstacle:
             self.say(f"anisotropic=True does not stretch the cells here. {obstacle}", level)
             return None
         directions = find()

@@ -75,16 +75,17 @@ class Window:
         bulk = first_threshold(lambda x: cells.total(cells.errors @ (cells.halvings(x) == 0)) <= spared)
         return stretched(self.level, directions, cells.halvings(bulk) > 0)
 
-    def fitted(self, threshold: int, most: int, first: AdaptedMesh) -> tuple[Plan | None, int, int]:
+    def fitted(self, threshold: int, most: int, first: AdaptedMesh, tries: int = 0) -> tuple[Plan | None, int, int]:
         """The plan, its unknowns, and the threshold, which is lowered for so many at `most`."""
         plan, V = self.plan(threshold, first), self.level.low.space
         if (dofs := plan.dofs(V.ufl_element()) if plan else V.dim()) <= most:
             return plan, dofs, threshold
         # Conformity adds cells that the forecast knows nothing of.
         fewest, growth = (self.cells.growth(each, joins=True) for each in (-np.inf, threshold))
-        growth -= (growth - fewest) * (dofs - most) / (dofs - fewest * V.dim())
+        share = (dofs - most) / (dofs - fewest * V.dim())
+        growth -= (growth - fewest) * max(share, 1 - 0.8 ** max(tries - 1, 0))
         fewer = first_threshold(lambda each: self.cells.growth(each + 1, joins=True) > growth)
-        return self.fitted(fewer, most, first)
+        return self.fitted(fewer, most, first, tries + 1)
 
 
 def predicted(

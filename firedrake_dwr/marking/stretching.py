@@ -7,16 +7,12 @@ import numpy as np
 import ufl
 
 from firedrake_dwr.algebra.level import LevelProblem
-from firedrake_dwr.algebra.vectors import Vector, load
+from firedrake_dwr.algebra.vectors import Vector
 from firedrake_dwr.control.forecast import HIGH_ORDER
 from firedrake_dwr.errors.directions import Directions
-from firedrake_dwr.errors.indicators import Indicators
 from firedrake_dwr.meshes.adapted import Plan
-from firedrake_dwr.meshes.common.cells import cell_nodes, cell_values
-from firedrake_dwr.meshes.common.entities import Entities
+from firedrake_dwr.meshes.common.cells import cell_nodes
 from firedrake_dwr.symbolic.problem import LENGTHS
-import os
-P=lambda n,d: float(os.environ.get(n,d))
 
 # Cells that miss this share of a field do not resolve it.
 _UNRESOLVED = 0.15
@@ -47,8 +43,6 @@ def obstacle_to_stretching(level: LevelProblem) -> str | None:
 
 def shows_layer(directions: Directions, is_stretched: bool) -> bool:
     """Whether stretching pays. Elsewhere bisection does better, with its well-shaped cells."""
-    if os.environ.get("V"): print(f"[A{directions.stretch:.1f} B{100*directions.at_boundary:.0f} S{100*directions.unresolved:.0f} V{100*directions.spread:.0f}]",end=" ")
-    if "A0" in os.environ: return directions.stretch>P("A0",0)
     # A layer that is far thinner than its cells shows no direction yet.
     if directions.unresolved > _UNRESOLVED and (is_stretched or directions.at_boundary > 0.5):
         return True
@@ -59,9 +53,9 @@ def stretched(level: LevelProblem, directions: Directions, marked: Vector) -> Pl
     """Cut the long edges of the `marked` cells, which are in the order of DG0."""
     entities, rows = directions.entities, cell_nodes(fd.FunctionSpace(level.mesh, "DG", 0))
     edges = entities.of_cells(1)
-    is_long = marked[rows] & (directions.squares >= P("TH",.7)**2)
+    is_long = marked[rows] & (directions.squares >= _LONG)
     cuts = 0.5 * (entities.total(edges, is_long)[edges] > 0)
-    return level.adapted.plan_cuts(_graded(cuts, directions) if level.order >= P("HO",HIGH_ORDER) else cuts)
+    return level.adapted.plan_cuts(_graded(cuts, directions) if level.order >= HIGH_ORDER else cuts)
 
 
 def _graded(cuts: np.ndarray, directions: Directions) -> np.ndarray:

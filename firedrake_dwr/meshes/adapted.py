@@ -26,7 +26,8 @@ from firedrake_dwr.meshes.quadrilaterals.roots import Roots
 from firedrake_dwr.meshes.quadrilaterals.uniform import halved
 from firedrake_dwr.meshes.simplices import family
 from firedrake_dwr.meshes.simplices.bisection import Bisector
-from firedrake_dwr.meshes.simplices.edges import cut_edges
+from firedrake_dwr.meshes.simplices.edges import against_folds, cut_edges
+from firedrake_dwr.meshes.simplices.shapes import dual_sides, flat_corners
 from firedrake_dwr.meshes.transfer.functions import check_transferable, pulled_back, transfer
 from firedrake_dwr.symbolic.quadrature import highest_degree
 
@@ -96,6 +97,12 @@ class AdaptedMesh:
             return Bisector(self.mesh, self._cells)
         return QuadrilateralRefiner(self.mesh, self._cells, self._roots)
 
+    @functools.cached_property
+    def _gaps(self) -> np.ndarray:
+        """How far each cell is from the true domain, in its own reference coordinates."""
+        gaps = self.geometry.gaps(self.mesh, self._cells.ancestry)
+        return np.abs(gaps @ dual_sides(flat_corners(self.mesh))).max(axis=(1, 2))
+
     @PETSc.Log.EventDecorator("DWRPlan")
     def plan(self, marker: fd.Function, vertex_marker: fd.Function | None = None) -> Plan:
         """Work out a refinement without building it.
@@ -120,7 +127,10 @@ class AdaptedMesh:
     @PETSc.Log.EventDecorator("DWRPlan")
     def plan_cuts(self, cuts: np.ndarray) -> Plan:
         """Work out a refinement by `cut_edges`."""
-        return Plan(self, cut_edges(self.mesh, self._cells.ancestry, cuts), stretches=True)
+        mesh, ancestry = self.mesh, self._cells.ancestry
+        if self.geometry.is_curved:
+            cuts = against_folds(mesh, cuts, self._gaps)
+        return Plan(self, cut_edges(mesh, ancestry, cuts), stretches=True)
 
     @PETSc.Log.EventDecorator("DWRPlan")
     def resized(self, other: AdaptedMesh, marker: fd.Function) -> Plan:
@@ -203,6 +213,7 @@ class AdaptedMesh:
         # The twin must split its cells as this mesh would.
         _ = self.is_local and self._refiner
         twin = copy.copy(self)
+        vars(twin).pop("_gaps", None)
         twin.mesh = self.curved(degree)
         return twin
 
@@ -236,7 +247,8 @@ class AdaptedMesh:
     def _refined(self, draft: Refinement | ExtrudedRefinement, stretches: bool) -> AdaptedMesh:
         mesh, cells, descent = draft.build(self._first, rebalance=not self._keeps_hierarchy)
         child = copy.copy(self)
-        vars(child).pop("_refiner", None)
+        for stale in ("_refiner", "_gaps"):
+            vars(child).pop(stale, None)
         child.is_stretched |= stretches
         child.mesh = self.geometry.place(mesh, cells.ancestry, self.mesh.ufl_coordinate_element())
         child._cells, child._parent = cells, (weakref.ref(self.mesh.topology), descent)

@@ -66,7 +66,7 @@ class Levels(ABC, Generic[P, E, F]):
     """The levels of the problem in `settings`, of which only the `last` finished one is kept."""
 
     def __init__(self, settings: Settings[P], planner: Planner) -> None:
-        self.settings, self.problem, self._planner = settings, settings.problem, planner
+        self.settings, self.problem, self.planner = settings, settings.problem, planner
         self._comm = self.problem.mesh.comm
         self.first = FirstMesh(self.problem, settings.snap, settings.solvers.needs_hierarchy)
         self._uncollected_cells, self._has_run = 0, False
@@ -261,8 +261,8 @@ class RefinedLevels(Levels[P, E, F]):
         if dofs := self._raise_degree(estimate, aim):
             return dofs
         self._stage("marking cells")
-        level, planner = estimate.level, self._planner
-        directions = planner.stretching(level, estimate.directions)
+        level, planner = estimate.level, self.planner
+        directions = planner.stretching(level, estimate.directions, aim)
         plan = self._plan = planner.plan(level, estimate.indicators, self._suspects, aim, directions)
         if plan is None:
             return math.inf

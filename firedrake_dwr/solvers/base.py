@@ -37,7 +37,7 @@ class Adaptive(Generic[F]):
         self._levels, self._limits = levels, levels.settings.limits
         self._monitor, self._callback = flag(monitor, "monitor"), callback
         self._comm = levels.problem.mesh.comm
-        self.converged = False
+        self.converged = self._has_advised_stretching = False
         self.reason: str | None = None
 
     def reset(self) -> None:
@@ -118,6 +118,9 @@ class Adaptive(Generic[F]):
                     elif may_advise and looks_much_faster_higher(self._last.verdict, self._limits):
                         progress.finish("(A higher degree looks much faster: try max_degree=6.)")
                         may_advise = False
+                    if levels.planner.has_met_layer and not self._has_advised_stretching:
+                        progress.finish("(The error lies in a layer or along an edge: try anisotropic=True.)")
+                        self._has_advised_stretching = True
                     stage.begin(f"Level {index + 1}")
         except BaseException:
             self.converged, self.reason = False, "error"

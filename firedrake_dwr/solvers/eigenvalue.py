@@ -13,7 +13,7 @@ from pyadjoint import stop_annotating
 
 from firedrake_dwr.control.checks import PerGoal, count
 from firedrake_dwr.diagnostics import warn
-from firedrake_dwr.marking.planner import Planner
+from firedrake_dwr.marking.planner import PLANNER_KEYWORDS, Planner
 from firedrake_dwr.marking.strategies import Marking
 from firedrake_dwr.meshes.geometry.boundaries import Snap
 from firedrake_dwr.problems.eigenvalue.request import Request
@@ -92,7 +92,7 @@ class AdaptiveEigensolver(Adaptive[FinishedSpectrum]):
                     f"{n_evals} eigenvalues need at least {needed} unknowns, but max_dofs is "
                     f"{settings.limits.max_dofs}. Raise max_dofs, or lower n_evals."
                 )
-            levels = EigenLevels(settings, Planner(**read("marking", "anisotropic")), request)
+            levels = EigenLevels(settings, Planner(**read(*PLANNER_KEYWORDS)), request)
         super().__init__(levels, **read("monitor", "callback"))
 
     def solve(self) -> int:

@@ -13,7 +13,7 @@ from pyadjoint import annotate_tape, stop_annotating
 
 from firedrake_dwr.control.checks import Parameters, PerGoal, for_each_goal
 from firedrake_dwr.control.limits import Limits
-from firedrake_dwr.marking.planner import Planner
+from firedrake_dwr.marking.planner import PLANNER_KEYWORDS, Planner
 from firedrake_dwr.marking.strategies import Marking
 from firedrake_dwr.meshes.geometry.boundaries import Snap
 from firedrake_dwr.problems.steady.sensitivities import (
@@ -140,7 +140,7 @@ class AdaptiveSolver(Adaptive[FinishedLevel]):
                 if isinstance(problem, list | tuple)
                 else SteadyProblem(problem, goal, **read("enrichment", "data"), awaits_bounds=True)
             )
-            levels = SteadyLevels(read.settings(posed), Planner(**read("marking", "anisotropic")))
+            levels = SteadyLevels(read.settings(posed), Planner(**read(*PLANNER_KEYWORDS)))
         super().__init__(levels, **read("monitor", "callback"))
 
     def solve(self, bounds: Bounds | None = None) -> Solution:

@@ -16,7 +16,7 @@ from pyadjoint import annotate_tape, stop_annotating
 from firedrake_dwr.algebra.context import NULL_SPACES
 from firedrake_dwr.algebra.vectors import load
 from firedrake_dwr.control.checks import Parameters, PerGoal, count, flag, number
-from firedrake_dwr.marking.planner import Planner
+from firedrake_dwr.marking.planner import PLANNER_KEYWORDS, Planner
 from firedrake_dwr.marking.strategies import Marking
 from firedrake_dwr.meshes.geometry.boundaries import Snap
 from firedrake_dwr.output.writers import named
@@ -153,7 +153,7 @@ class AdaptiveTimeSolver(Adaptive[FinishedSweep]):
                 _checked_times(breakpoints),
                 0 if budget == 0 else count(budget, "memory_budget") or DEFAULT_BUDGET,
             )
-            levels = TimeLevels(settings, Planner(**read("marking", "anisotropic")), stepping)
+            levels = TimeLevels(settings, Planner(**read(*PLANNER_KEYWORDS)), stepping)
         super().__init__(levels, **read("monitor", "callback"))
         self._block: TimeBlock | None = None
         self._final: tuple[FinishedSweep, Solution] | None = None

@@ -111,8 +111,6 @@ class EnrichedSolver(Ladder[Way]):
         rough, exact = partial(IterativeSolver, level, u, u2), partial(ExactSolver, level)
         may_be_rough = not (is_exact or settings.is_explicit) and level.fine.space.dim() > _SMALL
         may_be_rough &= level.fine.bounds is None
-        import os
-        may_be_rough &= not level.adapted.is_stretched or os.environ.get("ROUGH","1")=="1"
         # What suits the user's degree may not suit a higher one. A solver that cannot even
         # precondition the problem will not solve it.
         makers: list[Callable[[], Way]] = []

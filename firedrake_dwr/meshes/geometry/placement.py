@@ -15,6 +15,7 @@ import ufl
 from firedrake.petsc import PETSc
 
 from firedrake_dwr._backend.meshes import set_cell_coordinates, set_orientations
+from firedrake_dwr.collective import collectively
 from firedrake_dwr.diagnostics import warn
 from firedrake_dwr.meshes.common.basis import basis_of
 from firedrake_dwr.meshes.common.cells import Descent, cell_values, corner_coordinates
@@ -113,6 +114,18 @@ class Geometry:
         self._fill(curved, ancestry)
         return curved
 
+    def gaps(self, mesh: fd.MeshGeometry, ancestry: Descent) -> np.ndarray:
+        """The way to the true domain from some points on each owned cell's edges."""
+        basis, (field, _) = basis_of(mesh.ufl_coordinate_element()), self._true(ancestry)
+        # No degree has nodes at both of these.
+        shares = np.array([[0.15, 0.85], [0.4, 0.6]])
+        points = np.concatenate(shares @ basis.cell.corners[basis.cell.edges])
+        here = basis.at(points)[..., 0] @ cell_values(mesh.coordinates)
+        in_first = np.concatenate(np.swapaxes(basis.cell.weights(points) @ ancestry.corners, 0, 1))
+        cells = np.tile(np.arange(len(here)), len(points))
+        true = collectively(lambda: field(cells, in_first), mesh.comm)
+        return true.reshape(here.swapaxes(0, 1).shape).swapaxes(0, 1) - here
+
     def _with_element(self, mesh: fd.MeshGeometry, element: Element) -> fd.MeshGeometry:
         name = mesh.coordinates.name()
         coordinates = fd.Function(fd.FunctionSpace(mesh, element), name=name)
@@ -124,13 +137,18 @@ class Geometry:
         field = field_of(self._first.coordinates, ancestry)
         return field if self._netgen is None else self._netgen.replacing(field, ancestry)
 
-    def _fill(self, mesh: fd.MeshGeometry, ancestry: Descent) -> None:
-        first, cell = self._first, reference_cell(mesh.ufl_cell())
+    def _true(self, ancestry: Descent) -> tuple[Field, list[np.ndarray]]:
+        """The map, and the cells that each correction moves."""
         field, moves = self._unsnapped(ancestry), []
         for correction in (self._bends, self._snapping):
             if correction is not None:
                 field, moved = correction.correcting(field, ancestry)
                 moves.append(moved)
+        return field, moves
+
+    def _fill(self, mesh: fd.MeshGeometry, ancestry: Descent) -> None:
+        first, cell = self._first, reference_cell(mesh.ufl_cell())
+        field, moves = self._true(ancestry)
         fill(mesh.coordinates, ancestry, field)
         if moves:
             self._check_not_inverted(mesh, ancestry, np.any(moves, axis=0))

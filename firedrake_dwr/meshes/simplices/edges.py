@@ -12,7 +12,33 @@ import numpy as np
 from firedrake_dwr.meshes.building.refinement import Refinement, check_distinct_edges
 from firedrake_dwr.meshes.common.cells import Descent
 from firedrake_dwr.meshes.common.entities import Entities
-from firedrake_dwr.meshes.simplices.shapes import edges_by_length, halvings_left
+from firedrake_dwr.meshes.common.exchange import anywhere
+from firedrake_dwr.meshes.simplices.shapes import (
+    edge_lengths,
+    edges_by_length,
+    flat_corners,
+    halvings_left,
+)
+
+# A cell must be shortened too, if it misses its curve by this share of the width that a cut leaves.
+_MOST_GAP = 0.2
+
+
+def against_folds(mesh: fd.MeshGeometry, cuts: np.ndarray, gaps: np.ndarray) -> np.ndarray:
+    """Add to the `cuts`, for cells that have these `gaps` to a curved domain, in their widths.
+
+    A new vertex goes onto the curve, and so would cross a cell that is thinner than the gap.
+    """
+    entities, x = Entities(mesh), flat_corners(mesh)
+    edges, lengths = entities.of_cells(1), edge_lengths(x, entities.cell)
+    is_long = 2 * lengths > lengths.max(axis=1, keepdims=True)
+    while True:
+        cuts = entities.highest(edges, cuts)[edges]
+        left = np.where(cuts > 0, np.minimum(cuts, 1 - cuts), np.inf).min(axis=1)
+        added = is_long & (cuts == 0) & (gaps > _MOST_GAP * left)[:, None]
+        if not anywhere(added, mesh.comm):
+            return cuts
+        cuts[added] = 0.5
 
 
 def cut_edges(mesh: fd.MeshGeometry, ancestry: Descent, cuts: np.ndarray) -> Refinement:

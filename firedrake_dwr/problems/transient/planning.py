@@ -43,7 +43,7 @@ def planned(
         steps = replace(steps, least=np.maximum(steps.least, 0))
         slabs = [[replace(slab, least=0.0) for slab in each] for each in slabs]
     windows, max_steps = list(map(_joined, slabs)), estimate.settings.limits.max_steps
-    directions = None if windows[1:] else planner.stretching(estimate.level, estimate.directions)
+    directions = None if windows[1:] else planner.stretching(estimate.level, estimate.directions, aim, 1 + len(old) / _SET_UP_STEPS)
     may_cut = first.can_coarsen and not (directions and directions.stretch > _BEATS_WINDOWS)
     if estimate.hides_dynamics:
         # The indicators mean nothing yet.

@@ -134,7 +134,7 @@ class TimeLevels(Levels[TimeProblem, TimeEstimate, FinishedSweep]):
         for part, time in estimate.rivals.items():
             self._rivals[part] = [time, *self._rivals.get(part, ())][:_MOST_RIVALS]
         first = self._for_degree(self.first.adapted, self._added)
-        self._planned, size = planned(estimate, self._timeline, aim, first, self._planner)
+        self._planned, size = planned(estimate, self._timeline, aim, first, self.planner)
         # Where shorter steps alone will not do, a higher degree may take the place of new meshes.
         present = estimate.level.low.space.dim()
         is_finer = size == "max_dofs" if isinstance(size, str) else size > present
