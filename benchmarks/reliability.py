@@ -11,6 +11,7 @@ from collections.abc import Callable
 from functools import partial
 
 import engineering
+import layers
 import numpy as np
 import problems
 import spectra
@@ -59,6 +60,18 @@ PROBLEMS: dict[str, tuple[Callable[[], problems.Case], float]] = {
     "chain, point": (partial(engineering.chain, "centre"), 2e-6),
     "ellipse by a STEP file": (engineering.ellipse, 2e-4),
 }
+# Those that are run with stretched cells alone.
+LAYERS: dict[str, tuple[Callable[[], problems.Case], float]] = {
+    "wall": (layers.wall, 2e-5),
+    "wall, P3": (partial(layers.wall, 1e-4, 3, jolt=0.3, n=5), 1e-7),
+    "wall, interior penalty": (layers.wall_by_penalty, 1e-5),
+    "round wall, P2": (partial(layers.round_wall, degree=2), 1e-5),
+    "wall in 3D, P3": (partial(layers.wall, 2e-2, 3, dimension=3, n=2), 3e-4),
+    "oblique front, P2": (layers.front, 1e-6),
+    "bent front, P2": (partial(layers.front, is_bent=True), 1e-6),
+    "outflow, flux, P2": (partial(layers.outflow, degree=2), 1e-3),
+    "outflow, SUPG": (partial(layers.outflow, "mean", is_stabilised=True), 1e-4),
+}
 # The same for eigenvalues, with relative tolerances.
 SPECTRA: dict[str, tuple[Callable[[], spectra.Spectrum], float]] = {
     "eigenvalues, square": (spectra.square, 3e-4),
@@ -82,7 +95,8 @@ MODES = {
 def tolerances_of(name: str, mode: str) -> np.ndarray:
     if name in SPECTRA:
         return SPECTRA[name][1] * np.logspace(1.5, 0, 3 * (mode not in ("confirm=False", "recover")))
-    return PROBLEMS[name][1] * np.logspace(2, 0, 5)
+    count = 5 * (name in PROBLEMS or mode == "anisotropic")
+    return (PROBLEMS | LAYERS)[name][1] * np.logspace(2, 0, count)
 
 
 def error_over_tolerance(name: str, tolerance: float, mode: str, verbose: bool) -> float | None:
@@ -97,7 +111,7 @@ def error_over_tolerance(name: str, tolerance: float, mode: str, verbose: bool) 
                 solver = SPECTRA[name][0]().solver(relative_tolerance=tolerance, **MODES[mode])
                 solver.solve()
             else:
-                solver = PROBLEMS[name][0]().run(tolerance=tolerance, **MODES[mode])
+                solver = (PROBLEMS | LAYERS)[name][0]().run(tolerance=tolerance, **MODES[mode])
         except ValueError as error:
             if "no recovery" not in str(error):
                 raise
@@ -122,7 +136,7 @@ def summary(ratios: list[float | None]) -> str:
 
 
 def main() -> None:
-    names = [*PROBLEMS, *SPECTRA]
+    names = [*PROBLEMS, *SPECTRA, *LAYERS]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--modes", nargs="+", choices=MODES, default=list(MODES))
     parser.add_argument("--problems", nargs="+", choices=names, default=names)

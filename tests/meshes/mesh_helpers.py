@@ -3,6 +3,8 @@
 import firedrake as fd
 import numpy as np
 import petsctools
+import pytest
+from scipy.spatial import Delaunay
 
 from firedrake_dwr.meshes.common.cells import corner_coordinates
 from firedrake_dwr.meshes.common.labels import labelled_points
@@ -169,3 +171,25 @@ def check_numbering(mesh):
     np.testing.assert_array_equal(mesh._entity_classes, dmcommon.get_entity_classes(plex))
     closure = type(mesh.topology).cell_closure.func(mesh.topology)
     np.testing.assert_array_equal(mesh.cell_closure, closure)
+
+
+def unstructured_box(dimension, seed=0):
+    """A unit box whose cells have their longest edges in every possible arrangement."""
+    if dimension == 1:
+        return fd.UnitIntervalMesh(7)
+    corners = np.array(list(np.ndindex((2,) * dimension)), dtype=float)
+    inner = np.random.default_rng(seed).uniform(0.15, 0.85, (12, dimension))
+    points = np.concatenate([corners, inner])
+    cells = Delaunay(points).simplices
+    cells = cells[np.abs(np.linalg.det(points[cells[:, 1:]] - points[cells[:, :1]])) > 1e-12]
+    return fd.Mesh(fd.mesh.plex_from_cell_list(dimension, cells, points, fd.COMM_WORLD))
+
+
+def assert_conforming_box(mesh):
+    """A hanging vertex would leave a facet with one cell inside the box."""
+    cells, facets = mesh.exterior_facets.facet_cell[:, 0], mesh.exterior_facets.local_facet_dat
+    x = corner_coordinates(mesh)[cells]
+    opposite = facets.data_ro if mesh.topological_dimension > 1 else 1 - facets.data_ro
+    middles = (x.sum(axis=1) - x[np.arange(len(x)), opposite]) / mesh.topological_dimension
+    assert np.allclose(np.abs(middles - 0.5).max(axis=1), 0.5, rtol=0, atol=1e-14)
+    assert volumes(mesh).sum() == pytest.approx(1, abs=1e-12)

@@ -18,7 +18,7 @@ from firedrake_dwr._backend.meshes import set_cell_coordinates, set_orientations
 from firedrake_dwr.collective import collectively
 from firedrake_dwr.diagnostics import warn
 from firedrake_dwr.meshes.common.basis import basis_of
-from firedrake_dwr.meshes.common.cells import Descent, cell_values, corner_coordinates
+from firedrake_dwr.meshes.common.cells import Descent, cell_points, cell_values, corner_coordinates
 from firedrake_dwr.meshes.common.entities import Entities
 from firedrake_dwr.meshes.common.reference import reference_cell
 from firedrake_dwr.meshes.geometry.boundaries import Boundaries, Snap
@@ -26,7 +26,7 @@ from firedrake_dwr.meshes.geometry.cad.bends import Bends
 from firedrake_dwr.meshes.geometry.folds import first_place, fold_in, turned
 from firedrake_dwr.meshes.geometry.netgen import NetgenCells, netgen_cells
 from firedrake_dwr.meshes.geometry.snapping import Snapping
-from firedrake_dwr.meshes.transfer.functions import Field, field_of, fill
+from firedrake_dwr.meshes.transfer.functions import Field, combine, field_of, fill
 from firedrake_dwr.symbolic.enrichment import Element, enrich, raised
 from firedrake_dwr.symbolic.quadrature import highest_degree
 
@@ -117,14 +117,17 @@ class Geometry:
     def gaps(self, mesh: fd.MeshGeometry, ancestry: Descent) -> np.ndarray:
         """The way to the true domain from some points on each owned cell's edges."""
         basis, (field, _) = basis_of(mesh.ufl_coordinate_element()), self._true(ancestry)
+        edges, cell = cell_points(mesh, 1), basis.cell
+        _, first, which = np.unique(edges, return_index=True, return_inverse=True)
+        cells, own = np.divmod(first, edges.shape[1])
+        nodes, gaps = cell_values(mesh.coordinates)[cells], []
         # No degree has nodes at both of these.
-        shares = np.array([[0.15, 0.85], [0.4, 0.6]])
-        points = np.concatenate(shares @ basis.cell.corners[basis.cell.edges])
-        here = basis.at(points)[..., 0] @ cell_values(mesh.coordinates)
-        in_first = np.concatenate(np.swapaxes(basis.cell.weights(points) @ ancestry.corners, 0, 1))
-        cells = np.tile(np.arange(len(here)), len(points))
-        true = collectively(lambda: field(cells, in_first), mesh.comm)
-        return true.reshape(here.swapaxes(0, 1).shape).swapaxes(0, 1) - here
+        for share in (0.4, 0.15)[: basis.degree]:
+            points = ([share, 1 - share] @ cell.corners[cell.edges])[own]
+            in_first = (cell.weights(points)[:, None] @ ancestry.corners[cells])[:, 0]
+            true = collectively(functools.partial(field, cells, in_first), mesh.comm)
+            gaps.append((true - combine(basis, nodes, points))[which.reshape(edges.shape), 0])
+        return np.concatenate(gaps, axis=1)
 
     def _with_element(self, mesh: fd.MeshGeometry, element: Element) -> fd.MeshGeometry:
         name = mesh.coordinates.name()

@@ -5,6 +5,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 from mesh_helpers import (
+    assert_conforming_box,
     cell_count,
     centres,
     check_labels,
@@ -16,34 +17,12 @@ from mesh_helpers import (
     refined,
     scattered,
     size,
+    unstructured_box,
     volumes,
 )
-from scipy.spatial import Delaunay
 
 from firedrake_dwr.meshes.adapted import AdaptedMesh
 from firedrake_dwr.meshes.common.cells import corner_coordinates
-
-
-def unstructured_box(dimension, seed=0):
-    """A unit box whose cells have their longest edges in every possible arrangement."""
-    if dimension == 1:
-        return fd.UnitIntervalMesh(7)
-    corners = np.array(list(np.ndindex((2,) * dimension)), dtype=float)
-    inner = np.random.default_rng(seed).uniform(0.15, 0.85, (12, dimension))
-    points = np.concatenate([corners, inner])
-    cells = Delaunay(points).simplices
-    cells = cells[np.abs(np.linalg.det(points[cells[:, 1:]] - points[cells[:, :1]])) > 1e-12]
-    return fd.Mesh(fd.mesh.plex_from_cell_list(dimension, cells, points, fd.COMM_WORLD))
-
-
-def assert_conforming_box(mesh):
-    """A hanging vertex would leave a facet with one cell inside the box."""
-    cells, facets = mesh.exterior_facets.facet_cell[:, 0], mesh.exterior_facets.local_facet_dat
-    x = corner_coordinates(mesh)[cells]
-    opposite = facets.data_ro if mesh.topological_dimension > 1 else 1 - facets.data_ro
-    middles = (x.sum(axis=1) - x[np.arange(len(x)), opposite]) / mesh.topological_dimension
-    assert np.allclose(np.abs(middles - 0.5).max(axis=1), 0.5, rtol=0, atol=1e-14)
-    assert volumes(mesh).sum() == pytest.approx(1, abs=1e-12)
 
 
 @pytest.mark.parametrize("dimension", [1, 2, 3])
