@@ -1,9 +1,16 @@
-"""Problems with layers and edges, whose goals are known."""
+"""Problems with layers and edges, whose goals are known, with round cells and stretched ones.
+
+python benchmarks/layers.py [wall outflow ...]
+"""
 
 from __future__ import annotations
 
 import itertools
 import math
+import sys
+import time
+import warnings
+from functools import partial
 
 import firedrake as fd
 import numpy as np
@@ -120,3 +127,38 @@ def fichera(degree: int = 1, comm: MPI.Comm = COMM_WORLD) -> Case:
     corners = np.array([c for c in np.ndindex(4, 4, 4) if min(c) < 2]) - 2
     problem, u = laplace(cubes(corners, 0.5, comm), degree)
     return Case(problem, u * dx, FICHERA)
+
+
+# Each with its tolerance and its max_degree.
+RACES = {
+    "wall": (wall, 1e-6, 4),
+    "outflow": (outflow, 3e-3, 4),
+    "oblique front": (front, 1e-6, None),
+    "bent front": (partial(front, is_bent=True), 1e-6, None),
+    "round wall": (round_wall, 1e-6, 4),
+    "Fichera": (fichera, 2e-5, 6),
+}
+
+
+def main() -> None:
+    warnings.simplefilter("ignore")
+    print("| problem | tolerance | unknowns, round | stretched | time, stretched / round | error / tolerance |")
+    print("|---|---|---|---|---|---|")
+    for name in sys.argv[1:] or RACES:
+        make, tolerance, degree = RACES[name]
+        keywords, sizes, times = {"tolerance": tolerance, "max_degree": degree, "max_dofs": 250_000}, [], []
+        # The first run compiles.
+        for anisotropic in (True, False, True):
+            case, started = make(), time.process_time()
+            solver = case.run(**keywords, anisotropic=anisotropic)
+            times.append(time.process_time() - started)
+            sizes.append("not met on " * (not solver.converged) + f"{solver.history[-1].dofs:,}")
+        print(
+            f"| {name} | {tolerance:.0e} | {sizes[1]} | {sizes[2]} | {times[2] / times[1]:.2f} | "
+            f"{abs(solver.history[-1].error) / tolerance:.2f} |",
+            flush=True,
+        )
+
+
+if __name__ == "__main__":
+    main()

@@ -11,7 +11,7 @@
 # %%
 import matplotlib.pyplot as plt
 from firedrake import *
-from firedrake.pyplot import tripcolor
+from firedrake.pyplot import tripcolor, triplot
 
 from firedrake_dwr import AdaptiveSolver
 from firedrake_dwr.pyplot import plot_indicators
@@ -64,3 +64,29 @@ figure.savefig("advection_diffusion.png")
 
 # %% [markdown]
 # ![The two plumes, the adjoint and the mesh](advection_diffusion.png)
+
+# %% [markdown]
+# ## Stretched cells
+#
+# The plume changes quickly across the wind and slowly along it. With `anisotropic=True`, cells may
+# be [long and thin](../stretching.md). Both runs start from the same guess and meet the same
+# tolerance.
+
+# %%
+c.zero()
+stretched = AdaptiveSolver(problem, reading, tolerance=tolerance, anisotropic=True, monitor=True)
+stretched.solve()
+
+figure, (*axes, curves) = plt.subplots(1, 3, figsize=(12, 3.8), layout="constrained")
+for each, run, title in zip(axes, (solver, stretched), ("Round", "Stretched"), strict=True):
+    triplot(run.mesh, axes=each, interior_kw={"linewidths": 0.2})
+    each.set(title=f"{title} cells, near the sensor", aspect="equal", xlim=(0, 0.4), ylim=(0.45, 0.85))
+    dofs, bars = zip(*((level.dofs, level.error_bar) for level in run.history), strict=True)
+    curves.loglog(dofs, bars, "o-", label=title)
+curves.axhline(tolerance, color="grey", linestyle=":", label="Tolerance")
+curves.set(xlabel="Unknowns", ylabel="Error bar")
+curves.legend()
+figure.savefig("advection_diffusion_stretched.png")
+
+# %% [markdown]
+# ![Both meshes, and how their error bars fall](advection_diffusion_stretched.png)

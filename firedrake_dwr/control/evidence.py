@@ -33,7 +33,7 @@ class Evidence:
     iteration: float = 0.0
     #: Sizes of errors that the corrected goals are known to miss.
     missed: np.ndarray | float = 0.0
-    #: How far a maximum may lie beyond the enriched solution's.
+    #: How far a maximum, or a flux through a layer, may lie beyond the enriched solution's.
     leads: np.ndarray | float = 0.0
     #: The share of each error that the next degree leaves, where this level alone can tell.
     lag: np.ndarray | float = 0.0

@@ -53,15 +53,17 @@ class Directions:
         self._sides = np.diff(cell.corners[cell.edges], axis=1)[:, 0]
         # Each cell's M, with eᵀ M e = |D e|² in reference coordinates.
         self._metrics = np.zeros((len(self._corners), cell.dimension, cell.dimension))
-        self._missed = np.zeros(len(self._corners))
+        #: The share of u, and of z, that the cells miss.
+        self.unresolved: dict[str, float] = {}
         samples = list(samples)
         for name in "uz":
-            whole = np.zeros_like(self._metrics)
+            whole, missed = np.zeros_like(self._metrics), np.zeros(len(self._corners))
             for order, M, square in self._fields(level, [each.values[name] for each in samples]):
                 whole += M / (largest(M, level.comm) + _NOISE**2 * square + _TINY)
                 # The error of interpolation in Chebyshev's points, over the field's size.
-                missed = np.sqrt(self._along_edges(M).max(axis=1) / (square + _TINY))
-                self._missed = np.fmax(self._missed, missed * 2 / 4**order / math.factorial(order))
+                size = np.sqrt(self._along_edges(M).max(axis=1) / (square or np.inf))
+                missed = np.maximum(missed, size * 2 / 4**order / math.factorial(order))
+            self.unresolved[name] = self._mean(missed[:, None])
             # The goal's error is a product, so either factor counts however small it is.
             self._metrics += whole / (self._along_edges(whole).max(axis=1) + _NOISE)[:, None, None]
 
@@ -99,11 +101,6 @@ class Directions:
         values = np.linalg.eigvalsh(patches.reshape(-1, size, size))[:, -dimension:] + _TINY
         evenness = (values[:, 0] / values.mean(axis=1))[which].reshape(vertices.shape)
         return 1 / max(self._mean(evenness), _NOISE)
-
-    @property
-    def unresolved(self) -> float:
-        """The share of a field that the cells miss."""
-        return self._mean(self._missed[:, None])
 
     @property
     def at_boundary(self) -> float:

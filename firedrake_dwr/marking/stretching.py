@@ -22,7 +22,7 @@ _TO_START, _TO_GO_ON = 2.0, 1.5
 _LONG = 0.49
 # An edge is steep if one end holds so many times the other's error.
 _STEEP = 4.0
-# High degrees do best on cells that shrink by this factor towards a wall.
+# Cells shrink by this factor towards a wall, at a high degree or until they resolve the layer.
 _GRADING = 0.25
 
 
@@ -44,7 +44,7 @@ def obstacle_to_stretching(level: LevelProblem) -> str | None:
 def shows_layer(directions: Directions, is_stretched: bool) -> bool:
     """Whether stretching pays. Elsewhere bisection does better, with its well-shaped cells."""
     # A layer that is far thinner than its cells shows no direction yet.
-    if directions.unresolved > _UNRESOLVED and (is_stretched or directions.at_boundary > 0.5):
+    if max(directions.unresolved.values()) > _UNRESOLVED and (is_stretched or directions.at_boundary > 0.5):
         return True
     return directions.spread < 0.5 and directions.stretch > (_TO_GO_ON if is_stretched else _TO_START)
 
@@ -55,7 +55,9 @@ def stretched(level: LevelProblem, directions: Directions, marked: Vector) -> Pl
     edges = entities.of_cells(1)
     is_long = marked[rows] & (directions.squares >= _LONG)
     cuts = 0.5 * (entities.total(edges, is_long)[edges] > 0)
-    return level.adapted.plan_cuts(_graded(cuts, directions) if level.order >= HIGH_ORDER else cuts)
+    if level.order >= HIGH_ORDER or directions.unresolved["u"] > _UNRESOLVED:
+        cuts = _graded(cuts, directions)
+    return level.adapted.plan_cuts(cuts)
 
 
 def _graded(cuts: np.ndarray, directions: Directions) -> np.ndarray:

@@ -48,6 +48,12 @@ def test_a_flux_at_an_outflow():
     assert_met(solver, 30_000, 1000)
 
 
+@pytest.mark.parametrize("jolt", [0.1, 0.2, 0.3])
+def test_no_part_of_a_wall_is_left_behind(jolt):
+    case = layers.outflow(degree=2, n=7, jolt=jolt)
+    assert_met(case.run(tolerance=3e-2, anisotropic=True), 30_000, 1000)
+
+
 @pytest.mark.parametrize("anisotropic", [False, True])
 def test_a_flux_that_is_still_growing_has_no_error_bar(anisotropic):
     with pytest.warns(AccuracyWarning):
@@ -133,15 +139,20 @@ def test_a_mode_that_clings_to_a_wall():
 
 
 @pytest.mark.parallel([1, 2])
-def test_a_layer_in_time():
+@pytest.mark.parametrize("is_flux", [False, True])
+def test_a_layer_in_time(is_flux):
     """Heat enters through all walls, and the box keeps the share (1 − 4 √(κt / π))² of its cold."""
-    V, kappa, dt = fd.FunctionSpace(layers.box(), "CG", 2), Constant(1e-5), Constant(0.25)
+    V, kappa, dt = fd.FunctionSpace(layers.box(jolt=0.2), "CG", 2), Constant(1e-5), Constant(0.25)
     u, old, v = fd.Function(V), fd.Function(V), fd.TestFunction(V)
     F = ((u - old) / dt * v + kappa * inner(grad(u), grad(v))) * dx
     problem = fd.NonlinearVariationalProblem(F, u, fd.DirichletBC(V, 1, "on_boundary"))
     exact = 1 - (1 - 4 * math.sqrt(1e-5 / math.pi)) ** 2
+    goal = u * dx
+    if is_flux:
+        goal = kappa * inner(grad(u), fd.FacetNormal(V.mesh())) * fd.ds
+        exact = 4 * math.sqrt(1e-5 / math.pi) * (1 - exact) ** 0.5
     solver = AdaptiveTimeSolver.from_step(
-        problem, previous=old, dt=dt, end=1.0, initial=0, goal=u * dx,
+        problem, previous=old, dt=dt, end=1.0, initial=0, goal=goal,
         tolerance=2e-4, exact_goal=exact, anisotropic=True,
     )
     solver.solve()

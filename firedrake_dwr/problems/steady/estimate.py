@@ -32,6 +32,7 @@ from firedrake_dwr.diagnostics import Stage
 from firedrake_dwr.errors.indicators import Indicators, localised
 from firedrake_dwr.errors.parts import Pair, Parts
 from firedrake_dwr.errors.samples import Counted, Sample
+from firedrake_dwr.errors.walls import hidden_fluxes
 from firedrake_dwr.problems.checks import check_determined, check_finite
 from firedrake_dwr.problems.estimate import Estimate
 from firedrake_dwr.problems.settings import Settings
@@ -134,7 +135,8 @@ class SteadyEstimate(Estimate[SteadyProblem]):
         for k, rivalry in self.rivalries.items():
             lead = max(rivalry.lead, self.probes[k].lead if k in self.probes else 0)
             leads += np.where(gradients[:, k] > 0, lead, 0) * gradients[:, k]
-        return replace(found, leads=leads)
+        hidden = self.level.comm.allreduce(np.sum(self._hidden)) / found.weights
+        return replace(found, leads=leads + hidden)
 
     def check_on_finer_mesh(self) -> None:
         for k, rivalry in self.rivalries.items():
@@ -159,7 +161,7 @@ class SteadyEstimate(Estimate[SteadyProblem]):
         return [self.parts.enriched.sample()]
 
     def _localised(self) -> Indicators:
-        rough, factors = self.roughness.cells, np.abs(self.parts.enriched.factors)
+        rough, factors = self.roughness.cells + self._hidden, np.abs(self.parts.enriched.factors)
         for k, rivalry in self.rivalries.items():
             rough = rough + factors[k] * rivalry.cell_doubts(self.level.mesh)
         return localised(self.level, self.parts, rough)
@@ -308,6 +310,7 @@ class SteadyEstimate(Estimate[SteadyProblem]):
         self._stage("estimating the error")
         low, embedded = self._fixed
         parts = self.parts = Parts(low, embedded, self._pair(state, z), self._is_linear)
+        self._hidden = hidden_fluxes(self.level, self._samples_of_sum(), lambda: parts.e)
         self.consistency, five = parts.consistency, {name: getattr(parts, name) for name in PARTS}
         # L(u₂, z₂) belongs to the goals' weighted sum.
         better = state.values if self.problem.has_summed_adjoint else parts.corrected_goal

@@ -212,9 +212,10 @@ class TimeEstimate(Estimate[TimeProblem]):
         return self.space + in_space * self.remainder, self.time + (1 - in_space) * self.remainder
 
     def _samples_of_sum(self) -> Iterator[Sample]:
-        for sample, goal in self.tally.typical:
-            z = self.weights[goal] * np.asarray(sample.values["z"])
-            yield sample._replace(values={**sample.values, "z": z})
+        """No more than `directions` needs."""
+        for u, z, goal in self.tally.typical:
+            recovered = self.level.embedding(u) + self.tally.slabs[0].surplus(u)
+            yield Sample(self.level.fine, {"u": recovered, "z": self.weights[goal] * z})
 
     def _localised(self) -> Indicators:
         """Those of the last mesh, over its window."""

@@ -6,21 +6,23 @@ import bisect
 import contextlib
 import itertools
 from collections.abc import Generator, Sequence
+from functools import cached_property
 
 import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
 from firedrake_dwr.algebra.nodal import ToVertices
-from firedrake_dwr.algebra.vectors import Vector, field_starts
+from firedrake_dwr.algebra.vectors import Vector, absolute_sum, field_starts
 from firedrake_dwr.errors.indicators import Indicators
 from firedrake_dwr.errors.roughness import roughness
-from firedrake_dwr.errors.samples import Sample
+from firedrake_dwr.errors.walls import hidden_fluxes
 from firedrake_dwr.problems.checks import check_determined
 from firedrake_dwr.problems.transient import samples
 from firedrake_dwr.problems.transient.backward import Weighed
 from firedrake_dwr.problems.transient.forward import Forward
 from firedrake_dwr.problems.transient.windows import Window
+from firedrake_dwr.weights.surplus import Surplus
 
 # A window's errors in space are kept apart for so many slabs of steps. It can be cut between them.
 _SLABS = 8
@@ -39,6 +41,10 @@ class Slabs:
         self.field_starts = field_starts(window.level.low.space)
         self.vertices = np.zeros((count, goals, vertices.node_set.size))
         self.rough = np.zeros((count, goals, fd.FunctionSpace(mesh, "DG", 0).node_set.size))
+
+    @cached_property
+    def surplus(self) -> Surplus:
+        return Surplus(self.window.level)
 
     def indicators(self, weights: np.ndarray, space: np.ndarray) -> Indicators:
         """For the goals' signed `weights`, given the errors in `space` of all steps."""
@@ -78,7 +84,7 @@ class Tally:
     at_start
         The first step, for each goal.
     typical
-        If there is one window, a sample of each slab for each goal, with the goal's index.
+        If there is one window, each slab's solution and enriched adjoint, with the goal's index.
     """
 
     def __init__(
@@ -94,7 +100,7 @@ class Tally:
         self.rough, self.of_quadrature = np.zeros((2, goals))
         self._sums, self._peaks = np.zeros((2, steps, goals, len(level.low.space)))
         self.at_start: list[Weighed] = []
-        self.typical: list[tuple[Sample, int]] = []
+        self.typical: list[tuple[Vector, Vector, int]] = []
         of_window = dict(zip(windows, self.slabs, strict=True))
         with contextlib.closing(sweep):
             for weighed in sweep:
@@ -136,20 +142,24 @@ class Tally:
 
     def _add_roughness(self, weighed: Weighed, slabs: Slabs, slab: int) -> None:
         steps, (start, end) = weighed.window.steps, slabs.bounds[slab : slab + 2]
-        at = weighed.in_space, weighed.gradient, weighed.Z
+        at, u = (weighed.in_space, weighed.gradient, weighed.Z), weighed.in_time.U[-1]
         chosen = samples.at_ends(*at, is_first=weighed.index == 0)
         is_middle = weighed.index - slabs.first == (middle := (start + end) // 2)
         if is_middle and len(self.slabs) == 1:
-            self.typical.append((next(samples.inside(*at)), weighed.goal))
+            self.typical.append((u.copy(), weighed.Z[-1].copy(), weighed.goal))
         if self._every_step:
             chosen = itertools.chain(chosen, samples.inside(*at))
         elif is_middle:
             # This step stands for its slab.
             scale = (steps[end - 1].end - steps[start].start) / steps[middle].length
             chosen = itertools.chain(chosen, samples.inside(*at, scale))
-        rough = roughness(chosen, self._doubts_quadrature, is_sum=False)
-        slabs.rough[slab, weighed.goal] += rough.cells
+        found, level = list(chosen), weighed.window.level
+        rough = roughness(found, self._doubts_quadrature, is_sum=False)
+        hidden = hidden_fluxes(level, found, lambda: slabs.surplus(u))
+        slabs.rough[slab, weighed.goal] += rough.cells + hidden
         self.rough[weighed.goal] += rough.total
+        if np.ndim(hidden):
+            self.rough[weighed.goal] += absolute_sum(np.asarray(hidden), level.comm)
         self.of_quadrature[weighed.goal] += rough.of_quadrature
 
 

@@ -1,0 +1,53 @@
+"""What a flux may hide in cells that are thicker than the layer on their wall.
+
+Such a cell's flux and its indicator are both too small, by the ratio of the two widths. So a part
+of the wall that is refined first would stay the only one. Its width δ shows what the others lack:
+a cell of width w with the flux J may hold J w / δ.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import firedrake as fd
+import numpy as np
+import ufl
+
+from firedrake_dwr.algebra.level import LevelProblem
+from firedrake_dwr.algebra.vectors import Vector, largest
+from firedrake_dwr.errors.samples import Sample
+from firedrake_dwr.meshes.common.cells import cell_nodes, cell_values
+from firedrake_dwr.meshes.simplices.shapes import flat_corners, widths
+from firedrake_dwr.symbolic.enrichment import is_real
+from firedrake_dwr.symbolic.terms import Terms
+
+# A cell is too thick if the next degree changes a field by this share of its range in the cell,
+# unless that range is below the second share of the largest.
+_TOO_THICK, _FLAT = 0.05, 0.01
+
+
+def hidden_fluxes(level: LevelProblem, samples: Sequence[Sample], surplus: Callable[[], Vector]) -> Vector | float:
+    """By cell, for enriched `samples` whose solutions have that `surplus` over the user's space."""
+    if not (level.adapted.is_stretched and samples):
+        return 0.0
+    on, comm = level.fine, level.comm
+    if not (goals := list(filter(_has_flux, on.forms.cell_lagrangian[1:]))):
+        return 0.0
+    fluxes = np.abs(sum(on.goal_vector(goal, **each.values) for goal in goals for each in samples))
+    order = np.argsort(cell_nodes(fd.FunctionSpace(on.mesh, "DG", 0))[:, 0])
+    is_thick = np.zeros(len(order), dtype=bool)
+    fields = (on.function(np.asarray(each)).subfunctions for each in (samples[-1].values["u"], surplus()))
+    for u, e in zip(*fields, strict=True):
+        if not is_real(u.function_space()):
+            ranges = np.ptp(cell_values(u), axis=1).max(axis=1)
+            is_thick |= (np.abs(cell_values(e)).max(axis=(1, 2)) > _TOO_THICK * ranges) & (
+                ranges > _FLAT * largest(ranges, comm)
+            )
+    moments = fluxes * widths(flat_corners(on.mesh))[order]
+    total, moment = comm.allreduce(np.array([fluxes.sum(), moments.sum()]))
+    return is_thick[order] * moments * (total / moment if moment else 0.0)
+
+
+def _has_flux(goal: Terms) -> bool:
+    facets = [each for each in goal.form.integrals() if each.integral_type() != "cell"]
+    return any(isinstance(node, ufl.classes.Grad) for node in Terms(ufl.Form(facets)).nodes())
