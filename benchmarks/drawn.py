@@ -33,7 +33,9 @@ def outcome(family: str, seed: int, verbose: bool = False, **keywords: bool) -> 
     share, degree = 10 ** random.uniform(*drawn.powers), [None, None, 4][random.integers(3)]
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", AccuracyWarning)
-        solver = drawn.solver(relative_tolerance=share, max_dofs=MAX_DOFS, max_degree=degree, **keywords)
+        solver = drawn.solver(
+            relative_tolerance=share, max_dofs=MAX_DOFS, max_degree=degree, **keywords
+        )
         solver.solve(**drawn.arguments)
     values = [each.goal for each in solver.estimate.goals.values() or [solver.estimate]]
     ratio = np.abs(np.divide(values, drawn.exact) - 1).max() / share
@@ -64,7 +66,10 @@ def main() -> None:
     arguments = parser.parse_args()
     seeds = range(arguments.seeds[0], sum(arguments.seeds))
     found = {
-        family: [outcome(family, seed, arguments.runs, anisotropic=arguments.anisotropic) for seed in seeds]
+        family: [
+            outcome(family, seed, arguments.runs, anisotropic=arguments.anisotropic)
+            for seed in seeds
+        ]
         for family in arguments.families
     }
     print("| family | runs | converged, no warning | of these, missed | worst, in tolerances |")

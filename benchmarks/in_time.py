@@ -90,7 +90,9 @@ def scripts() -> None:
         levels = [run(each)[0] for each in tolerances]
         steps = [(), *((make()["end"] / count,) for count in (8, 16, 32))]
         # The least of three rounds, as one may compile or be disturbed.
-        own, *others = np.min([[run(tolerances[0], *s)[1] for s in steps] for _ in range(3)], axis=0)
+        own, *others = np.min(
+            [[run(tolerances[0], *s)[1] for s in steps] for _ in range(3)], axis=0
+        )
         columns = (
             [f"{each:.0e}" for each in tolerances],
             [f"{abs(level.error) / level.tolerance:.2f}" for level in levels],

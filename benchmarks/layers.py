@@ -82,7 +82,13 @@ def front(width: float = 2e-3, degree: int = 2, is_bent: bool = False, **mesh) -
     if is_bent:
         radius = 0.71
         distance = fd.sqrt(dot(x, x) + 1e-30) - radius
-        exact = math.pi / 2 * 2 * width * (radius if d == 2 else radius**2 + (math.pi * width) ** 2 / 12)
+        exact = (
+            math.pi
+            / 2
+            * 2
+            * width
+            * (radius if d == 2 else radius**2 + (math.pi * width) ** 2 / 12)
+        )
     else:
         slopes = np.array([0.37, 0.21][: d - 1])
         length = math.hypot(1, *slopes)
@@ -142,11 +148,15 @@ RACES = {
 
 def main() -> None:
     warnings.simplefilter("ignore")
-    print("| problem | tolerance | unknowns, round | stretched | time, stretched / round | error / tolerance |")
+    print("| problem | tolerance | unknowns, round | stretched | time ratio | error / tolerance |")
     print("|---|---|---|---|---|---|")
     for name in sys.argv[1:] or RACES:
         make, tolerance, degree = RACES[name]
-        keywords, sizes, times = {"tolerance": tolerance, "max_degree": degree, "max_dofs": 250_000}, [], []
+        keywords, sizes, times = (
+            {"tolerance": tolerance, "max_degree": degree, "max_dofs": 250_000},
+            [],
+            [],
+        )
         # The first run compiles.
         for anisotropic in (True, False, True):
             case, started = make(), time.process_time()

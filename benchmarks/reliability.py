@@ -94,7 +94,9 @@ MODES = {
 
 def tolerances_of(name: str, mode: str) -> np.ndarray:
     if name in SPECTRA:
-        return SPECTRA[name][1] * np.logspace(1.5, 0, 3 * (mode not in ("confirm=False", "recover")))
+        return SPECTRA[name][1] * np.logspace(
+            1.5, 0, 3 * (mode not in ("confirm=False", "recover"))
+        )
     count = 5 * (name in PROBLEMS or mode == "anisotropic")
     return (PROBLEMS | LAYERS)[name][1] * np.logspace(2, 0, count)
 

@@ -68,25 +68,32 @@ figure.savefig("advection_diffusion.png")
 # %% [markdown]
 # ## Stretched cells
 #
-# The plume changes quickly across the wind and slowly along it. With `anisotropic=True`, cells may
-# be [long and thin](../stretching.md). Both runs start from the same guess and meet the same
-# tolerance.
+# Now let the left wall absorb what reaches it, and let the sensor read the flux into the wall. The
+# plume then falls to zero in a layer of width $\varepsilon$. Round cells must be that small along
+# the wall too. With `anisotropic=True` they may be [long and thin](../stretching.md).
 
 # %%
-c.zero()
-stretched = AdaptiveSolver(problem, reading, tolerance=tolerance, anisotropic=True, monitor=True)
-stretched.solve()
+absorbed = NonlinearVariationalProblem(F, c, [bc, DirichletBC(V, 0, LEFT)])
+flux = bump(y - 0.7) * epsilon * c.dx(0) * ds(LEFT, degree=8)
+runs = {
+    name: AdaptiveSolver(absorbed, flux, tolerance=10 * tolerance, anisotropic=choice, monitor=True)
+    for name, choice in (("Round", False), ("Stretched", True))
+}
 
 figure, (*axes, curves) = plt.subplots(1, 3, figsize=(12, 3.8), layout="constrained")
-for each, run, title in zip(axes, (solver, stretched), ("Round", "Stretched"), strict=True):
-    triplot(run.mesh, axes=each, interior_kw={"linewidths": 0.2})
-    each.set(title=f"{title} cells, near the sensor", aspect="equal", xlim=(0, 0.4), ylim=(0.45, 0.85))
-    dofs, bars = zip(*((level.dofs, level.error_bar) for level in run.history), strict=True)
-    curves.loglog(dofs, bars, "o-", label=title)
-curves.axhline(tolerance, color="grey", linestyle=":", label="Tolerance")
-curves.set(xlabel="Unknowns", ylabel="Error bar")
+for each, (name, run) in zip(axes, runs.items(), strict=True):
+    run.solve()
+    triplot(run.mesh, axes=each, interior_kw={"linewidths": 0.3})
+    each.set(title=f"{name} cells at the sensor", aspect="equal", xlim=(0, 0.04), ylim=(0.68, 0.72))
+    best = run.estimate.corrected_goal
+    dofs, errors = zip(
+        *((level.dofs, abs(best - level.estimate.goal)) for level in run.history), strict=True
+    )
+    curves.loglog(dofs, errors, "o-", label=name)
+curves.axhline(10 * tolerance, color="grey", linestyle=":", label="Tolerance")
+curves.set(xlabel="Unknowns", ylabel="Distance from the last corrected flux")
 curves.legend()
 figure.savefig("advection_diffusion_stretched.png")
 
 # %% [markdown]
-# ![Both meshes, and how their error bars fall](advection_diffusion_stretched.png)
+# ![Both meshes, and how their errors fall](advection_diffusion_stretched.png)

@@ -163,7 +163,10 @@ def test_elasticity(demo):
 
 
 def test_advection_diffusion(demo):
-    solver = demo(1e-4)["solver"]
+    variables = demo(1e-4)
+    solver, (bisected, stretched) = variables["solver"], variables["runs"].values()
+    assert_met(stretched, bisected.estimate.corrected_goal, 1e-3)
+    assert 3 * stretched.history[-1].dofs < bisected.history[-1].dofs
     # From quartic elements on 80 x 80 squares, without stabilisation.
     assert_met(solver, 0.0417914, 1e-4)
     radii = np.hypot(*solver.mesh.coordinates.dat.data_ro.T)

@@ -74,7 +74,9 @@ class Directions:
         errors = self.shares.sum(axis=1, keepdims=True)
         weights = errors / (largest(errors, self._comm) + _TINY) + _NOISE
         votes = weights * squares / squares.max(axis=1, keepdims=True)
-        means = self.entities.total(edges, votes)[edges] / self.entities.total(edges, weights)[edges]
+        means = (
+            self.entities.total(edges, votes)[edges] / self.entities.total(edges, weights)[edges]
+        )
         return means / means.max(axis=1, keepdims=True)
 
     @functools.cached_property
@@ -123,7 +125,9 @@ class Directions:
         squares = np.einsum("ei,cij,ej->ce", self._sides, metrics, self._sides, optimize=True)
         return squares.clip(_TINY)
 
-    def _fields(self, level: LevelProblem, vectors: list) -> Iterator[tuple[int, np.ndarray, float]]:
+    def _fields(
+        self, level: LevelProblem, vectors: list
+    ) -> Iterator[tuple[int, np.ndarray, float]]:
         """For each field: D's order, and M and its largest value's square, over all `vectors`."""
         elements = {i: V.ufl_element() for i, V in enumerate(level.low.space) if not is_real(V)}
         # A gradient alone would let cells grow without end along the contours.
@@ -135,7 +139,10 @@ class Directions:
                 values = cell_values(level.fine.function(vector).subfunctions[i])
                 D, at_corners = (
                     self._mapped(np.tensordot(values, table, (1, 0)), basis.mapping)
-                    for table in (_derivatives(element, order), basis.at(basis.cell.corners).swapaxes(0, 1))
+                    for table in (
+                        _derivatives(element, order),
+                        basis.at(basis.cell.corners).swapaxes(0, 1),
+                    )
                 )
                 M += np.einsum("ckirv,ckjrv->cij", D, D)
                 square += largest(at_corners, self._comm) ** 2
@@ -145,7 +152,9 @@ class Directions:
         """Apply a Piola map along the last axis, lest a thin cell weigh components unevenly."""
         sides = self._corners[:, 1:] - self._corners[:, :1]
         if mapping == "contravariant piola":
-            return np.einsum("c...i,cij->c...j", values, sides / volumes(self._corners)[:, None, None])
+            return np.einsum(
+                "c...i,cij->c...j", values, sides / volumes(self._corners)[:, None, None]
+            )
         if mapping == "covariant piola":
             return np.einsum("c...i,cji->c...j", values, self._dual)
         return values

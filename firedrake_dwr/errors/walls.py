@@ -24,9 +24,13 @@ from firedrake_dwr.symbolic.terms import Terms
 # A cell is too thick if the next degree changes a field by this share of its range in the cell,
 # unless that range is below the second share of the largest.
 _TOO_THICK, _FLAT = 0.05, 0.01
+# While such cells carry most of the flux, the layer may be so many times thinner than they are.
+_UNSEEN = 1000
 
 
-def hidden_fluxes(level: LevelProblem, samples: Sequence[Sample], surplus: Callable[[], Vector]) -> Vector | float:
+def hidden_fluxes(
+    level: LevelProblem, samples: Sequence[Sample], surplus: Callable[[], Vector]
+) -> Vector | float:
     """By cell, for enriched `samples` whose solutions have that `surplus` over the user's space."""
     if not (level.adapted.is_stretched and samples):
         return 0.0
@@ -36,16 +40,24 @@ def hidden_fluxes(level: LevelProblem, samples: Sequence[Sample], surplus: Calla
     fluxes = np.abs(sum(on.goal_vector(goal, **each.values) for goal in goals for each in samples))
     order = np.argsort(cell_nodes(fd.FunctionSpace(on.mesh, "DG", 0))[:, 0])
     is_thick = np.zeros(len(order), dtype=bool)
-    fields = (on.function(np.asarray(each)).subfunctions for each in (samples[-1].values["u"], surplus()))
+    fields = (
+        on.function(np.asarray(each)).subfunctions for each in (samples[-1].values["u"], surplus())
+    )
     for u, e in zip(*fields, strict=True):
         if not is_real(u.function_space()):
             ranges = np.ptp(cell_values(u), axis=1).max(axis=1)
             is_thick |= (np.abs(cell_values(e)).max(axis=(1, 2)) > _TOO_THICK * ranges) & (
                 ranges > _FLAT * largest(ranges, comm)
             )
-    moments = fluxes * widths(flat_corners(on.mesh))[order]
-    total, moment = comm.allreduce(np.array([fluxes.sum(), moments.sum()]))
-    return is_thick[order] * moments * (total / moment if moment else 0.0)
+    moments, is_thick = fluxes * widths(flat_corners(on.mesh))[order], is_thick[order]
+    is_thick &= fluxes > 0
+    sums = [fluxes.sum(), fluxes @ is_thick, moments.sum(), moments @ is_thick, is_thick.sum()]
+    total, of_thick, moment, thick_moment, count = comm.allreduce(np.array(sums))
+    if not count:
+        return 0.0
+    delta = moment / total / (_UNSEEN if 2 * of_thick > total else 1)
+    # None counts for less than their mean, so that all are cut on the same level.
+    return is_thick * np.maximum(moments, thick_moment / count) / delta
 
 
 def _has_flux(goal: Terms) -> bool:

@@ -29,7 +29,9 @@ _LONG_RUN, _THIN = 10_000, 0.15
 class Planner:
     """Plans refinements with the keywords of these names."""
 
-    def __init__(self, marking: str | Marking | None = None, anisotropic: bool = False, monitor: bool = False) -> None:
+    def __init__(
+        self, marking: str | Marking | None = None, anisotropic: bool = False, monitor: bool = False
+    ) -> None:
         self.is_anisotropic = flag(anisotropic, "anisotropic")
         self._marking = marking_from(marking)
         self.is_predictive = self._marking is None
@@ -43,7 +45,9 @@ class Planner:
             self._said.add(message)
             notice(message, level.comm)
 
-    def stretching(self, level: LevelProblem, find: Callable[[], Directions], aim: Aim, solves: float = 1) -> Directions | None:
+    def stretching(
+        self, level: LevelProblem, find: Callable[[], Directions], aim: Aim, solves: float = 1
+    ) -> Directions | None:
         """The directions to stretch cells by, or ``None`` if they are to be bisected.
 
         The level took as long as so many steady `solves`.
@@ -101,7 +105,9 @@ def _predicted(
         errors = np.maximum(errors, spread)
     # With the largest error as the cost, the goal's unit does not matter.
     cost = largest(errors, indicators.comm)
-    window = Window(level, indicators, slice(1), errors, cost, suspects=suspects, directions=directions)
+    window = Window(
+        level, indicators, slice(1), errors, cost, suspects=suspects, directions=directions
+    )
     step = Pieces(order=1, dimension=1, step=1.0, errors=np.zeros(1), costs=cost)
     (plan,), _, dofs = predicted([window], step, aim, 1, level.adapted)
     return None if isinstance(dofs, str) else plan

@@ -72,10 +72,14 @@ class Window:
         left = 2 ** (-_HALVINGS_BY_CUT * cells.order)
         spared = (cells.error(threshold) - left * total) / (1 - left)
         spared = max(spared, _LEAST_SPARED * total)
-        bulk = first_threshold(lambda x: cells.total(cells.errors @ (cells.halvings(x) == 0)) <= spared)
+        bulk = first_threshold(
+            lambda x: cells.total(cells.errors @ (cells.halvings(x) == 0)) <= spared
+        )
         return stretched(self.level, directions, cells.halvings(bulk) > 0)
 
-    def fitted(self, threshold: int, most: int, first: AdaptedMesh, tries: int = 0) -> tuple[Plan | None, int, int]:
+    def fitted(
+        self, threshold: int, most: int, first: AdaptedMesh, tries: int = 0
+    ) -> tuple[Plan | None, int, int]:
         """The plan, its unknowns, and the threshold, which is lowered for so many at `most`."""
         plan, V = self.plan(threshold, first), self.level.low.space
         if (dofs := plan.dofs(V.ufl_element()) if plan else V.dim()) <= most:

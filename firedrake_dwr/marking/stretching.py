@@ -16,7 +16,7 @@ from firedrake_dwr.symbolic.problem import LENGTHS
 
 # Cells that miss this share of a field do not resolve it.
 _UNRESOLVED = 0.15
-# The least `Directions.stretch` that pays. Corners and smooth fields have up to 1.9 at high degrees.
+# The least `Directions.stretch` that pays. At a corner it stays below the first.
 _TO_START, _TO_GO_ON = 2.0, 1.5
 # A marked cell has those edges cut whose |D e|² is at least this share of its largest.
 _LONG = 0.49
@@ -44,9 +44,13 @@ def obstacle_to_stretching(level: LevelProblem) -> str | None:
 def shows_layer(directions: Directions, is_stretched: bool) -> bool:
     """Whether stretching pays. Elsewhere bisection does better, with its well-shaped cells."""
     # A layer that is far thinner than its cells shows no direction yet.
-    if max(directions.unresolved.values()) > _UNRESOLVED and (is_stretched or directions.at_boundary > 0.5):
+    if max(directions.unresolved.values()) > _UNRESOLVED and (
+        is_stretched or directions.at_boundary > 0.5
+    ):
         return True
-    return directions.spread < 0.5 and directions.stretch > (_TO_GO_ON if is_stretched else _TO_START)
+    return directions.spread < 0.5 and directions.stretch > (
+        _TO_GO_ON if is_stretched else _TO_START
+    )
 
 
 def stretched(level: LevelProblem, directions: Directions, marked: Vector) -> Plan:

@@ -263,7 +263,9 @@ class RefinedLevels(Levels[P, E, F]):
         self._stage("marking cells")
         level, planner = estimate.level, self.planner
         directions = planner.stretching(level, estimate.directions, aim)
-        plan = self._plan = planner.plan(level, estimate.indicators, self._suspects, aim, directions)
+        plan = self._plan = planner.plan(
+            level, estimate.indicators, self._suspects, aim, directions
+        )
         if plan is None:
             return math.inf
         is_finer = plan.cells > estimate.indicators.cell_space.dim()

@@ -119,7 +119,9 @@ class Adaptive(Generic[F]):
                         progress.finish("(A higher degree looks much faster: try max_degree=6.)")
                         may_advise = False
                     if levels.planner.has_met_layer and not self._has_advised_stretching:
-                        progress.finish("(The error lies in a layer or along an edge: try anisotropic=True.)")
+                        progress.finish(
+                            "(The error lies in a layer or along an edge: try anisotropic=True.)"
+                        )
                         self._has_advised_stretching = True
                     stage.begin(f"Level {index + 1}")
         except BaseException:

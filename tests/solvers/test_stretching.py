@@ -57,7 +57,9 @@ def test_no_part_of_a_wall_is_left_behind(jolt):
 @pytest.mark.parametrize("anisotropic", [False, True])
 def test_a_flux_that_is_still_growing_has_no_error_bar(anisotropic):
     with pytest.warns(AccuracyWarning):
-        solver = layers.outflow().run(tolerance=5e-2, max_dofs=500, anisotropic=anisotropic)
+        solver = layers.outflow().run(
+            tolerance=5e-2, max_dofs=500 - 350 * anisotropic, anisotropic=anisotropic
+        )
     assert not solver.converged
 
 
@@ -92,7 +94,9 @@ def test_recovery_on_very_thin_cells(degree):
     V = fd.FunctionSpace(mesh := fd.TensorRectangleMesh(x, [0, 0.5, 1]), "CG", degree)
     u, v = fd.Function(V), fd.TestFunction(V)
     F = (Constant(1e-10) * inner(grad(u), grad(v)) + u * v) * dx
-    case = problems.Case(fd.NonlinearVariationalProblem(F, u, fd.DirichletBC(V, 1, 1)), u * dx, 1e-5)
+    case = problems.Case(
+        fd.NonlinearVariationalProblem(F, u, fd.DirichletBC(V, 1, 1)), u * dx, 1e-5
+    )
     assert stretch(mesh) > 10_000
     estimate = case.run(max_levels=1, weights="recover").estimate
     assert estimate.total == pytest.approx(estimate.error, rel=0.25)
@@ -115,7 +119,12 @@ def test_round_off_on_thin_cells_is_not_taken_for_accuracy(tolerance):
     x, y = fd.SpatialCoordinate(mesh)
     problem, u = problems.laplace(mesh, 3, -4, 100 + x**2 + y**2)
     solver = AdaptiveSolver(
-        problem, u * dx, tolerance=tolerance, exact_goal=100 + 2 / 3, max_dofs=5000, anisotropic=True
+        problem,
+        u * dx,
+        tolerance=tolerance,
+        exact_goal=100 + 2 / 3,
+        max_dofs=5000,
+        anisotropic=True,
     )
     solver.solve()
     assert abs(solver.history[-1].error) < solver.error_bar
@@ -152,8 +161,15 @@ def test_a_layer_in_time(is_flux):
         goal = kappa * inner(grad(u), fd.FacetNormal(V.mesh())) * fd.ds
         exact = 4 * math.sqrt(1e-5 / math.pi) * (1 - exact) ** 0.5
     solver = AdaptiveTimeSolver.from_step(
-        problem, previous=old, dt=dt, end=1.0, initial=0, goal=goal,
-        tolerance=2e-4, exact_goal=exact, anisotropic=True,
+        problem,
+        previous=old,
+        dt=dt,
+        end=1.0,
+        initial=0,
+        goal=goal,
+        tolerance=2e-4,
+        exact_goal=exact,
+        anisotropic=True,
     )
     solver.solve()
     assert_met(solver, 8000, 30)

@@ -63,9 +63,8 @@ def cut_edges(mesh: fd.MeshGeometry, ancestry: Descent, cuts: np.ndarray) -> Ref
         (first, second), share = ends[own].T, places[cells, own, None]
         point = (1 - share) * weights[chosen, first] + share * weights[chosen, second]
         twins = len(parent) + np.arange(len(chosen))
-        vertices, parent, weights = (
-            np.concatenate([each, each[chosen]]) for each in (vertices, parent, weights)
-        )
+        copies = np.concatenate([rows[:, 0], chosen])
+        vertices, parent, weights = vertices[copies], parent[copies], weights[copies]
         for half, corner in ((chosen, first), (twins, second)):
             vertices[half, corner], weights[half, corner] = edges[cells, own], point
     order = np.argsort(parent, kind="stable")

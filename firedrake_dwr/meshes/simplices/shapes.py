@@ -50,7 +50,7 @@ def widths(corners: np.ndarray) -> np.ndarray:
     return 1 / np.linalg.norm(slopes, axis=1).max(axis=1)
 
 
-def narrowed(length: ufl.classes.GeometricQuantity, mesh: fd.MeshGeometry) -> fd.Function:
+def narrowed(length: ufl.classes.GeometricCellQuantity, mesh: fd.MeshGeometry) -> fd.Function:
     """A `length` of each cell, were it as round as it is thin. Collective.
 
     A penalty must hold in the thinner of two cells, so those across its facets count too.

@@ -43,7 +43,13 @@ def planned(
         steps = replace(steps, least=np.maximum(steps.least, 0))
         slabs = [[replace(slab, least=0.0) for slab in each] for each in slabs]
     windows, max_steps = list(map(_joined, slabs)), estimate.settings.limits.max_steps
-    directions = None if windows[1:] else planner.stretching(estimate.level, estimate.directions, aim, 1 + len(old) / _SET_UP_STEPS)
+    directions = (
+        None
+        if windows[1:]
+        else planner.stretching(
+            estimate.level, estimate.directions, aim, 1 + len(old) / _SET_UP_STEPS
+        )
+    )
     may_cut = first.can_coarsen and not (directions and directions.stretch > _BEATS_WINDOWS)
     if estimate.hides_dynamics:
         # The indicators mean nothing yet.
@@ -53,7 +59,10 @@ def planned(
         threshold, _ = thresholds(cells, steps, aim.reduction, aim.most_growth**2)
         windows = [window for each in slabs for window in cut(each, threshold)]
     if windows[1:] and planner.is_anisotropic:
-        planner.say("The error moves, so the mesh changes in time, with no stretched cells.", windows[0].level)
+        planner.say(
+            "The error moves, so the mesh changes in time, with no stretched cells.",
+            windows[0].level,
+        )
     changes: dict = {"has_neighbours": True} if windows[1:] else {"directions": directions}
     windows = [replace(window, **changes) for window in windows]
     plans, halvings, dofs = predicted(windows, steps, aim, max_steps, first)

@@ -63,7 +63,9 @@ def test_each_cut_makes_one_vertex_at_its_place():
     mesh = unstructured_box(3)
     a, b = ends_of_edges(mesh)
     shares = at_random(a, b)
-    wanted = np.concatenate([mesh.coordinates.dat.data_ro, (a + shares[..., None] * (b - a))[shares > 0]])
+    wanted = np.concatenate(
+        [mesh.coordinates.dat.data_ro, (a + shares[..., None] * (b - a))[shares > 0]]
+    )
     found = cut(AdaptedMesh(mesh)).mesh.coordinates.dat.data_ro
     assert len(found) == len(np.unique(wanted.round(9), axis=0))
     assert np.linalg.norm(found[:, None] - wanted, axis=-1).min(axis=0).max() < 1e-14
@@ -115,10 +117,14 @@ def test_thin_cells_on_a_curve_do_not_fold(degree):
 
 
 @pytest.mark.parametrize("length", [ufl.CellDiameter, ufl.Circumradius, ufl.MinCellEdgeLength])
-@pytest.mark.parametrize("mesh", [lambda: fd.UnitSquareMesh(2, 2), lambda: fd.UnitCubeMesh(1, 1, 1)])
+@pytest.mark.parametrize(
+    "mesh", [lambda: fd.UnitSquareMesh(2, 2), lambda: fd.UnitCubeMesh(1, 1, 1)]
+)
 def test_round_cells_keep_their_lengths(length, mesh):
     found = narrowed(length(mesh := mesh()), mesh)
-    assert found.dat.data_ro == pytest.approx(found.copy(True).interpolate(length(mesh)).dat.data_ro)
+    assert found.dat.data_ro == pytest.approx(
+        found.copy(True).interpolate(length(mesh)).dat.data_ro
+    )
 
 
 def test_a_length_is_that_of_the_thinner_cell_at_a_facet():
