@@ -7,8 +7,9 @@ from pathlib import Path
 from PIL import Image
 
 for demo in sys.argv[1:]:
-    picture = Image.open(f"build/demos/{demo}.png").convert("RGB")
-    picture = picture.quantize(method=Image.Quantize.FASTOCTREE, dither=Image.Dither.NONE)
-    picture.save(f"docs/images/{demo}.png", optimize=True)
+    for path in Path("build/demos").glob(f"{demo}*.png"):
+        picture = Image.open(path).convert("RGB")
+        picture = picture.quantize(method=Image.Quantize.FASTOCTREE, dither=Image.Dither.NONE)
+        picture.save(f"docs/images/{path.name}", optimize=True)
     if (film := Path(f"build/demos/{demo}.gif")).exists():
         shutil.copy(film, "docs/images")

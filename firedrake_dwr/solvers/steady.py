@@ -193,7 +193,7 @@ class AdaptiveSolver(Adaptive[FinishedLevel]):
                 "sensitivity takes a tolerance only where m is a Constant. For one direction of "
                 "a Function, add that direction to it in the form, times a Constant of 0."
             )
-        for region in settings.problem.forms.peaks.values():
+        if (region := next(iter(settings.problem.forms.peaks.values()), None)) is not None:
             raise ValueError(
                 f"sensitivity takes no tolerance where a goal holds a {region.name}. Leave it out, "
                 "or use a solver whose goal is the PointValue at solver.location()."

@@ -127,3 +127,12 @@ def test_a_lag_is_seen_behind_a_first_error_that_the_estimate_held():
 def test_a_next_degree_that_gains_nothing_leaves_a_wide_but_finite_bar(lag):
     levels = (evidence(n, 1 / n, lag=lag) for n in (100, 400, 1600))
     assert 4 / 1600 < judged(levels).verdicts[-1].bars[0] < 6 / 1600
+
+
+@pytest.mark.parametrize(("factor", "is_bounded"), [(1.1, True), (2, False)])
+def test_a_goal_that_outgrows_its_last_estimate_has_no_bar(factor, is_bounded):
+    """As a flux does through a layer that is far thinner than the cells."""
+    levels = [evidence(100 * 4**k, 1 - 1e-3 * factor**k, 1 - 1.2e-3 * factor**k) for k in (0, 1)]
+    assert np.isfinite(judged(levels).verdicts[-1].bars[0]) == is_bounded
+    checked = replace(levels[0], finer=levels[1].corrected, halvings=1)
+    assert np.isfinite(judged([checked]).verdicts[-1].bars[0]) == is_bounded
