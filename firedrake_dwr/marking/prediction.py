@@ -56,7 +56,8 @@ class Window:
         marker = load(fd.Function(indicators.cell_space), cells.halvings(threshold))
         # That cannot grade a corner, so it must save its share of cells.
         joins = cells.growth(threshold, joins=True) < AIM * (growth := cells.growth(threshold))
-        if joins or (self.has_neighbours and adapted.is_stretched):
+        # It makes stretched cells round, which only a handover calls for.
+        if self.has_neighbours if adapted.is_stretched else joins:
             return first.resized(adapted, marker)
         shares = indicators.peaks(cells.order) * np.abs(indicators.vertices) / indicators.valence
         grading = cells.grading(threshold, shares, self.suspects)

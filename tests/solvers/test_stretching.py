@@ -3,6 +3,7 @@
 import logging
 import math
 
+import evolutions
 import firedrake as fd
 import layers
 import numpy as np
@@ -173,6 +174,15 @@ def test_a_layer_in_time(is_flux):
     )
     solver.solve()
     assert_met(solver, 8000, 30)
+
+
+def test_a_feature_that_moves_is_followed_by_round_cells(caplog):
+    with caplog.at_level(logging.WARNING):
+        solver = AdaptiveTimeSolver(**evolutions.pulse(), tolerance=3e-2, anisotropic=True)
+        solver.solve()
+    assert_met(solver, 20_000, 1)
+    assert len(solver._last.windows) > 1
+    assert sum("The error moves" in each.message for each in caplog.records) == 1
 
 
 def test_smooth_problems_and_corners_keep_their_meshes():

@@ -43,14 +43,13 @@ def planned(
         steps = replace(steps, least=np.maximum(steps.least, 0))
         slabs = [[replace(slab, least=0.0) for slab in each] for each in slabs]
     windows, max_steps = list(map(_joined, slabs)), estimate.settings.limits.max_steps
+    level, solves = estimate.level, 1 + len(old) / _SET_UP_STEPS
     directions = (
-        None
-        if windows[1:]
-        else planner.stretching(
-            estimate.level, estimate.directions, aim, 1 + len(old) / _SET_UP_STEPS
-        )
+        None if windows[1:] else planner.stretching(level, estimate.directions, aim, solves)
     )
-    may_cut = first.can_coarsen and not (directions and directions.stretch > _BEATS_WINDOWS)
+    # Several windows have round cells.
+    stays = directions.stretch > _BEATS_WINDOWS if directions else level.adapted.is_stretched
+    may_cut = first.can_coarsen and not stays
     if estimate.hides_dynamics:
         # The indicators mean nothing yet.
         aim, windows = replace(aim, reduction=np.inf), [replace(w, least=0.0) for w in windows]
@@ -59,17 +58,14 @@ def planned(
         threshold, _ = thresholds(cells, steps, aim.reduction, aim.most_growth**2)
         windows = [window for each in slabs for window in cut(each, threshold)]
     if windows[1:] and planner.is_anisotropic:
-        planner.say(
-            "The error moves, so the mesh changes in time, with no stretched cells.",
-            windows[0].level,
-        )
+        planner.say("The error moves, so the mesh changes in time, and is not stretched.", level)
     changes: dict = {"has_neighbours": True} if windows[1:] else {"directions": directions}
     windows = [replace(window, **changes) for window in windows]
     plans, halvings, dofs = predicted(windows, steps, aim, max_steps, first)
     if any(plans) and not planner.is_predictive:
         # The user's marking chooses the cells of the one mesh, whenever the forecast refines it.
-        plans = [planner.plan(estimate.level, estimate.indicators, True, aim, directions)]
-        dofs = plans[0].dofs(estimate.level.low.space.ufl_element()) if plans[0] else "max_dofs"
+        plans = [planner.plan(level, estimate.indicators, True, aim, directions)]
+        dofs = plans[0].dofs(level.low.space.ufl_element()) if plans[0] else "max_dofs"
     found = [
         Planned(
             w.level.adapted,
