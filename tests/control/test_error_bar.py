@@ -108,7 +108,8 @@ def test_levels_that_are_all_alike_are_no_better_than_the_first():
     assert judged(levels).verdicts[-1].bars[0] == pytest.approx(2 * 50 / 120)
 
 
-@given(st.integers(1, 4), st.floats(0.5, 4), st.floats(-0.999, 0.999))
+# With a larger share, the finer mesh's goal outgrows this one's, and there is no bar.
+@given(st.integers(1, 4), st.floats(0.5, 4), st.floats(-0.999, 0.2))
 def test_a_finer_mesh_shows_what_no_level_does(halvings, order, share):
     """The corrected goal is off by the same on both levels, and that falls like a power of h."""
     finer = np.array([1 - share * 2.0 ** (-order * halvings)])
