@@ -165,7 +165,7 @@ class Discretisation(Generic[S]):
 
     def diagonal(self, u: Solution[S]) -> Vector:
         """The diagonal of F′(u), with ones on Dirichlet nodes."""
-        if any(each.integral_type().startswith("interior") for each in self.jacobian.integrals()):
+        if self.has_interior_facets:
             # TSFC has no diagonal kernel for interior facets.
             return self.jacobian_matrix(u).getDiagonal().array_r.copy()
         self.hold(u=u)
@@ -176,6 +176,11 @@ class Discretisation(Generic[S]):
     def jacobian(self) -> ufl.Form:
         """The true derivative at `self.u`."""
         return self.rewrite(self.forms.jacobian.form)
+
+    @property
+    def has_interior_facets(self) -> bool:
+        integrals = self.forms.jacobian.form.integrals()
+        return any(each.integral_type().startswith("interior") for each in integrals)
 
     def lifted(self, factors: np.ndarray) -> Solution[S]:
         """Σₖ cₖ φₖ. Less this, the adjoint is smooth, and has the reactions' boundary values."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -18,6 +18,8 @@ AIM = 0.9
 # The more of the indicators cancels, the less can be foreseen of what is left. So the aim is lower
 # by this power of the share that survives, which counts as no less than the second.
 _CAUTION, LEAST_SURVIVING = 0.25, 0.03
+# Beside edges, a short step gains about three quarters of the digits that were forecast.
+_WARINESS = 1.3
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,18 @@ class Aim:
     may_join: bool = True
     #: Whether all are to be halved, as the indicators do not show where most of the error lies.
     halves_all: bool = False
+
+    def warier(self, dofs: int, planned: int) -> Aim:
+        """For a last step from `dofs` to `planned` unknowns, where forecasts promise too much.
+
+        They take all cells as smooth, and along an edge cells gain far less. So a short step is
+        aimed further. A long one would be wasteful and still miss, and is taken in two.
+        """
+        if planned > GROWTH * dofs:
+            return replace(self, max_dofs=int(math.sqrt(LEAST_GAIN * dofs * planned)))
+        # Twice the plan costs no more than a miss would.
+        most = min(2 * planned, self.max_dofs)
+        return replace(self, reduction=self.reduction**_WARINESS, max_dofs=most)
 
 
 def aim_after(verdict: Verdict, limits: Limits, judge: Judge) -> Aim:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -12,7 +13,7 @@ from firedrake_dwr.algebra.vectors import Vector, largest, values_of
 from firedrake_dwr.collective import collectively
 from firedrake_dwr.control.checks import flag
 from firedrake_dwr.control.forecast import HIGH_ORDER, Pieces
-from firedrake_dwr.control.steps import Aim
+from firedrake_dwr.control.steps import AIM, Aim
 from firedrake_dwr.diagnostics import notice
 from firedrake_dwr.errors.directions import Directions
 from firedrake_dwr.errors.indicators import Indicators
@@ -24,6 +25,8 @@ from firedrake_dwr.meshes.adapted import Plan
 PLANNER_KEYWORDS = "marking", "anisotropic", "monitor"
 # Stretching is advised from so many unknowns on, if the error lies in this share of the domain.
 _LONG_RUN, _THIN = 10_000, 0.15
+# From so many unknowns on, a level too many costs more than the planning that avoids it.
+_COSTLY = 10_000
 
 
 class Planner:
@@ -36,6 +39,8 @@ class Planner:
         self._marking = marking_from(marking)
         self.is_predictive = self._marking is None
         self._said: set[str] = set()
+        # By a planned level's unknowns and order: the most error that would bear its forecast out.
+        self._promises: dict[tuple[int, int], float] = {}
         #: Whether a monitored run that may not stretch its cells has met a layer.
         self.has_met_layer, self._may_advise = False, monitor
 
@@ -81,7 +86,7 @@ class Planner:
         if not adapted.is_local or not indicators.activity:
             return adapted.plan(indicators.function().assign(1))
         if marking is None:
-            return _predicted(level, indicators, suspects, aim, directions)
+            return self._predicted(_window(level, indicators, suspects, directions), aim)
         function = indicators.function()
         marker = collectively(lambda: marking(function), level.comm)
         fits = adapted.fewest_dofs(marker, V.ufl_element()) <= aim.max_dofs
@@ -89,15 +94,33 @@ class Planner:
             return stretched(level, directions, halvings > 0)
         return adapted.plan(marker) if fits else None
 
+    def _predicted(self, window: Window, aim: Aim) -> Plan | None:
+        """A steady problem is one window of one step, which has no error."""
+        level, activity, cells = window.level, window.indicators.activity, window.cells
+        step = Pieces(order=1, dimension=1, step=1.0, errors=np.zeros(1), costs=window.cost)
 
-def _predicted(
+        def predict(aim: Aim) -> tuple[Plan | None, int, float]:
+            """The plan, its unknowns or 0, and the share of the error that it should leave."""
+            (plan,), _, dofs, (threshold,) = predicted([window], step, aim, 1, level.adapted)
+            share = cells.error(threshold) / cells.total(cells.errors.sum())
+            return (None, 0, 1.0) if isinstance(dofs, str) else (plan, dofs, share)
+
+        plan, planned, share = found = predict(aim)
+        dofs, is_last = level.low.space.dim(), AIM * share < aim.reduction
+        is_disappointing = activity > self._promises.pop((dofs, level.order), math.inf)
+        if is_disappointing and is_last and planned > _COSTLY and not window.directions:
+            other = predict(aim.warier(dofs, planned))
+            plan, planned, share = other if other[0] else found
+        self._promises[planned, level.order] = activity * share**AIM
+        return plan
+
+
+def _window(
     level: LevelProblem,
     indicators: Indicators,
     suspects: Vector | bool,
-    aim: Aim,
     directions: Directions | None,
-) -> Plan | None:
-    """A steady problem is one window of one step, which has no error."""
+) -> Window:
     errors = np.abs(indicators.cells)
     if level.order >= HIGH_ORDER:
         # A corner's vertex and its neighbours have opposite signs, and cancel in the cell.
@@ -105,9 +128,6 @@ def _predicted(
         errors = np.maximum(errors, spread)
     # With the largest error as the cost, the goal's unit does not matter.
     cost = largest(errors, indicators.comm)
-    window = Window(
+    return Window(
         level, indicators, slice(1), errors, cost, suspects=suspects, directions=directions
     )
-    step = Pieces(order=1, dimension=1, step=1.0, errors=np.zeros(1), costs=cost)
-    (plan,), _, dofs = predicted([window], step, aim, 1, level.adapted)
-    return None if isinstance(dofs, str) else plan

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import firedrake as fd
 import numpy as np
@@ -93,10 +94,19 @@ class Window:
         return self.fitted(fewer, most, first, tries + 1)
 
 
+class Prediction(NamedTuple):
+    plans: Sequence[Plan | None]
+    #: The steps' halvings.
+    halvings: np.ndarray
+    #: The most unknowns of a window, or the limit that is in the way.
+    dofs: int | str
+    #: The one that each window's plan was made for.
+    thresholds: Sequence[int]
+
+
 def predicted(
     windows: Sequence[Window], steps: Pieces, aim: Aim, max_steps: int, first: AdaptedMesh
-) -> tuple[Sequence[Plan | None], np.ndarray, int | str]:
-    """The windows' plans, the steps' halvings, and the most unknowns or the limit in the way."""
+) -> Prediction:
     sizes = [window.level.low.space.dim() for window in windows]
     step_room = max_steps / len(steps.errors)
     if aim.halves_all and max(sizes) * 2 ** (windows[0].cells.dimension + 1) <= aim.max_dofs:
@@ -113,4 +123,4 @@ def predicted(
     # Under a limit, a level that changes next to nothing is not worth its solve.
     is_futile = min(*in_space, in_time) < enough and AIM * growth < 1
     limit = "max_steps" if in_time < min(in_space) else "max_dofs"
-    return plans, steps.halvings(in_time), limit if is_futile else max(dofs)
+    return Prediction(plans, steps.halvings(in_time), limit if is_futile else max(dofs), in_space)

@@ -58,7 +58,7 @@ def shrinking(plan):
 def test_a_corner_is_graded_in_time_as_in_a_steady_problem():
     first, aim = square(), Aim(0.15, 10**6)
     steady = Planner().plan(*made_up(first, corner), True, aim)
-    (in_time,), _, _ = predicted([window(first, corner)], steps(1e-3), aim, 100, first)
+    (in_time,), *_ = predicted([window(first, corner)], steps(1e-3), aim, 100, first)
     for plan in (steady, in_time):
         assert shrinking(plan) >= 8 and plan.cells < 2 * 128
 
@@ -95,7 +95,7 @@ def test_the_limit_that_is_in_the_way_is_named(error, max_dofs, max_steps, limit
 
 def test_steps_alone_are_halved_if_they_hold_the_error_and_no_more_than_fit():
     first = square()
-    plans, halvings, dofs = predicted(
+    plans, halvings, dofs, _ = predicted(
         [window(first, smooth)], steps(1e6), Aim(0.01, 100), 15, first
     )
     assert (plans, dofs, np.exp2(halvings).sum()) == ((None,), 81, 15)
@@ -104,7 +104,7 @@ def test_steps_alone_are_halved_if_they_hold_the_error_and_no_more_than_fit():
 def test_a_large_gain_from_a_few_cells_is_not_taken_for_a_limit():
     first = square(32)
     spike = window(first, lambda x: corner(x) ** 3)
-    _, _, dofs = predicted([spike], steps(1e-3), Aim(1e-4, 10**6), 100, first)
+    _, _, dofs, _ = predicted([spike], steps(1e-3), Aim(1e-4, 10**6), 100, first)
     assert 33**2 < dofs < 1.1 * 33**2
 
 
@@ -116,9 +116,9 @@ def hill(centre):
 def test_a_mesh_gives_back_the_cells_that_a_hill_has_left_even_at_its_limit():
     first = AdaptedMesh(fd.UnitIntervalMesh(8))
     fine = first.plan(fd.Function(fd.FunctionSpace(first.mesh, "DG", 0)).assign(5)).build()
-    (plan,), _, dofs = predicted([window(fine, hill(0.3))], steps(0), Aim(0.25, 257), 100, first)
+    (plan,), _, dofs, _ = predicted([window(fine, hill(0.3))], steps(0), Aim(0.25, 257), 100, first)
     assert dofs < 200 and plan.cells == dofs - 1
-    (plan,), _, dofs = predicted([window(fine, hill(0.3))], steps(0), Aim(0.0, 257), 1000, first)
+    (plan,), _, dofs, _ = predicted([window(fine, hill(0.3))], steps(0), Aim(0.0, 257), 1000, first)
     assert 200 < dofs <= 257
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
@@ -13,6 +13,7 @@ from firedrake.petsc import DEFAULT_DIRECT_SOLVER, PETSc
 from mpi4py import MPI
 
 from firedrake_dwr.algebra.context import SolverContext
+from firedrake_dwr.algebra.discretisation import Discretisation
 from firedrake_dwr.algebra.matrices import (
     equilibrate,
     has_zero_on_diagonal,
@@ -20,19 +21,25 @@ from firedrake_dwr.algebra.matrices import (
     monolithic,
 )
 from firedrake_dwr.algebra.solving.ladder import Ladder, finite
+from firedrake_dwr.algebra.solving.options import TIGHT
+from firedrake_dwr.algebra.solving.two_levels import TwoLevels, has_two_levels, rigid_motions
+from firedrake_dwr.algebra.unassembled import Unassembled
 from firedrake_dwr.algebra.vectors import Vector, largest, through
 from firedrake_dwr.control.checks import Parameters
 from firedrake_dwr.symbolic.enrichment import Space, is_real
+from firedrake_dwr.symbolic.quadrature import highest_degree
 
 # In 3D a factorisation costs the square of the size, and multigrid wins from about here.
 MULTIGRID_SIZE = 10_000
-_MULTIGRID = {
-    "ksp_type": "cg",
-    "ksp_rtol": 1e-10,
-    "ksp_max_it": 100,
-    "pc_type": "gamg",
-    "mg_levels_ksp_max_it": 1,
-}
+#: Factorising takes as long as one iteration for each so many unknowns. Beyond the second number
+#: of them, the factors take gigabytes.
+UNKNOWNS_PER_ITERATION, LARGEST_FACTORISED = 60, 60_000
+_ALGEBRAIC = {"pc_type": "gamg", "mg_levels_ksp_max_it": 1}
+_TWO_LEVELS = {"pc_type": "python"}
+_SYMMETRIC = {"ksp_type": "cg"}
+_UNSYMMETRIC = {"ksp_type": "gmres", "ksp_gmres_restart": 50}
+# What a rough solve leaves of the residual, where one cycle would be too weak.
+_ROUGH_SHARE = 0.1
 _BACKWARD_ERROR = 1e-8
 # Past this relative residual, a solution is checked by solving for its error. If that is as large
 # as the second share of it, round-off has made the solution.
@@ -44,7 +51,7 @@ class AutomaticSolver:
     """Solves with matrices on `V`. It is also the context of a Python preconditioner."""
 
     def __init__(self, V: Space, singular: bool) -> None:
-        self._singular, self._comm = singular, V.comm
+        self._space, self._singular, self._comm = V, singular, V.comm
         self._is_elliptic_3d = (
             len(V) == 1 and V.ufl_element() in ufl.H1 and V.mesh().topological_dimension == 3
         )
@@ -52,15 +59,18 @@ class AutomaticSolver:
         self._suits_minimum_degree = V[0].mesh().topological_dimension < 3 or any(map(is_real, V))
         self._ladder: Ladder[_Method] = Ladder([], V.comm)
         self._methods: list[tuple[Parameters, bool]] = []
+        self._source: Callable[[], PETSc.Mat] | None = None
         #: Whether every method has failed on the present matrix.
         self.has_failed = False
 
-    def serve(self, pc: PETSc.PC) -> None:
+    def serve(self, pc: PETSc.PC, source: Callable[[], PETSc.Mat] | None = None) -> None:
+        """Be that preconditioner, for its own matrix or for the one that `source` gives."""
+        self._source = source
         pc.setType("python")
         pc.setPythonContext(self)
 
     def setUp(self, pc: PETSc.PC) -> None:
-        self.update(pc.getOperators()[1])
+        self.update(self._source() if self._source else pc.getOperators()[1])
 
     def apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec, transposed: bool = False) -> None:
         try:
@@ -81,10 +91,11 @@ class AutomaticSolver:
         # common with the others.
         candidates = list(self._candidates())
         methods = [(each, scales) for scales in (False, True)[is_nest:] for each in candidates]
+        methods = [(each, False) for each in self._iterations()] + methods
         # If everything failed, the last matrix was to blame.
         if methods != self._methods or self.has_failed:
-            self.release()
-            makers = (partial(_Method, *each, self._singular, self._comm) for each in methods)
+            self._ladder.release()
+            makers = (partial(_Method, *each, self._space, self._singular) for each in methods)
             self._methods, self._ladder, self.has_failed = (
                 methods,
                 Ladder(makers, self._comm),
@@ -92,10 +103,15 @@ class AutomaticSolver:
             )
 
     def solve(self, b: Vector, transposed: bool, is_rough: bool = False) -> Vector:
-        """A rough solve is one multigrid cycle, or a direct one without its check."""
-        transposed = transposed and not self._symmetric
+        """A rough solve is a little multigrid, or a direct one without its check."""
+
+        def solve(way: _Method) -> Vector:
+            if self._matrix.getType() == "python" and not way.has_two_levels:
+                self._matrix = self._matrix.getPythonContext().assembled()
+            return way.solve(self._matrix, b, transposed and not self._symmetric, is_rough)
+
         try:
-            return self._ladder.climb(lambda way: way.solve(self._matrix, b, transposed, is_rough))
+            return self._ladder.climb(solve)
         except ConvergenceError:
             self.has_failed = True
             raise ConvergenceError(self.failure()) from None
@@ -111,13 +127,27 @@ class AutomaticSolver:
 
     def release(self) -> None:
         self._ladder.release()
+        self._source = None
+
+    def _iterations(self) -> Iterator[Parameters]:
+        V, size = self._space, self._matrix.getSize()[0]
+        if not (self._is_elliptic_3d and is_large(V)):
+            return
+        is_high, is_huge = has_two_levels(V), size > LARGEST_FACTORISED
+        # At a high degree, assembling costs about as much as factorising then does.
+        if is_high and size == V.dim() and (is_huge or self._matrix.getType() == "python"):
+            if self._matrix.getDiagonal().min()[1] > 0:
+                yield _TWO_LEVELS | (_SYMMETRIC if self._symmetric else _UNSYMMETRIC)
+        if (
+            (is_huge or not is_high)
+            and self._symmetric
+            and (V.block_size == 1 or _moves_rigidly(V, self._matrix))
+        ):
+            yield _ALGEBRAIC | _SYMMETRIC
 
     def _candidates(self) -> Iterator[Parameters]:
         matrix = self._matrix
-        knows_kernel = matrix.getBlockSize() == 1 or matrix.getNearNullSpace().handle
         large = matrix.getSize()[0] > MULTIGRID_SIZE
-        if self._symmetric and self._is_elliptic_3d and knows_kernel and large:
-            yield _MULTIGRID
         mumps = {"mat_mumps_icntl_14": 200, "mat_mumps_icntl_24": int(self._singular)}
         if self._suits_minimum_degree:
             mumps["mat_mumps_icntl_7"] = 6
@@ -143,24 +173,25 @@ class AutomaticSolver:
 class _Method:
     """A KSP with these `options`, which checks its solutions, and may work on a scaled copy."""
 
-    def __init__(self, options: Parameters, scales: bool, singular: bool, comm: MPI.Comm) -> None:
-        self._scales, self._singular, self._comm = scales, singular, comm
-        self._ksp, self._state = PETSc.KSP().create(comm), (0, 0)
-        self._options = petsctools.OptionsManager(options, "firedrake_dwr_automatic_")
+    def __init__(self, options: Parameters, scales: bool, V: Space, singular: bool) -> None:
+        self._scales, self._space, self._singular, self._comm = scales, V, singular, V.comm
+        self._ksp, self._state = PETSc.KSP().create(V.comm), (0, 0)
+        self._iterates = options["ksp_type"] != "preonly"
+        self.has_two_levels = options["pc_type"] == _TWO_LEVELS["pc_type"]
+        # The coarse level's solver is made while these options are in force.
+        prefix = "firedrake_dwr_two_levels_" if self.has_two_levels else "firedrake_dwr_automatic_"
+        self._options = petsctools.OptionsManager(options, prefix)
         self._options.set_from_options(self._ksp)
 
     def solve(self, matrix: PETSc.Mat, b: Vector, transposed: bool, is_rough: bool) -> Vector:
         if (state := (matrix.id, matrix.stateGet())) != self._state:
-            if matrix.id != self._state[0]:
-                # With bounds, each step has a matrix of another size.
-                self._ksp.reset()
-            self._matrix = matrix.copy() if self._scales else matrix
-            self._scale = equilibrate(self._matrix) if self._scales else 1.0
-            self._ksp.setOperators(self._matrix)
-            self._state, self._vectors, self._checked = state, matrix.createVecs(), False
+            self._take(matrix, is_another=matrix.id != self._state[0])
+            self._state = state
         b, pc = self._scale * b, self._ksp.pc
-        if is_rough and self._checked:
+        if is_rough and self._checked and not self.has_two_levels:
             x = through(pc.applyTranspose if transposed else pc.apply, b, *self._vectors)
+        elif is_rough and self.has_two_levels:
+            return self._run(b, transposed, _ROUGH_SHARE)
         elif not self._is_solution(b, x := self._run(b, transposed), transposed):
             raise ConvergenceError("The residual is large.")
         self._checked = True
@@ -169,12 +200,36 @@ class _Method:
     def release(self) -> None:
         self._ksp.destroy()
 
-    def _run(self, b: Vector, transposed: bool) -> Vector:
+    def _take(self, matrix: PETSc.Mat, is_another: bool) -> None:
+        if is_another:
+            # With bounds, each step has a matrix of another size.
+            self._ksp.reset()
+            if self.has_two_levels:
+                coarse = partial(AutomaticSolver, singular=self._singular)
+                self._ksp.pc.setPythonContext(TwoLevels(self._space, coarse))
+        is_algebraic = self._iterates and not self.has_two_levels
+        if is_algebraic and self._space.block_size > 1 and not matrix.getNearNullSpace().handle:
+            matrix.setNearNullSpace(rigid_motions(self._space))
+        self._matrix = matrix.copy() if self._scales else matrix
+        self._scale = equilibrate(self._matrix) if self._scales else 1.0
+        self._ksp.setOperators(self._matrix)
+        self._vectors, self._checked = matrix.createVecs(), False
+        self._iterations_left = (
+            min(matrix.getSize()[0], LARGEST_FACTORISED) // UNKNOWNS_PER_ITERATION
+        )
+
+    def _run(self, b: Vector, transposed: bool, reduction: float = TIGHT) -> Vector:
         ksp = self._ksp
+        if self._iterates:
+            if self._iterations_left <= 0:
+                raise ConvergenceError("The iterations have cost as much as a factorisation.")
+            ksp.setTolerances(rtol=reduction, atol=0, max_it=self._iterations_left)
         with self._options.inserted_options():
             x = through(ksp.solveTranspose if transposed else ksp.solve, b, *self._vectors)
         if ksp.getConvergedReason() <= 0:
             raise ConvergenceError("The linear solver did not converge.")
+        if self._matrix.getSize()[0] <= LARGEST_FACTORISED:
+            self._iterations_left -= ksp.getIterationNumber()
         return finite(x, self._comm)
 
     def _is_solution(self, b: Vector, x: Vector, transposed: bool) -> bool:
@@ -195,8 +250,27 @@ class _Method:
 def automatic_inverse(context: SolverContext, u: Vector) -> AutomaticSolver:
     """That of the steady Jacobian at `u`."""
     solver = AutomaticSolver(context.discretisation.space, bool(context.null_vectors))
-    solver.update(context.discretisation.jacobian_matrix(u))
+    on = context.discretisation
+    solver.update(Unassembled(on, u).matrix() if is_best_unassembled(on) else on.jacobian_matrix(u))
     return solver
+
+
+def is_large(V: Space) -> bool:
+    """Whether iterations beat a factorisation in 3D. Vectors favour that, with dense blocks."""
+    return V.dim() > MULTIGRID_SIZE * V.block_size
+
+
+def is_best_unassembled(on: Discretisation) -> bool:
+    V = on.space
+    if on.mesh.topological_dimension < 3 or on.bounds or on.has_interior_facets:
+        return False
+    return has_two_levels(V) and is_large(V)
+
+
+def _moves_rigidly(V: Space, matrix: PETSc.Mat) -> bool:
+    """Whether the motions are known that multigrid must keep."""
+    is_displacement = V.value_shape == (V.mesh().geometric_dimension,) == (matrix.getBlockSize(),)
+    return bool(matrix.getNearNullSpace().handle) or (is_displacement and highest_degree(V) == 1)
 
 
 def _direct(factorisation: str, package: str) -> Parameters:

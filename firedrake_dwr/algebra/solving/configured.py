@@ -37,10 +37,17 @@ _WITH_BOUNDS = {
 class Configured:
     """Solves `system` as the `settings` say, with the `automatic` linear solver if they name none.
 
-    If it `has_one_matrix`, that is assembled once. Call `release` when done with it.
+    If it `has_one_matrix`, that is assembled once. `unassembled` gives a matrix for the automatic
+    solver, in place of Firedrake's. Call `release` when done with it.
     """
 
-    def __init__(self, system: System, settings: SolverSettings, has_one_matrix: bool) -> None:
+    def __init__(
+        self,
+        system: System,
+        settings: SolverSettings,
+        has_one_matrix: bool,
+        unassembled: Callable[[], PETSc.Mat] | None = None,
+    ) -> None:
         self._u, self._bounds, V = system.u, system.bounds, system.u.function_space()
         problem = untaped_problem(
             *(system.F, system.u, system.bcs),
@@ -59,6 +66,7 @@ class Configured:
                 parameters["snes_type"] = BOUNDED_METHODS[0]
         if is_automatic:
             parameters.update(matrix_type(V), ksp_type="preonly", pc_type="python")
+            parameters.update({"mat_type": "matfree"} if unassembled else {})
             if has_one_matrix and not settings.sets_newton_tolerance:
                 parameters.setdefault("snes_type", "ksponly")
         if "post_function_callback" in callbacks:
@@ -74,7 +82,7 @@ class Configured:
         self.snes = self.solver.snes
         self.automatic = AutomaticSolver(V, system.is_singular) if is_automatic else None
         if self.automatic:
-            self.automatic.serve(self.snes.ksp.pc)
+            self.automatic.serve(self.snes.ksp.pc, unassembled)
 
     def solve_from(self, guess: Vector) -> Vector:
         load(self._u, guess)

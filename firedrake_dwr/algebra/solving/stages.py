@@ -14,7 +14,12 @@ from firedrake.exceptions import ConvergenceError
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from firedrake_dwr.algebra.solving.automatic import MULTIGRID_SIZE, AutomaticSolver
+from firedrake_dwr.algebra.solving.automatic import (
+    LARGEST_FACTORISED,
+    MULTIGRID_SIZE,
+    UNKNOWNS_PER_ITERATION,
+    AutomaticSolver,
+)
 from firedrake_dwr.algebra.solving.iterations import minimise_residual
 from firedrake_dwr.algebra.solving.ladder import Inverse, Inverses
 from firedrake_dwr.algebra.solving.options import MOST_ITERATIONS, ROUGH
@@ -27,9 +32,6 @@ Sparse: TypeAlias = scipy.sparse.csr_array
 
 #: Below this share of a vector, a residual or an update is the round-off of a factorisation.
 ROUND_OFF = 1e-9
-# Factorising a pair of stages in 3D takes as long as one iteration for each so many unknowns.
-# Beyond the second number of them, the factors take gigabytes.
-_UNKNOWNS_PER_ITERATION, _LARGEST_FACTORISED = 60, 60_000
 
 
 class Coupled:
@@ -67,10 +69,15 @@ class IteratedPair:
     """
 
     def __init__(
-        self, operators: Operators, stiffness: Sparse, mass: Sparse, shift: complex
+        self,
+        operators: Operators,
+        stiffness: Sparse,
+        mass: Sparse,
+        shift: complex,
+        tolerance: float,
     ) -> None:
         self._comm, self._sign = operators.comm, np.sign(shift.imag)
-        self._reduction = ROUND_OFF if operators.forms.is_autonomous else ROUGH
+        self._reduction = max(tolerance, ROUND_OFF) if operators.forms.is_autonomous else ROUGH
         one = np.eye(1)
         self._sum = _summed(
             operators, [(one, stiffness), ((shift.real + abs(shift.imag)) * one, mass)]
@@ -83,7 +90,7 @@ class IteratedPair:
 
     def solve(self, b: Stages, transposed: bool, is_rough: bool = False) -> Stages:
         size = self._B.getSize()[0]
-        if size <= min(_UNKNOWNS_PER_ITERATION * self._iterations, _LARGEST_FACTORISED):
+        if size <= min(UNKNOWNS_PER_ITERATION * self._iterations, LARGEST_FACTORISED):
             raise ConvergenceError("The iterations have cost as much as a factorisation.")
 
         def times(matrix: PETSc.Mat, x: Vector) -> Vector:
@@ -161,8 +168,10 @@ class ComplexFactors:
         """Python frees them."""
 
 
-def shifted(operators: Operators, stiffness: Sparse, mass: Sparse, shift: complex) -> Inverses:
-    """The inverses of `stiffness` + `shift` `mass`."""
+def shifted(
+    operators: Operators, stiffness: Sparse, mass: Sparse, shift: complex, tolerance: float = 0.0
+) -> Inverses:
+    """The inverses of `stiffness` + `shift` `mass`, to that relative `tolerance` or better."""
     a, b = shift.real, shift.imag
     block = np.array([[a, -b], [b, a]] if b else [[a]])
     makers: list[Callable[[], Inverse]] = []
@@ -171,7 +180,7 @@ def shifted(operators: Operators, stiffness: Sparse, mass: Sparse, shift: comple
         operators.discretisation.mesh.topological_dimension == 3
         and 2 * operators.space.dim() >= MULTIGRID_SIZE
     ):
-        makers += [partial(IteratedPair, operators, stiffness, mass, shift)] * bool(b)
+        makers += [partial(IteratedPair, operators, stiffness, mass, shift, tolerance)] * bool(b)
     elif operators.comm.size == 1:
         makers += [partial(ComplexFactors, operators, stiffness + (shift if b else a) * mass)]
     coupled = partial(Coupled, operators, [(np.eye(len(block)), stiffness), (block, mass)])
@@ -185,7 +194,7 @@ class Decoupled:
     holds more than two stages.
     """
 
-    def __init__(self, scheme: Scheme, step: Step, U: Stages) -> None:
+    def __init__(self, scheme: Scheme, step: Step, U: Stages, tolerance: float = 0.0) -> None:
         operators, rule = scheme.operators, scheme.rule
         mean = rule.weights @ U, rule.weights @ scheme.rates(step, U)
         stiffness, mass = free_rows(operators, scheme.at(step, 0.5), *mean)
@@ -196,7 +205,7 @@ class Decoupled:
         for first in np.flatnonzero(values.imag >= 0):
             last = first + bool(values[first].imag)
             shift = complex(blocks[first, first], blocks[last, first] * (last - first))
-            inverse = shifted(operators, step.length * stiffness, mass, shift)
+            inverse = shifted(operators, step.length * stiffness, mass, shift, tolerance)
             self._blocks.append((slice(first, last + 1), inverse))
 
     def solve(self, b: Stages, transposed: bool, is_rough: bool = False) -> Stages:

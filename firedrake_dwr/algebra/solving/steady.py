@@ -11,7 +11,11 @@ from firedrake.exceptions import ConvergenceError
 from firedrake.petsc import PETSc
 
 from firedrake_dwr.algebra.context import SolverContext
-from firedrake_dwr.algebra.solving.automatic import AutomaticSolver, automatic_inverse
+from firedrake_dwr.algebra.solving.automatic import (
+    AutomaticSolver,
+    automatic_inverse,
+    is_best_unassembled,
+)
 from firedrake_dwr.algebra.solving.configured import Configured, ConfiguredInverse, ReusedSolver
 from firedrake_dwr.algebra.solving.failures import newton_failure
 from firedrake_dwr.algebra.solving.iterations import minimise_residual
@@ -22,6 +26,7 @@ from firedrake_dwr.algebra.solving.options import (
     SolverChoices,
     SolverSettings,
 )
+from firedrake_dwr.algebra.unassembled import Unassembled
 from firedrake_dwr.algebra.vectors import (
     Residual,
     S,
@@ -30,6 +35,7 @@ from firedrake_dwr.algebra.vectors import (
     dot,
     largest,
     norm,
+    values_of,
 )
 
 # Newton's method starts again if the Dirichlet values have moved by this share of the solution.
@@ -196,7 +202,11 @@ class DiscreteSolver(Generic[S]):
     @cached_property
     def _newton(self) -> Configured:
         has_one_matrix = self._is_constant and self._has_true_matrix
-        newton = Configured(self.context.system, self._settings, has_one_matrix)
+        on, settings = self._on, self._settings
+        needs_matrix = settings.callbacks or settings.restrict or not self._has_true_matrix
+        is_unassembled = is_best_unassembled(on) and not needs_matrix
+        source = (lambda: Unassembled(on, values_of(on.u)).matrix()) if is_unassembled else None
+        newton = Configured(self.context.system, settings, has_one_matrix, source)
         newton.snes.setMonitor(lambda *arguments: self._stop and self._stop(*arguments))
         return newton
 

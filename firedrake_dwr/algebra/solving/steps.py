@@ -78,7 +78,7 @@ class StepSolver:
             U = scheme.constrained(step, np.broadcast_to(start.value, guess.shape))
             return self._iterated(residual, U, tolerance, partial(self._newton_step, step))
 
-        attempts = self._attempts(step, guess, partial(self._iterated, residual, guess, tolerance))
+        attempts = self._attempts(step, guess, partial(self._iterated, residual, guess), tolerance)
         return first_success(itertools.chain(attempts, [by_newton] * insists), self._comm)
 
     def solve_adjoint(
@@ -92,10 +92,10 @@ class StepSolver:
 
         def exactly() -> Stages:
             with released(Coupled.at(self.scheme, step, U)) as inverse:
-                return iterated(lambda _, r: self._step(inverse, True, r), True)
+                return iterated(ADJOINT_TOLERANCE, lambda _, r: self._step(inverse, True, r), True)
 
-        iterated = partial(self._iterated, residual, guess, ADJOINT_TOLERANCE)
-        attempts = self._attempts(step, U, iterated, transposed=True)
+        iterated = partial(self._iterated, residual, guess)
+        attempts = self._attempts(step, U, iterated, ADJOINT_TOLERANCE, transposed=True)
         return first_success(itertools.chain(attempts, [exactly]), self._comm)
 
     def release(self) -> None:
@@ -105,13 +105,20 @@ class StepSolver:
         self._kept = {}
 
     def _attempts(
-        self, step: Step, U: Stages, iterated: Callable[..., Stages], transposed: bool = False
+        self,
+        step: Step,
+        U: Stages,
+        iterated: Callable[..., Stages],
+        tolerance: float,
+        transposed: bool = False,
     ) -> Iterator[Callable[[], Stages]]:
         def lagging(inverse: Inverse, is_exact: bool = False) -> Stages:
-            return iterated(lambda _, r: self._step(inverse, transposed, r), True, is_exact)
+            return iterated(
+                tolerance, lambda _, r: self._step(inverse, transposed, r), True, is_exact
+            )
 
         def with_kept() -> Stages:
-            kept = self._kept.pop(key, None) or _Kept(Decoupled(self.scheme, step, U))
+            kept = self._kept.pop(key, None) or _Kept(Decoupled(self.scheme, step, U, tolerance))
             if len(self._kept) == _KEPT_LENGTHS:
                 self._kept.pop(next(iter(self._kept))).inverse.release()
             before, is_exact = self.iterations, self._operators.forms.is_autonomous

@@ -61,7 +61,7 @@ def planned(
         planner.say("The error moves, so the mesh changes in time, and is not stretched.", level)
     changes: dict = {"has_neighbours": True} if windows[1:] else {"directions": directions}
     windows = [replace(window, **changes) for window in windows]
-    plans, halvings, dofs = predicted(windows, steps, aim, max_steps, first)
+    plans, halvings, dofs, _ = predicted(windows, steps, aim, max_steps, first)
     if any(plans) and not planner.is_predictive:
         # The user's marking chooses the cells of the one mesh, whenever the forecast refines it.
         plans = [planner.plan(level, estimate.indicators, True, aim, directions)]
