@@ -11,6 +11,7 @@ from __future__ import annotations
 import json
 import sys
 import time
+from collections.abc import Callable
 
 import ngsolve as ng
 import numpy as np
@@ -150,8 +151,11 @@ def mark(problem: Diffusion | Flow, degree: int, *functions: GridFunction) -> No
     slope = (grad(z2[0]) - grad(z[0])) * hat + spread
     density = problem.tested(u, [weight * hat for weight in weights], [slope]).Compile()
     at_vertices = ng.LinearForm(density * dx(bonus_intorder=2 * degree)).Assemble().vec.FV().NumPy()
-    cells = problem.mesh.ngmesh.Elements2D().NumPy()
-    vertices = cells["nodes"][:, :3] - 1
+    flag_half(problem.mesh.ngmesh.Elements2D().NumPy(), 3, at_vertices)
+
+
+def flag_half(cells: np.ndarray, corners: int, at_vertices: np.ndarray) -> None:
+    vertices = cells["nodes"][:, :corners] - 1
     sizes = (np.abs(at_vertices) / np.bincount(vertices.ravel()))[vertices].sum(axis=1)
     descending = np.argsort(-sizes)
     held_before = sizes[descending].cumsum() - sizes[descending]
@@ -174,8 +178,12 @@ def run(name: str, error: float, degree: int) -> dict[str, float]:
         u.Update()
 
 
-if __name__ == "__main__":
+def main(run: Callable[[str, float, int], dict[str, float]]) -> None:
     ng.SetNumThreads(1)
     ng.ngsglobals.msg_level = 0
     runs = [run(sys.argv[1], float(sys.argv[2]), int(sys.argv[3])) for _ in range(3)]
     print(json.dumps(min(runs, key=lambda each: each["seconds"])))
+
+
+if __name__ == "__main__":
+    main(run)

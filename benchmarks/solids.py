@@ -49,12 +49,12 @@ def flow(comm: MPI.Comm = COMM_WORLD) -> Case:
 
     H = 0.41
     body = occ.Cylinder((0.5, 0.2, 0), occ.Z, r=0.05, h=H)
-    body.faces.name, body.faces.maxh = "body", 0.06
+    body.faces.name = "body"
     channel = occ.Box((0, 0, 0), (2.5, H, H / 2))
     channel.faces.name = "wall"
     channel.faces.Min(occ.X).name, channel.faces.Max(occ.X).name = "inlet", "outlet"
     channel.faces.Max(occ.Z).name = "mirror"
-    draft = occ.OCCGeometry(channel - body).GenerateMesh(maxh=0.2)
+    draft = occ.OCCGeometry(channel - body).GenerateMesh(maxh=0.2, grading=0.5)
     names = draft.GetRegionNames(codim=1)
     on = {name: tuple(k + 1 for k, x in enumerate(names) if x == name) for name in names}
     mesh = fd.Mesh(draft, netgen_flags={"degree": 2}, comm=comm)

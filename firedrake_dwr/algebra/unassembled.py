@@ -5,7 +5,9 @@ from __future__ import annotations
 from functools import cached_property
 
 import firedrake as fd
+import numpy as np
 import ufl
+from firedrake.formmanipulation import ExtractSubBlock
 from firedrake.petsc import PETSc
 
 from firedrake_dwr._backend.assembly import Assembler
@@ -33,6 +35,13 @@ class Unassembled:
         form = ufl.replace(on.jacobian, dict(zip(on.jacobian.arguments(), arguments, strict=True)))
         on.hold(u=self._u)
         return Assembler(form, on.compiler_parameters, mat_type="aij").matrix()
+
+    def blocks(self, chosen: np.ndarray) -> list[PETSc.Mat]:
+        """The `chosen` fields' rows in the others' columns, and the reverse, likewise."""
+        on, groups = self._on, [tuple(np.flatnonzero(x).tolist()) for x in (chosen, ~chosen)]
+        on.hold(u=self._u)
+        forms = (ExtractSubBlock().split(on.jacobian, each) for each in (groups, groups[::-1]))
+        return [Assembler(form, on.compiler_parameters, mat_type="aij").matrix() for form in forms]
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self._apply(lambda e: self._on.action(self._u, e), x, y)

@@ -20,6 +20,8 @@ AIM = 0.9
 _CAUTION, LEAST_SURVIVING = 0.25, 0.03
 # Beside edges, a short step gains about three quarters of the digits that were forecast.
 _WARINESS = 1.3
+#: From so many unknowns on, a level too many or too large costs more than planning to avoid it.
+COSTLY = 10_000
 
 
 @dataclass(frozen=True)
@@ -54,6 +56,8 @@ class Aim:
 def aim_after(verdict: Verdict, limits: Limits, judge: Judge) -> Aim:
     has_aim = limits.tolerances.are_given and verdict.excess and verdict.evidence.activity
     reduction = min(_reduction(verdict, judge.policy), 1 / LEAST_GAIN) if has_aim else 0.0
+    if has_aim and not judge.verdicts and GROWTH * verdict.evidence.dofs > COSTLY:
+        reduction = max(reduction, _first_reduction(verdict))
     most_growth = math.inf if limits.has_size_in_view else GROWTH**0.5
     degree = next_degree(verdict, bool(judge.comparable_with(verdict.evidence)), limits)
     # What a level needs may show no error there. Joining it would then go round in circles.
@@ -62,6 +66,12 @@ def aim_after(verdict: Verdict, limits: Limits, judge: Judge) -> Aim:
     if verdict.is_misled:
         return Aim(reduction, limits.max_dofs, most_growth, may_join=False, halves_all=True)
     return Aim(reduction, limits.max_dofs, most_growth, degree, bool(setbacks < 2))
+
+
+def _first_reduction(verdict: Verdict) -> float:
+    """The first bar is a worst case. Later ones are seldom more than twice their estimates."""
+    later = replace(verdict, bars=np.minimum(verdict.bars, 2 * verdict.evidence.errors))
+    return AIM / max(later.excess, AIM / SEPARATION**2)
 
 
 def _reduction(verdict: Verdict, policy: Policy) -> float:

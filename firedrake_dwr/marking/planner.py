@@ -13,7 +13,7 @@ from firedrake_dwr.algebra.vectors import Vector, largest, values_of
 from firedrake_dwr.collective import collectively
 from firedrake_dwr.control.checks import flag
 from firedrake_dwr.control.forecast import HIGH_ORDER, Pieces
-from firedrake_dwr.control.steps import AIM, Aim
+from firedrake_dwr.control.steps import AIM, COSTLY, Aim
 from firedrake_dwr.diagnostics import notice
 from firedrake_dwr.errors.directions import Directions
 from firedrake_dwr.errors.indicators import Indicators
@@ -25,8 +25,6 @@ from firedrake_dwr.meshes.adapted import Plan
 PLANNER_KEYWORDS = "marking", "anisotropic", "monitor"
 # Stretching is advised from so many unknowns on, if the error lies in this share of the domain.
 _LONG_RUN, _THIN = 10_000, 0.15
-# From so many unknowns on, a level too many costs more than the planning that avoids it.
-_COSTLY = 10_000
 
 
 class Planner:
@@ -108,7 +106,7 @@ class Planner:
         plan, planned, share = found = predict(aim)
         dofs, is_last = level.low.space.dim(), AIM * share < aim.reduction
         is_disappointing = activity > self._promises.pop((dofs, level.order), math.inf)
-        if is_disappointing and is_last and planned > _COSTLY and not window.directions:
+        if is_disappointing and is_last and planned > COSTLY and not window.directions:
             other = predict(aim.warier(dofs, planned))
             plan, planned, share = other if other[0] else found
         self._promises[planned, level.order] = activity * share**AIM

@@ -31,8 +31,12 @@ def with_fixed_quadrature(
     added = degree - highest_degree(V)
     mesh = V.mesh().unique()
     # The Jacobian's determinant, of a curved simplex or of a bilinear cell.
-    geometry = mesh.topological_dimension * (geometry_degree - 1)
-    geometry += 0 if mesh.ufl_cell().is_simplex else mesh.topological_dimension - 1
+    bent = mesh.topological_dimension * (geometry_degree - 1)
+    skew = 0 if mesh.ufl_cell().is_simplex else mesh.topological_dimension - 1
+
+    def on_cells(guess: int) -> int:
+        # A curved cell's term of degree k is of the order hᵏ, so the highest products do not count.
+        return min(guess + bent, max(guess, 2 * degree + geometry_degree - 1)) + skew
 
     def needed(integral: ufl.Integral) -> int:
         guess = int(np.max(estimate_total_polynomial_degree(integral.integrand())))
@@ -41,9 +45,9 @@ def with_fixed_quadrature(
         if chosen in ("auto", None):
             # UFL's guess is exact for polynomials but explodes on other functions.
             # Four times the degree still integrates a cubic term exactly.
-            return min(guess, 4 * max(degree, 1)) + geometry
+            return on_cells(min(guess, 4 * max(degree, 1)))
         chosen = int(np.max(chosen))
-        return max(chosen, min(guess + geometry, max(2 * degree, chosen + 2 * added)))
+        return max(chosen, min(on_cells(guess), max(2 * degree, chosen + 2 * added)))
 
     # As in UFL, integrals over the same region share the finest of their rules.
     degrees: dict[tuple, int] = defaultdict(int)

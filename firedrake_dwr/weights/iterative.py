@@ -13,6 +13,7 @@ from firedrake.exceptions import ConvergenceError
 from mpi4py import MPI
 
 from firedrake_dwr.algebra.level import LevelProblem
+from firedrake_dwr.algebra.solving.automatic import is_best_unassembled
 from firedrake_dwr.algebra.solving.incomplete import IncompleteFactors
 from firedrake_dwr.algebra.solving.iterations import Iteration, minimise_residual
 from firedrake_dwr.algebra.solving.ladder import released
@@ -119,6 +120,9 @@ class IterativeSolver:
         if diagonal is not None and self._comm.allreduce((diagonal != 0).all(), MPI.LAND):
             # Scaled residuals weigh small cells and soft materials as much as the others.
             self._diagonal, self._scale = diagonal, np.abs(diagonal) ** -0.5
+            return
+        if is_best_unassembled(fine):
+            self._solver = DiscreteSolver(self._context, SolverSettings())
             return
         is_3d = fine.mesh.topological_dimension == 3
         if fine.space.dim() < (_WORTH_SMOOTHING_IN_3D if is_3d else _WORTH_SMOOTHING_IN_2D):

@@ -37,7 +37,7 @@ UNKNOWNS_PER_ITERATION, LARGEST_FACTORISED = 60, 60_000
 _ALGEBRAIC = {"pc_type": "gamg", "mg_levels_ksp_max_it": 1}
 _TWO_LEVELS = {"pc_type": "python"}
 _SYMMETRIC = {"ksp_type": "cg"}
-_UNSYMMETRIC = {"ksp_type": "gmres", "ksp_gmres_restart": 50}
+_UNSYMMETRIC = {"ksp_type": "gmres", "ksp_gmres_restart": 100}
 # What a rough solve leaves of the residual, where one cycle would be too weak.
 _ROUGH_SHARE = 0.1
 _BACKWARD_ERROR = 1e-8
@@ -52,9 +52,6 @@ class AutomaticSolver:
 
     def __init__(self, V: Space, singular: bool) -> None:
         self._space, self._singular, self._comm = V, singular, V.comm
-        self._is_elliptic_3d = (
-            len(V) == 1 and V.ufl_element() in ufl.H1 and V.mesh().topological_dimension == 3
-        )
         # Nested dissection pays in 3D alone, and not with the dense row of a Real component.
         self._suits_minimum_degree = V[0].mesh().topological_dimension < 3 or any(map(is_real, V))
         self._ladder: Ladder[_Method] = Ladder([], V.comm)
@@ -62,6 +59,8 @@ class AutomaticSolver:
         self._source: Callable[[], PETSc.Mat] | None = None
         #: Whether every method has failed on the present matrix.
         self.has_failed = False
+        #: What iterations leave of the residual, unless a solve says otherwise.
+        self.reduction = TIGHT
 
     def serve(self, pc: PETSc.PC, source: Callable[[], PETSc.Mat] | None = None) -> None:
         """Be that preconditioner, for its own matrix or for the one that `source` gives."""
@@ -104,11 +103,15 @@ class AutomaticSolver:
 
     def solve(self, b: Vector, transposed: bool, is_rough: bool = False) -> Vector:
         """A rough solve is a little multigrid, or a direct one without its check."""
+        return self.solve_to(_ROUGH_SHARE if is_rough else self.reduction, b, transposed)
+
+    def solve_to(self, reduction: float, b: Vector, transposed: bool) -> Vector:
+        """Iterations may stop at that `reduction` of the residual."""
 
         def solve(way: _Method) -> Vector:
             if self._matrix.getType() == "python" and not way.has_two_levels:
                 self._matrix = self._matrix.getPythonContext().assembled()
-            return way.solve(self._matrix, b, transposed and not self._symmetric, is_rough)
+            return way.solve(self._matrix, b, transposed and not self._symmetric, reduction)
 
         try:
             return self._ladder.climb(solve)
@@ -131,15 +134,17 @@ class AutomaticSolver:
 
     def _iterations(self) -> Iterator[Parameters]:
         V, size = self._space, self._matrix.getSize()[0]
-        if not (self._is_elliptic_3d and is_large(V)):
+        if V[0].mesh().topological_dimension < 3 or not is_large(V):
             return
         is_high, is_huge = has_two_levels(V), size > LARGEST_FACTORISED
         # At a high degree, assembling costs about as much as factorising then does.
-        if is_high and size == V.dim() and (is_huge or self._matrix.getType() == "python"):
-            if self._matrix.getDiagonal().min()[1] > 0:
+        if is_high and size == V.dim() and (is_huge or len(V) > 1 or self._matrix.getType() == "python"):
+            if len(V) > 1 or self._matrix.getDiagonal().min()[1] > 0:
                 yield _TWO_LEVELS | (_SYMMETRIC if self._symmetric else _UNSYMMETRIC)
         if (
             (is_huge or not is_high)
+            and len(V) == 1
+            and V.ufl_element() in ufl.H1
             and self._symmetric
             and (V.block_size == 1 or _moves_rigidly(V, self._matrix))
         ):
@@ -183,15 +188,15 @@ class _Method:
         self._options = petsctools.OptionsManager(options, prefix)
         self._options.set_from_options(self._ksp)
 
-    def solve(self, matrix: PETSc.Mat, b: Vector, transposed: bool, is_rough: bool) -> Vector:
+    def solve(self, matrix: PETSc.Mat, b: Vector, transposed: bool, reduction: float) -> Vector:
         if (state := (matrix.id, matrix.stateGet())) != self._state:
             self._take(matrix, is_another=matrix.id != self._state[0])
             self._state = state
         b, pc = self._scale * b, self._ksp.pc
-        if is_rough and self._checked and not self.has_two_levels:
+        if reduction >= _ROUGH_SHARE and self._checked and not self.has_two_levels:
             x = through(pc.applyTranspose if transposed else pc.apply, b, *self._vectors)
-        elif is_rough and self.has_two_levels:
-            return self._run(b, transposed, _ROUGH_SHARE)
+        elif reduction > TIGHT and self._iterates:
+            x = self._run(b, transposed, reduction)
         elif not self._is_solution(b, x := self._run(b, transposed), transposed):
             raise ConvergenceError("The residual is large.")
         self._checked = True
@@ -257,14 +262,15 @@ def automatic_inverse(context: SolverContext, u: Vector) -> AutomaticSolver:
 
 def is_large(V: Space) -> bool:
     """Whether iterations beat a factorisation in 3D. Vectors favour that, with dense blocks."""
-    return V.dim() > MULTIGRID_SIZE * V.block_size
+    return V.dim() > MULTIGRID_SIZE * (V.block_size if len(V) == 1 else 1)
 
 
 def is_best_unassembled(on: Discretisation) -> bool:
     V = on.space
     if on.mesh.topological_dimension < 3 or on.bounds or on.has_interior_facets:
         return False
-    return has_two_levels(V) and is_large(V)
+    # A system of degree 2 takes so many iterations that its matrix pays.
+    return has_two_levels(V) and is_large(V) and (len(V) == 1 or highest_degree(V) > 2)
 
 
 def _moves_rigidly(V: Space, matrix: PETSc.Mat) -> bool:

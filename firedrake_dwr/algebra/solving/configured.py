@@ -23,6 +23,8 @@ from firedrake_dwr.algebra.solving.options import ROUGH, SolverSettings
 from firedrake_dwr.algebra.vectors import Vector, load, through, values_of
 from firedrake_dwr.collective import collectively
 
+# What a step of Newton's method may leave of its linear residual.
+_FORCING = 1e-4
 BOUNDED_METHODS = ("vinewtonrsls", "vinewtonssls")
 # A step frees one layer of nodes and may raise the residual. PETSc's zero would have a unit.
 _WITH_BOUNDS = {
@@ -83,6 +85,8 @@ class Configured:
         self.automatic = AutomaticSolver(V, system.is_singular) if is_automatic else None
         if self.automatic:
             self.automatic.serve(self.snes.ksp.pc, unassembled)
+            if settings.only_print and self.snes.getType() == "newtonls":
+                self.automatic.reduction = _FORCING
 
     def solve_from(self, guess: Vector) -> Vector:
         load(self._u, guess)

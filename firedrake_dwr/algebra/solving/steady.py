@@ -19,7 +19,7 @@ from firedrake_dwr.algebra.solving.automatic import (
 from firedrake_dwr.algebra.solving.configured import Configured, ConfiguredInverse, ReusedSolver
 from firedrake_dwr.algebra.solving.failures import newton_failure
 from firedrake_dwr.algebra.solving.iterations import minimise_residual
-from firedrake_dwr.algebra.solving.ladder import Inverse, Inverses, first_success, released
+from firedrake_dwr.algebra.solving.ladder import Inverse, Inverses, finite, first_success, released
 from firedrake_dwr.algebra.solving.options import (
     MOST_ITERATIONS,
     ROUGH,
@@ -121,9 +121,10 @@ class DiscreteSolver(Generic[S]):
         return self._inverses[transposed]
 
     def correction(self, u: Solution[S], residual: Residual[S]) -> Solution[S]:
-        """F′(u)⁻¹ `residual`, by the inverse at hand."""
-        found = self.inverse(u, False).solve(self.context.solvable(residual, False), False)
-        return self.context.unique(found, False)
+        """F′(u)⁻¹ `residual`, to a few digits, by the inverse at hand."""
+        b = self.context.solvable(residual, False)
+        found = self.inverse(u, False).climb(lambda each: _solved(each, b, False, ROUGH))
+        return self.context.unique(finite(found, self._on.comm), False)
 
     def imbalance(self, residual: Residual[S]) -> float:
         return self.context.imbalance(residual)
@@ -164,7 +165,7 @@ class DiscreteSolver(Generic[S]):
         """The adjoint solution by its true residual, which no converged reason vouches for."""
         context, comm = self.context, self._on.comm
         if self._is_exact(inverse):
-            return context.unique(inverse.solve(rhs, True), True)
+            return context.unique(_solved(inverse, rhs, True, tolerance), True)
         goal = tolerance * norm(rhs, comm)
         return minimise_residual(
             lambda z: context.solvable(self._on.transposed_action(u, z), True),
@@ -228,6 +229,12 @@ class DiscreteSolver(Generic[S]):
                     snes.setConvergedReason(PETSc.SNES.ConvergedReason.CONVERGED_ITS)
 
         return monitor
+
+
+def _solved(inverse: Inverse, b: Vector, transposed: bool, reduction: float) -> Vector:
+    if isinstance(inverse, AutomaticSolver):
+        return inverse.solve_to(reduction, b, transposed)
+    return inverse.solve(b, transposed)
 
 
 def _stop_at_rest() -> Callable:

@@ -9,10 +9,11 @@ import firedrake as fd
 import numpy as np
 from firedrake.exceptions import ConvergenceError
 from firedrake.petsc import PETSc
+from mpi4py import MPI
 
 from firedrake_dwr.algebra.nodal import Embedding, Interpolation
 from firedrake_dwr.algebra.solving.ladder import Inverse
-from firedrake_dwr.algebra.vectors import Vector, through
+from firedrake_dwr.algebra.vectors import Vector, fields_of, through
 from firedrake_dwr.meshes.common.basis import without_copies
 from firedrake_dwr.symbolic.enrichment import Space, is_mixed, raised
 from firedrake_dwr.symbolic.quadrature import highest_degree
@@ -25,51 +26,66 @@ class Updated(Inverse, Protocol):
 
 
 def has_two_levels(V: Space) -> bool:
-    if is_mixed(V) or V.mesh().extruded:
+    elements = [without_copies(field.ufl_element()) for field in V]
+    if V[0].mesh().extruded or any(each.family() not in ("Lagrange", "Q") for each in elements):
         return False
-    element = without_copies(V.ufl_element())
-    if element.family() not in ("Lagrange", "Q"):
-        return False
-    return element.variant() in (None, "spectral", "equispaced") and element.degree() > 1
+    are_nodal = all(each.variant() in (None, "spectral", "equispaced") for each in elements)
+    return are_nodal and highest_degree(V) > 1
 
 
 class TwoLevels:
     """The context of a Python preconditioner on `V`: S + P A₁⁻¹ Pᵀ, where P embeds degree 1.
 
-    S is a symmetric sweep of Gauss–Seidel, or Jacobi's method for an `Unassembled` matrix.
-    ``solver_on(space)`` makes the solver for A₁.
+    S is a symmetric sweep of Gauss–Seidel, or Jacobi's method for an `Unassembled` matrix and for
+    a saddle point. ``solver_on(space)`` makes the solver for A₁.
     """
 
     def __init__(self, V: Space, solver_on: Callable[[Space], Updated]) -> None:
-        self._space = linear = fd.FunctionSpace(
-            V.mesh(), raised(V.ufl_element(), 1 - highest_degree(V))
-        )
-        self._embedding, self._at_vertices = Embedding(linear, V), Interpolation(V, linear)
-        self._solver = solver_on(linear)
+        fields = [
+            fd.FunctionSpace(each.mesh(), raised(each.ufl_element(), 1 - highest_degree(each)))
+            for each in V
+        ]
+        self._space, self._linear = V, fd.MixedFunctionSpace(fields) if is_mixed(V) else fields[0]
+        self._embedding = _block_diagonal(Embedding(self._linear, V))
+        self._at_vertices = Interpolation(V, self._linear)
+        self._vectors, self._solver = self._embedding.createVecs(), solver_on(self._linear)
 
     def setUp(self, pc: PETSc.PC) -> None:
         self._matrix = matrix = pc.getOperators()[1]
-        self._diagonal = matrix.getDiagonal().array_r.copy()
+        diagonal = matrix.getDiagonal().array_r.copy()
         # A Dirichlet node's row has nothing beside the diagonal.
-        x = 1 + np.random.default_rng(0).random(len(self._diagonal))
-        self._free = through(matrix.mult, x, *matrix.createVecs()) != self._diagonal * x
+        x = 1 + np.random.default_rng(0).random(len(diagonal))
+        self._free = through(matrix.mult, x, *matrix.createVecs()) != diagonal * x
         self._free_vertices = self._at_vertices(1.0 * self._free) > 0.5
+        self._jacobi = np.divide(1, diagonal, out=0 * diagonal, where=diagonal != 0)
         self._is_assembled = matrix.getType() != "python"
         if self._is_assembled:
-            coarse = matrix.ptap(self._embedding.fields[0].matrix)
+            coarse = matrix.ptap(self._embedding)
         else:
-            coarse = matrix.getPythonContext().assembled_on(self._space)
+            coarse = matrix.getPythonContext().assembled_on(self._linear)
+        self._constraints = None
+        if not self._space.comm.allreduce(diagonal.all(), MPI.LAND):
+            self._constraints = _Constraints(self._space, matrix, self._jacobi, self._free)
+            self._constraints.stabilise(coarse, self._embedding)
         fixed = coarse.getOwnershipRange()[0] + np.flatnonzero(~self._free_vertices)
         coarse.zeroRowsColumns(fixed.astype(PETSc.IntType))
         self._solver.update(coarse)
 
     def apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec, transposed: bool = False) -> None:
-        if self._is_assembled:
+        def from_vertices(b: Vector) -> Vector:
+            b = through(self._embedding.multTranspose, self._free * b, *self._vectors[::-1])
+            found = self._solver.solve(self._free_vertices * b, transposed, is_rough=True)
+            return self._free * through(self._embedding.mult, found, *self._vectors)
+
+        if self._is_assembled and not self._constraints:
             self._matrix.SOR(b, x, sortype=_SWEEP)
         else:
-            x.array_w[:] = b.array_r / self._diagonal
+            x.array_w[:] = self._jacobi * b.array_r
         try:
-            x.array[:] += self._from_vertices(b.array_r, transposed)
+            if self._constraints:
+                x.array[:] += self._constraints.correction(b.array_r, from_vertices, transposed)
+            else:
+                x.array[:] += from_vertices(b.array_r)
         except ConvergenceError:
             x.set(np.nan)
 
@@ -79,9 +95,73 @@ class TwoLevels:
     def destroy(self, _: PETSc.PC) -> None:
         self._solver.release()
 
-    def _from_vertices(self, b: Vector, transposed: bool) -> Vector:
-        b = self._free_vertices * self._embedding.transposed(self._free * b)
-        return self._free * self._embedding(self._solver.solve(b, transposed, is_rough=True))
+
+class _Constraints:
+    """The blocks B and G of a saddle point [[A, G], [B, 0]], whose A has the inverse diagonal D.
+
+    With D + P A₁⁻¹ Pᵀ in the place of A⁻¹, what is left to solve is [[A₁, Pᵀ G], [B P, −B D G]]:
+    elements of degree 1, stabilised as by bubbles. So the iterations are as few as for A alone,
+    whatever the domain's shape.
+    """
+
+    def __init__(self, V: Space, matrix: PETSc.Mat, jacobi: Vector, free: Vector) -> None:
+        fields = fields_of(jacobi, V)
+        lacking = [V.comm.allreduce(not each.all(), MPI.LOR) for each in fields]
+        self._mask = mask = np.repeat(lacking, list(map(len, fields)))
+        self._rows, others = (_index_set(matrix, each) for each in (mask, ~mask))
+        if matrix.getType() == "python":
+            self._B, self._G = matrix.getPythonContext().blocks(np.array(lacking))
+        else:
+            self._B = matrix.createSubMatrix(self._rows, others)
+            self._G = matrix.createSubMatrix(others, self._rows)
+        self._u, self._p = self._B.createVecs()
+        self._jacobi, self._free = (jacobi * free)[~mask], free[mask]
+        self._u.array_w[:], self._p.array_w[:] = self._jacobi, self._free
+        scaled = self._G.copy()
+        scaled.diagonalScale(self._u, self._p)
+        self._schur = self._B.matMult(scaled)
+        scaled.destroy()
+        self._is_linear = all(highest_degree(V[k]) == 1 for k in np.flatnonzero(lacking))
+        diagonal = self._schur.getDiagonal()
+        diagonal.array[diagonal.array == 0] = 1
+        self._schur.setDiagonal(diagonal)
+
+    def stabilise(self, coarse: PETSc.Mat, embedding: PETSc.Mat) -> None:
+        columns = PETSc.IS().createStride(
+            embedding.getLocalSize()[1], embedding.getOwnershipRangeColumn()[0], 1, embedding.comm
+        )
+        rows = embedding.createSubMatrix(self._rows, columns)
+        coarse.axpy(-1, self._schur.ptap(rows), PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+
+    def correction(
+        self, b: Vector, from_vertices: Callable[[Vector], Vector], transposed: bool
+    ) -> Vector:
+        """What to add to D b."""
+        mask, u, p = self._mask, self._u, self._p
+        B = self._G.multTranspose if transposed else self._B.mult
+        G = self._B.multTranspose if transposed else self._G.mult
+        b = b.copy()
+        b[mask] -= through(B, self._jacobi * b[~mask], u, p)
+        x = from_vertices(b)
+        if not self._is_linear:
+            left = through(B, x[~mask], u, p) - through(self._schur.mult, x[mask], p, p.copy())
+            sweep = lambda b, x: self._schur.SOR(b, x, sortype=_SWEEP)  # noqa: E731
+            x[mask] += self._free * through(sweep, self._free * (left - b[mask]), p, p.copy())
+        x[~mask] -= self._jacobi * through(G, x[mask], p, u)
+        return x
+
+
+def _index_set(matrix: PETSc.Mat, chosen: Vector) -> PETSc.IS:
+    rows = matrix.getOwnershipRange()[0] + np.flatnonzero(chosen)
+    return PETSc.IS().createGeneral(rows.astype(PETSc.IntType), matrix.comm)
+
+
+def _block_diagonal(embedding: Embedding) -> PETSc.Mat:
+    fields = [each.matrix for each in embedding.fields if each]
+    if len(fields) == 1:
+        return fields[0]
+    blocks = [[x if x is y else None for x in fields] for y in fields]
+    return PETSc.Mat().createNest(blocks, comm=fields[0].comm).convert("aij")
 
 
 def rigid_motions(V: Space) -> PETSc.NullSpace:
