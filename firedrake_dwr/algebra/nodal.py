@@ -39,7 +39,7 @@ class SparseMap:
             nodes = scipy.sparse.kron(nodes, scipy.sparse.identity(source.block_size), "csr")
         # A periodic cell can hold one node twice.
         nodes.sum_duplicates()
-        indices = (array.astype(PETSc.IntType) for array in (nodes.indptr, nodes.indices))
+        indices = (array.astype(PETSc.IntType, copy=False) for array in (nodes.indptr, nodes.indices))
         self.matrix = PETSc.Mat().createAIJ(
             [space.dof_dset.layout_vec.getSizes() for space in (target, source)],
             csr=(*indices, nodes.data),
@@ -60,13 +60,14 @@ class NodalMap(SparseMap):
     def __init__(self, reference: np.ndarray, source: Space, target: Space) -> None:
         rows, columns = cell_nodes(target), cell_nodes(source)
         # All cells round a node agree on its row, so any of them may supply it.
-        position = np.empty(target.node_set.total_size, dtype=np.intp)
-        position[rows.ravel()] = np.arange(rows.size)
+        position = np.empty(target.node_set.total_size, dtype=PETSc.IntType)
+        position[rows.ravel()] = np.arange(rows.size, dtype=PETSc.IntType)
         cell, local = np.divmod(position[: target.node_set.size], rows.shape[1])
         pattern = scipy.sparse.csr_array(reference)[local]
-        nodes = columns[np.repeat(cell, np.diff(pattern.indptr)), pattern.indices]
+        starts = np.repeat(cell.astype(np.intp) * columns.shape[1], np.diff(pattern.indptr))
+        nodes = columns.take(starts + pattern.indices)
         matrix = scipy.sparse.csr_array(
-            (pattern.data, source.dof_dset.lgmap.block_indices[nodes], pattern.indptr),
+            (pattern.data, source.dof_dset.lgmap.block_indices.take(nodes), pattern.indptr),
             shape=(len(local), source.dim() // source.block_size),
         )
         super().__init__(matrix, source, target)

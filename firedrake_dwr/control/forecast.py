@@ -13,6 +13,7 @@ from bisect import bisect_left
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,6 +28,16 @@ _MOST_GAIN = 8.0
 #: From this order on, a corner holds most of the error, and a step may aim at that gain twice.
 HIGH_ORDER = 6
 _FLOAT = np.finfo(float)
+
+
+class _Groups(NamedTuple):
+    """Pieces that every threshold treats alike. A search for one looks at these alone."""
+
+    members: np.ndarray
+    bins: np.ndarray
+    least: np.ndarray | float
+    counts: np.ndarray
+    errors: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -45,9 +56,7 @@ class Pieces:
     total: Callable[[float], float] = float
 
     def halvings(self, threshold: float) -> np.ndarray:
-        octaves = (1 + threshold - self._bins) / _BINS_PER_OCTAVE
-        wanted = octaves / (np.where(octaves > 0, self.order / 2, self.order) + self.dimension)
-        return np.clip(self.step * np.ceil(wanted / self.step), self.least, _FLOAT.nmant)
+        return self._halvings(threshold)[self._groups.members]
 
     def grading(self, threshold: int, shares: np.ndarray, lasts: np.ndarray | bool) -> np.ndarray:
         """The halvings towards peaks, which hold these `shares` of their cells' errors.
@@ -61,20 +70,31 @@ class Pieces:
 
     def growth(self, threshold: float, joins: bool = False) -> float:
         """That of their number. What `joins` save counts only on request."""
-        pieces = np.exp2(self.dimension * self.halvings(threshold).clip(-np.inf if joins else 0))
-        return self.total(pieces.sum()) / self.total(len(pieces))
+        pieces = np.exp2(self.dimension * self._halvings(threshold).clip(-np.inf if joins else 0))
+        return self.total(pieces @ self._groups.counts) / self.total(len(self.errors))
 
     def error(self, threshold: int) -> float:
-        return self.total(self.errors @ np.exp2(-self.order * self.halvings(threshold)))
+        return self.total(self._groups.errors @ np.exp2(-self.order * self._halvings(threshold)))
 
     @property
     def usual_growth(self) -> float:
         gain = _MOST_GAIN if self.order < HIGH_ORDER else _MOST_GAIN**2
         return np.clip(gain ** (self.dimension / self.order), GROWTH**0.5, GROWTH)
 
+    def _halvings(self, threshold: float) -> np.ndarray:
+        octaves = (1 + threshold - self._groups.bins) / _BINS_PER_OCTAVE
+        wanted = octaves / (np.where(octaves > 0, self.order / 2, self.order) + self.dimension)
+        return np.clip(self.step * np.ceil(wanted / self.step), self._groups.least, _FLOAT.nmant)
+
     @cached_property
-    def _bins(self) -> np.ndarray:
-        return self._bins_of(self.errors)
+    def _groups(self) -> _Groups:
+        keys = self._bins_of(self.errors)
+        keys = keys + 1j * self.least if np.ndim(self.least) else keys
+        distinct = np.unique(keys)
+        members = np.searchsorted(distinct, keys)
+        least = distinct.imag if np.ndim(self.least) else self.least
+        sums = np.bincount(members), np.bincount(members, self.errors)
+        return _Groups(members, distinct.real, least, *sums)
 
     def _bins_of(self, errors: np.ndarray) -> np.ndarray:
         # Symmetric meshes have errors that differ by powers of two, which must not fall on an edge.

@@ -103,6 +103,10 @@ class SteadyEstimate(Estimate[SteadyProblem]):
             z = level.solver.solve_adjoint(self.low.u, rhs, adjoint_tolerance)
         self._stage("estimating the error")
         z1, z2 = self._recovered_adjoint(surplus, z, self.weights)
+        if not self.problem.has_summed_adjoint:
+            # Nothing more will be recovered, and the fits take as much memory as the mesh.
+            vars(self).pop("_surplus", None)
+        del surplus
         self._fixed = self._pair(self.low, z), self._pair(embedded, z1)
         self._evaluate(enriched, z2)
 
