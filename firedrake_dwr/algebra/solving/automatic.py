@@ -34,6 +34,10 @@ MULTIGRID_SIZE = 10_000
 #: Factorising takes as long as one iteration for each so many unknowns. Beyond the second number
 #: of them, the factors take gigabytes.
 UNKNOWNS_PER_ITERATION, LARGEST_FACTORISED = 60, 60_000
+# In 2D only the parallel factorisation is slow, from about here.
+_PARALLEL_IN_2D = 100_000
+# From this size on, a cycle of multigrid is faster than a solve with factors that are at hand.
+_CYCLED = 1_000
 _ALGEBRAIC = {"pc_type": "gamg", "mg_levels_ksp_max_it": 1}
 _TWO_LEVELS = {"pc_type": "python"}
 _SYMMETRIC = {"ksp_type": "cg"}
@@ -48,10 +52,14 @@ _NO_DIGITS = 1e-2
 
 
 class AutomaticSolver:
-    """Solves with matrices on `V`. It is also the context of a Python preconditioner."""
+    """Solves with matrices on `V`. It is also the context of a Python preconditioner.
 
-    def __init__(self, V: Space, singular: bool) -> None:
+    One that `is_coarse` is the lower of `TwoLevels`.
+    """
+
+    def __init__(self, V: Space, singular: bool, is_coarse: bool = False) -> None:
         self._space, self._singular, self._comm = V, singular, V.comm
+        self._may_iterate = is_large(V) or (is_coarse and V.block_size == 1 < V.dim() / _CYCLED)
         # Nested dissection pays in 3D alone, and not with the dense row of a Real component.
         self._suits_minimum_degree = V[0].mesh().topological_dimension < 3 or any(map(is_real, V))
         self._ladder: Ladder[_Method] = Ladder([], V.comm)
@@ -134,7 +142,7 @@ class AutomaticSolver:
 
     def _iterations(self) -> Iterator[Parameters]:
         V, size = self._space, self._matrix.getSize()[0]
-        if V[0].mesh().topological_dimension < 3 or not is_large(V):
+        if not self._may_iterate:
             return
         is_high, is_huge = has_two_levels(V), size > LARGEST_FACTORISED
         # At a high degree, assembling costs about as much as factorising then does.
@@ -210,7 +218,7 @@ class _Method:
             # With bounds, each step has a matrix of another size.
             self._ksp.reset()
             if self.has_two_levels:
-                coarse = partial(AutomaticSolver, singular=self._singular)
+                coarse = partial(AutomaticSolver, singular=self._singular, is_coarse=True)
                 self._ksp.pc.setPythonContext(TwoLevels(self._space, coarse))
         is_algebraic = self._iterates and not self.has_two_levels
         if is_algebraic and self._space.block_size > 1 and not matrix.getNearNullSpace().handle:
@@ -219,9 +227,8 @@ class _Method:
         self._scale = equilibrate(self._matrix) if self._scales else 1.0
         self._ksp.setOperators(self._matrix)
         self._vectors, self._checked = matrix.createVecs(), False
-        self._iterations_left = (
-            min(matrix.getSize()[0], LARGEST_FACTORISED) // UNKNOWNS_PER_ITERATION
-        )
+        size = np.clip(matrix.getSize()[0], MULTIGRID_SIZE, LARGEST_FACTORISED)
+        self._iterations_left = int(size) // UNKNOWNS_PER_ITERATION
 
     def _run(self, b: Vector, transposed: bool, reduction: float = TIGHT) -> Vector:
         ksp = self._ksp
@@ -261,7 +268,9 @@ def automatic_inverse(context: SolverContext, u: Vector) -> AutomaticSolver:
 
 
 def is_large(V: Space) -> bool:
-    """Whether iterations beat a factorisation in 3D. Vectors favour that, with dense blocks."""
+    """Whether iterations beat a factorisation. Vectors favour that, with dense blocks."""
+    if V[0].mesh().topological_dimension < 3:
+        return V.comm.size > 1 and len(V) == 1 and V.dim() > _PARALLEL_IN_2D * V.block_size
     return V.dim() > MULTIGRID_SIZE * (V.block_size if len(V) == 1 else 1)
 
 
