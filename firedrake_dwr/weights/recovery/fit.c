@@ -69,29 +69,40 @@ INLINE void pull_back(const Frame *frame, const double J[][TDIM], double G[][TDI
   }
 }
 
-/* The polynomials on the reference cell, with a row for each component at each point. */
-INLINE void evaluate(const Frame *frame, const Point *vertex, const Point *points, int count, Vector *table)
+/* The monomials at some points, and B there. With the points last, and padded, loops vectorise. */
+#define PADDED(count) (((count) + 3) / 4 * 4)
+#define MOST_POINTS PADDED(enriched_POINTS > given_POINTS ? enriched_POINTS : given_POINTS)
+typedef struct { double monomial[TERMS][MOST_POINTS], B[MOST_POINTS][COMPONENTS][COMPONENTS]; } Table;
+
+INLINE void evaluate(const Frame *frame, const Point *vertex, const Point *points, int count, Table *table)
 {
+  double xi[TDIM][MOST_POINTS] = {{0}};
   EACH(q, count) {
-    double xi[TDIM], values[TERMS], G[TDIM][TDIM], B[COMPONENTS][COMPONENTS] = {{1}};
-    to_patch(frame, vertex, points[q].x, xi);
-    EACH(a, TERMS) values[a] = a ? xi[AXIS[a]] * values[LOWER[a]] : 1;
-    if (COMPONENTS > 1) pull_back(frame, points[q].jacobian, G, B);
-    EACH(i, COMPONENTS) EACH(a, TERMS) EACH(c, COMPONENTS)
-      table[q * COMPONENTS + i][a * COMPONENTS + c] = B[i][c] * values[a];
+    double here[TDIM], G[TDIM][TDIM];
+    to_patch(frame, vertex, points[q].x, here);
+    EACH(i, TDIM) xi[i][q] = here[i];
+    if (COMPONENTS > 1) pull_back(frame, points[q].jacobian, G, table->B[q]);
+    else table->B[q][0][0] = 1;
   }
+  EACH(q, PADDED(count)) table->monomial[0][q] = 1;
+#pragma GCC unroll 64
+  for (int a = 1; a < TERMS; a++)
+    EACH(q, PADDED(count)) table->monomial[a][q] = xi[AXIS[a]][q] * table->monomial[LOWER[a]][q];
 }
 
 /* The degrees of freedom of the polynomial with the coefficients p. */
 INLINE void interpolate(Element e, const Frame *frame, const Point *vertex, const Point *points,
                         const double *p, double *dofs)
 {
-  Vector table[enriched_POINTS > given_POINTS ? enriched_POINTS * COMPONENTS : VALUES];
-  evaluate(frame, vertex, points, e.points, table);
+  Table  table;
+  double field[COMPONENTS][MOST_POINTS] = {{0}};
+  evaluate(frame, vertex, points, e.points, &table);
+  EACH(a, TERMS) EACH(c, COMPONENTS) EACH(q, PADDED(e.points))
+    field[c][q] += p[a * COMPONENTS + c] * table.monomial[a][q];
   EACH(n, e.nodes) dofs[n] = 0;
   EACH(q, e.points * COMPONENTS) {
     double value = 0;
-    EACH(a, UNKNOWNS) value += table[q][a] * p[a];
+    EACH(c, COMPONENTS) value += table.B[q / COMPONENTS][q % COMPONENTS][c] * field[c][q / COMPONENTS];
     if (e.is_nodal) dofs[q] = value;
     else EACH(n, e.nodes) dofs[n] += e.weight[n * e.points * COMPONENTS + q] * value;
   }
@@ -117,8 +128,11 @@ void add_gram(CELLS, Matrix *restrict gram, const Frame *frame)
     LOCATE(corner);
     LOCATE(given);
     EACH(v, CORNERS) {
+      Table  at;
       Vector table[VALUES], weighed[given_NODES];
-      evaluate(frame + patch[cell][v], corner + v, given, given_POINTS, table);
+      evaluate(frame + patch[cell][v], corner + v, given, given_POINTS, &at);
+      EACH(q, given_POINTS) EACH(i, COMPONENTS) EACH(a, TERMS) EACH(c, COMPONENTS)
+        table[q * COMPONENTS + i][a * COMPONENTS + c] = at.B[q][i][c] * at.monomial[a][q];
       if (!given_NODAL) EACH(n, given_NODES) {
         EACH(a, UNKNOWNS) weighed[n][a] = 0;
         EACH(q, VALUES) EACH(a, UNKNOWNS) weighed[n][a] += WEIGH_VALUES[n][q] * table[q][a];
@@ -142,9 +156,16 @@ void add_moments(CELLS, Vector *restrict moments, const Frame *frame,
       else EACH(n, given_NODES) data[q] += WEIGH_DOFS[q][n] * u[u_node[cell][n]];
     }
     EACH(v, CORNERS) {
-      Vector table[VALUES];
-      evaluate(frame + patch[cell][v], corner + v, given, given_POINTS, table);
-      EACH(q, VALUES) EACH(a, UNKNOWNS) moments[patch[cell][v]][a] += table[q][a] * data[q];
+      Table  table;
+      double field[COMPONENTS][MOST_POINTS] = {{0}};
+      evaluate(frame + patch[cell][v], corner + v, given, given_POINTS, &table);
+      EACH(q, given_POINTS) EACH(i, COMPONENTS) EACH(c, COMPONENTS)
+        field[c][q] += table.B[q][i][c] * data[q * COMPONENTS + i];
+      EACH(a, TERMS) EACH(c, COMPONENTS) {
+        double sum = 0;
+        EACH(q, PADDED(given_POINTS)) sum += table.monomial[a][q] * field[c][q];
+        moments[patch[cell][v]][a * COMPONENTS + c] += sum;
+      }
     }
   }
 }
