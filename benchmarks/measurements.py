@@ -12,10 +12,10 @@ import time
 import warnings
 from typing import Any
 
-import by_hand
 import firedrake as fd
 import numpy as np
 import problems
+import solids
 import spectra
 from firedrake import COMM_WORLD
 from firedrake.petsc import PETSc
@@ -27,7 +27,7 @@ _COLLECTIVES = (".allreduce(", ".allgather(", ".alltoall", ".bcast(", "scan(")
 
 
 def _timed(name: str, arguments: list, warm: bool, **keywords: Any) -> dict[str, float]:
-    make = getattr(problems, name)
+    make = getattr(solids if name in solids.__all__ else problems, name)
     if warm:
         make(*arguments).solver(max_dofs=2 * _WARM_UP_DOFS).solve()
     case, idle = make(*arguments), _peak_memory()
@@ -51,10 +51,26 @@ def adaptive(name: str, arguments: list, error: float) -> dict[str, float]:
     return _timed(name, arguments, True, tolerance=error)
 
 
-def with_degrees(name: str, arguments: list, error: float) -> dict[str, float]:
-    """The best of three runs, after one that compiles."""
-    runs = [_timed(name, arguments, False, tolerance=error, max_degree=6) for _ in range(4)]
-    return min(runs, key=lambda run: run["seconds"])
+def once(name: str, arguments: list, keywords: dict[str, Any]) -> dict[str, float]:
+    warnings.simplefilter("ignore")
+    return _timed(name, arguments, False, **keywords)
+
+
+def best(name: str, arguments: list, keywords: dict[str, Any], runs: int) -> dict[str, float]:
+    return min((once(name, arguments, keywords) for _ in range(runs)), key=lambda x: x["seconds"])
+
+
+def plain_poisson(dofs: int) -> dict[str, float]:
+    """One solve by CG and hypre. Making its mesh counts for the memory, but not for the time."""
+    parameters = {"snes_type": "ksponly", "ksp_type": "cg", "pc_type": "hypre", "ksp_rtol": 1e-8}
+    for side in (8, round(dofs**0.5) - 1):
+        idle, mesh = _peak_memory(), fd.UnitSquareMesh(side, side)
+        started = time.perf_counter()
+        problem, u = problems.laplace(mesh, 1)
+        fd.NonlinearVariationalSolver(problem, solver_parameters=parameters).solve()
+        fd.assemble(u * fd.dx)
+    seconds, dofs = time.perf_counter() - started, u.function_space().dim()
+    return {"seconds": seconds, "dofs": dofs, "bytes": _peak_memory(), "idle bytes": idle}
 
 
 def first_run(name: str, arguments: list, keywords: dict[str, Any] | None) -> float:
@@ -92,12 +108,11 @@ def eigenvalue_times() -> list[dict[str, float]]:
     return results
 
 
-def to_size(name: str, arguments: list, dofs: int) -> dict[str, float]:
-    return _timed(name, arguments, True, max_dofs=dofs)
-
-
 def hand_written(name: str, arguments: list, error: float) -> dict[str, float]:
     """The time to the first level that has that true error, and keeps it on the next."""
+    # It needs this version's insides, and the other measurements may run on an earlier one.
+    import by_hand
+
     make = getattr(problems, name)
     list(itertools.islice(by_hand.levels(make(*arguments)), 3))
     case, candidate = make(*arguments), None

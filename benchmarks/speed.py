@@ -1,9 +1,10 @@
 """Seconds to a given true error, beside NGSolve, a hand-written loop and legacy DOLFIN.
 
-    python benchmarks/speed.py [ngsolve] [peers] [eigenvalue] [stages] [scaling] [cold] [modelling]
-                               [ranks] [messages]
+    python benchmarks/speed.py [ngsolve] [peers] [eigenvalue] [stages] [scaling] [solids] [cold]
+                               [modelling] [ranks] [messages]
 
-The variable NGSOLVE_PYTHON names a Python that has NGSolve.
+The variable NGSOLVE_PYTHON names a Python that has NGSolve. BASELINE may name a checkout of another
+version, with which "ngsolve", "scaling", "solids", "cold" and "ranks" are then measured too.
 Each measurement runs in a process of its own. All but "cold" first warm the kernel caches.
 The peers are told the true error and stop as soon as they reach it; this package is not.
 """
@@ -17,6 +18,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -45,6 +47,21 @@ RACES: dict[str, tuple[str, list, float, str, tuple[int, ...]]] = {
     "slit p-Laplacian": ("p_laplace", [], 9e-5, "p_laplace", (2, 3, 4)),
     "cylinder, drag": ("cylinder", ["drag reaction"], 1e-4, "drag", (3, 4, 5)),
 }
+RACES_IN_3D = {
+    "Fichera": ("fichera", [], 2e-4, "fichera", (3, 4, 5)),
+    "beam": ("beam", [], 2e-4, "beam", (2, 3, 4)),
+}
+# The problem's function, the solver's keywords, and whether the kernel caches start empty.
+SOLIDS: dict[str, tuple[str, dict[str, float], bool]] = {
+    "Fichera, to 2e-5": ("fichera", {"tolerance": 2e-5, "max_degree": 6}, False),
+    "plate, to 40,000 unknowns": ("plate", {"max_dofs": 40_000}, False),
+    "flow, to 1%, with compiling": ("flow", {"relative_tolerance": 1e-2}, True),
+    "cooling cube, to 3e-5": ("cooling_cube", {"tolerance": 3e-5}, False),
+}
+#: The environments in which this version, and the one to compare with, are imported.
+VERSIONS: dict[str, dict[str, str]] = {"": {}}
+if baseline := os.environ.get("BASELINE"):
+    VERSIONS[" (baseline)"] = {"PYTHONPATH": baseline}
 
 
 def _last_line(command: list[str], **environment: str) -> Any:
@@ -66,6 +83,19 @@ def apart(function: str, *arguments: Any, ranks: int = 1, **environment: str) ->
     return _last_line([*launcher, sys.executable, script, call], **environment)
 
 
+def from_scratch(function: str, *arguments: Any, **environment: str) -> Any:
+    """The same with empty caches."""
+    with tempfile.TemporaryDirectory() as cache:
+        names = ("PYOP2_CACHE_DIR", "FIREDRAKE_TSFC_KERNEL_CACHE_DIR", "XDG_CACHE_HOME")
+        return apart(function, *arguments, **dict.fromkeys(names, cache), **environment)
+
+
+def again(function: str, *arguments: Any, **keywords: Any) -> Any:
+    """The second of two calls, whose peak memory then owes nothing to the compiler."""
+    apart(function, *arguments, **keywords)
+    return apart(function, *arguments, **keywords)
+
+
 def _described(result: dict[str, float]) -> str:
     return (
         f"{result['seconds']:.2f} s, {result['dofs']:,} unknowns, error {abs(result['error']):.1e}"
@@ -73,22 +103,22 @@ def _described(result: dict[str, float]) -> str:
 
 
 def ngsolve() -> None:
-    command = [
-        os.environ.get("NGSOLVE_PYTHON", sys.executable),
-        str(HERE.with_name("by_ngsolve.py")),
-    ]
-    if subprocess.run([command[0], "-c", "import ngsolve"], capture_output=True).returncode:
+    python = os.environ.get("NGSOLVE_PYTHON", sys.executable)
+    if subprocess.run([python, "-c", "import ngsolve"], capture_output=True).returncode:
         print("NGSolve is missing. Install it in an environment, and set NGSOLVE_PYTHON.")
         return
     print(
         "| problem | error | firedrake_dwr | NGSolve, best degree | ratio |\n|---|---|---|---|---|"
     )
-    for name, (function, arguments, error, theirs, degrees) in RACES.items():
-        ours = apart("with_degrees", function, arguments, error)
+    for name, (function, arguments, error, theirs, degrees) in (RACES | RACES_IN_3D).items():
+        command = [python, str(HERE.with_name(f"by_ngsolve{'_3d' * (name in RACES_IN_3D)}.py"))]
         runs = [_last_line([*command, theirs, str(error), str(degree)]) for degree in degrees]
         best = min(runs, key=lambda run: run["seconds"])
-        ratio = ours["seconds"] / best["seconds"]
-        print(f"| {name} | {error:.0e} | {_described(ours)} | {_described(best)} | {ratio:.2f} |")
+        for version, environment in VERSIONS.items():
+            keywords = {"tolerance": error, "max_degree": 6}
+            ours = apart("best", function, arguments, keywords, 4, **environment)
+            cells = _described(ours), _described(best), f"{ours['seconds'] / best['seconds']:.2f}"
+            print(f"| {name}{version} | {error:.0e} |", " | ".join(cells), "|", flush=True)
 
 
 def eigenvalue() -> None:
@@ -123,31 +153,43 @@ def stages() -> None:
 
 
 def scaling() -> None:
-    print(
-        "| Poisson, unknowns | seconds | µs each | peak memory | kB each |\n|---|---|---|---|---|"
-    )
-    for size in (100_000, 1_000_000):
-        result = apart("to_size", "poisson", [], size)
-        dofs, seconds, memory = result["dofs"], result["seconds"], result["bytes"]
-        print(
-            f"| {dofs:,} | {seconds:.1f} | {1e6 * seconds / dofs:.0f} | {memory / 1e9:.2f} GB | "
-            f"{(memory - result['idle bytes']) / 1e3 / dofs:.1f} |"
-        )
+    def each(result: dict[str, float]) -> float:
+        return (result["bytes"] - result["idle bytes"]) / 1e3 / result["dofs"]
+
+    print("| Poisson in P1 | unknowns | time | memory for each unknown |\n|---|---|---|---|")
+    plain = apart("plain_poisson", 475_000)
+    runs = {"one plain solve": plain}
+    for version, environment in VERSIONS.items():
+        apart("once", "poisson", [], {"max_dofs": 20_000}, **environment)
+        run = apart("once", "poisson", [], {"max_dofs": 480_000}, **environment)
+        runs[f"a whole run{version}"] = run
+    for name, run in runs.items():
+        seconds = f"{run['seconds']:.1f} s ({run['seconds'] / plain['seconds']:.1f}×)"
+        memory = f"{each(run):.1f} kB ({each(run) / each(plain):.1f}×)"
+        print(f"| {name} | {run['dofs']:,} | {seconds} | {memory} |")
+
+
+def solids() -> None:
+    print("| problem | unknowns | time | peak memory |\n|---|---|---|---|")
+    for name, (function, keywords, is_cold) in SOLIDS.items():
+        for version, environment in VERSIONS.items():
+            run = (from_scratch if is_cold else again)(
+                "once", function, [], keywords, **environment
+            )
+            cells = f"{run['dofs']:,} | {run['seconds']:.1f} s | {run['bytes'] / 1e9:.2f} GB"
+            print(f"| {name}{version} | {cells} |", flush=True)
 
 
 def cold() -> None:
-    def first(function: str, *arguments: Any) -> float:
-        with tempfile.TemporaryDirectory() as cache:
-            names = ("PYOP2_CACHE_DIR", "FIREDRAKE_TSFC_KERNEL_CACHE_DIR", "XDG_CACHE_HOME")
-            return apart(function, *arguments, **dict.fromkeys(names, cache))
-
     print("| problem | a plain solve | the element kept | `max_degree=6` |\n|---|---|---|---|")
     for name, (function, arguments, error, *_) in RACES.items():
-        plain = first("first_run", function, arguments, None)
-        kept = first("first_run", function, arguments, {"tolerance": TARGETS[name][2]})
-        raised = first("first_run", function, arguments, {"tolerance": error, "max_degree": 6})
-        cells = [f"{seconds:.1f} s ({seconds / plain:.1f}×)" for seconds in (kept, raised)]
-        print(f"| {name} | {plain:.1f} s |", " | ".join(cells), "|", flush=True)
+        first = partial(from_scratch, "first_run", function, arguments)
+        plain = first(None)
+        for version, environment in VERSIONS.items():
+            kept = first({"tolerance": TARGETS[name][2]}, **environment)
+            raised = first({"tolerance": error, "max_degree": 6}, **environment)
+            cells = [f"{seconds:.1f} s ({seconds / plain:.1f}×)" for seconds in (kept, raised)]
+            print(f"| {name}{version} | {plain:.1f} s |", " | ".join(cells), "|", flush=True)
 
 
 def modelling() -> None:
@@ -158,11 +200,14 @@ def modelling() -> None:
 
 
 def ranks() -> None:
-    one, two = (apart("to_size", "corner_3d", [], 250_000, ranks=n) for n in (1, 2))
-    print(
-        f"3D corner to {one['dofs']:,} unknowns: {one['seconds']:.1f} s on one rank, "
-        f"{two['seconds']:.1f} s on two, {one['seconds'] / two['seconds']:.2f} times faster."
-    )
+    print("| Fichera in P2, unknowns | one rank | two ranks | speed-up |\n|---|---|---|---|")
+    for (size, runs), version in itertools.product(((63_000, 3), (250_000, 1)), VERSIONS):
+        call = "best", "fichera", [2], {"max_dofs": size}, runs
+        one, two = (apart(*call, ranks=n, **VERSIONS[version]) for n in (1, 2))
+        # Ties between symmetric cells may fall differently, and so may the last level's size.
+        gain = one["seconds"] / one["dofs"] / (two["seconds"] / two["dofs"])
+        cells = f"{one['seconds']:.1f} s | {two['seconds']:.1f} s | {gain:.2f}"
+        print(f"| {one['dofs']:,} and {two['dofs']:,}{version} | {cells} |", flush=True)
 
 
 def messages() -> None:
@@ -173,10 +218,8 @@ def messages() -> None:
 
 
 if __name__ == "__main__":
-    parts = {
-        part.__name__: part
-        for part in (ngsolve, peers, eigenvalue, stages, scaling, cold, modelling, ranks, messages)
-    }
+    alone = ngsolve, peers, eigenvalue, stages, scaling, solids, cold, modelling
+    parts = {part.__name__: part for part in (*alone, ranks, messages)}
     for name in sys.argv[1:] or parts:
         if name not in parts:
             sys.exit(f"Unknown part {name!r}. The parts are {', '.join(parts)}.")

@@ -39,7 +39,9 @@ class SparseMap:
             nodes = scipy.sparse.kron(nodes, scipy.sparse.identity(source.block_size), "csr")
         # A periodic cell can hold one node twice.
         nodes.sum_duplicates()
-        indices = (array.astype(PETSc.IntType, copy=False) for array in (nodes.indptr, nodes.indices))
+        indices = (
+            array.astype(PETSc.IntType, copy=False) for array in (nodes.indptr, nodes.indices)
+        )
         self.matrix = PETSc.Mat().createAIJ(
             [space.dof_dset.layout_vec.getSizes() for space in (target, source)],
             csr=(*indices, nodes.data),

@@ -10,7 +10,7 @@ from made_up import evidence, judged
 
 from firedrake_dwr.control.forecast import Pieces, thresholds
 from firedrake_dwr.control.limits import Limits
-from firedrake_dwr.control.steps import aim_after
+from firedrake_dwr.control.steps import Aim, aim_after
 
 NO_STEPS = Pieces(1, 1, 1.0, np.zeros(1), 1.0)
 
@@ -111,6 +111,25 @@ def test_the_aim_has_room_for_cancellation_that_does_not_last(surviving, surpris
     )
     aim = aim_after(judge.verdicts[-1], Limits((), 1, tolerance=1e-4), judge)
     assert 0.8e-4 < surprise * aim.reduction / 400 <= 1e-4
+
+
+def test_a_large_first_level_is_refined_for_its_estimate_and_not_for_its_worst_case():
+    def reduction(dofs, tolerance):
+        judge = judged([], tolerance=tolerance)
+        verdict = judge.assess(evidence(dofs, 0.1, activity=1.0))
+        return aim_after(verdict, Limits((), 1, tolerance=tolerance), judge).reduction
+
+    assert reduction(100, 0.05) < 0.05
+    assert reduction(5000, 0.05) == pytest.approx(0.9 * 0.05 / 0.2)
+    # The second level must differ enough from the first to get a bar from it.
+    assert reduction(5000, 0.5) < 0.55
+
+
+def test_a_wary_aim_lengthens_a_short_step_and_splits_a_long_one():
+    aim = Aim(0.3, 10**6)
+    short, long = aim.warier(50_000, 100_000), aim.warier(20_000, 400_000)
+    assert short.reduction < 0.25 and short.max_dofs == 200_000
+    assert 4 < long.max_dofs / 20_000 < 6
 
 
 def test_a_corner_is_graded_at_once_only_if_its_peak_has_lasted():

@@ -10,7 +10,6 @@ import petsctools
 import ufl
 from firedrake.exceptions import ConvergenceError
 from firedrake.petsc import DEFAULT_DIRECT_SOLVER, PETSc
-from mpi4py import MPI
 
 from firedrake_dwr.algebra.context import SolverContext
 from firedrake_dwr.algebra.discretisation import Discretisation
@@ -59,7 +58,7 @@ class AutomaticSolver:
 
     def __init__(self, V: Space, singular: bool, is_coarse: bool = False) -> None:
         self._space, self._singular, self._comm = V, singular, V.comm
-        self._may_iterate = is_large(V) or (is_coarse and V.block_size == 1 < V.dim() / _CYCLED)
+        self._may_iterate = is_large(V) or (is_coarse and V.block_size == 1 and V.dim() > _CYCLED)
         # Nested dissection pays in 3D alone, and not with the dense row of a Real component.
         self._suits_minimum_degree = V[0].mesh().topological_dimension < 3 or any(map(is_real, V))
         self._ladder: Ladder[_Method] = Ladder([], V.comm)
@@ -144,19 +143,16 @@ class AutomaticSolver:
         V, size = self._space, self._matrix.getSize()[0]
         if not self._may_iterate:
             return
-        is_high, is_huge = has_two_levels(V), size > LARGEST_FACTORISED
-        # At a high degree, assembling costs about as much as factorising then does.
-        if is_high and size == V.dim() and (is_huge or len(V) > 1 or self._matrix.getType() == "python"):
-            if len(V) > 1 or self._matrix.getDiagonal().min()[1] > 0:
+        is_high, is_system = has_two_levels(V), len(V) > 1
+        # At a high degree, a scalar's matrix has cost about as much as its factors will.
+        is_dear = size > LARGEST_FACTORISED or is_system or self._matrix.getType() == "python"
+        if is_high and is_dear and size == V.dim():
+            if is_system or self._matrix.getDiagonal().min()[1] > 0:
                 yield _TWO_LEVELS | (_SYMMETRIC if self._symmetric else _UNSYMMETRIC)
-        if (
-            (is_huge or not is_high)
-            and len(V) == 1
-            and V.ufl_element() in ufl.H1
-            and self._symmetric
-            and (V.block_size == 1 or _moves_rigidly(V, self._matrix))
-        ):
-            yield _ALGEBRAIC | _SYMMETRIC
+        is_elliptic = not is_system and V.ufl_element() in ufl.H1 and self._symmetric
+        if is_elliptic and (size > LARGEST_FACTORISED or not is_high):
+            if V.block_size == 1 or _moves_rigidly(V, self._matrix):
+                yield _ALGEBRAIC | _SYMMETRIC
 
     def _candidates(self) -> Iterator[Parameters]:
         matrix = self._matrix
@@ -188,7 +184,7 @@ class _Method:
 
     def __init__(self, options: Parameters, scales: bool, V: Space, singular: bool) -> None:
         self._scales, self._space, self._singular, self._comm = scales, V, singular, V.comm
-        self._ksp, self._state = PETSc.KSP().create(V.comm), (0, 0)
+        self._ksp, self._state, self._checked = PETSc.KSP().create(V.comm), (0, 0), False
         self._iterates = options["ksp_type"] != "preonly"
         self.has_two_levels = options["pc_type"] == _TWO_LEVELS["pc_type"]
         # The coarse level's solver is made while these options are in force.

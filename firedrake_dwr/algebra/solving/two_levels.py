@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Protocol
 
 import firedrake as fd
@@ -122,6 +123,7 @@ class _Constraints:
         self._schur = self._B.matMult(scaled)
         scaled.destroy()
         self._is_linear = all(highest_degree(V[k]) == 1 for k in np.flatnonzero(lacking))
+        # A constraint's own Dirichlet nodes have none.
         diagonal = self._schur.getDiagonal()
         diagonal.array[diagonal.array == 0] = 1
         self._schur.setDiagonal(diagonal)
@@ -144,8 +146,9 @@ class _Constraints:
         b[mask] -= through(B, self._jacobi * b[~mask], u, p)
         x = from_vertices(b)
         if not self._is_linear:
+            # Beyond degree 1, B D G is much like a mass matrix, which a sweep inverts well.
             left = through(B, x[~mask], u, p) - through(self._schur.mult, x[mask], p, p.copy())
-            sweep = lambda b, x: self._schur.SOR(b, x, sortype=_SWEEP)  # noqa: E731
+            sweep = partial(self._schur.SOR, sortype=_SWEEP)
             x[mask] += self._free * through(sweep, self._free * (left - b[mask]), p, p.copy())
         x[~mask] -= self._jacobi * through(G, x[mask], p, u)
         return x
