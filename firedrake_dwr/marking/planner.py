@@ -75,7 +75,7 @@ class Planner:
         indicators: Indicators,
         suspects: Vector | bool,
         aim: Aim,
-        directions: Directions | None,
+        directions: Directions | None = None,
     ) -> Plan | None:
         """``None`` says that nothing fits the limit of `aim`."""
         adapted, V, marking = level.adapted, level.low.space, self._marking
@@ -106,7 +106,8 @@ class Planner:
         plan, planned, share = found = predict(aim)
         dofs, is_last = level.low.space.dim(), AIM * share < aim.reduction
         is_disappointing = activity > self._promises.pop((dofs, level.order), math.inf)
-        if is_disappointing and is_last and planned > COSTLY and not window.directions:
+        may_have_edges = cells.dimension == 3 and not window.directions
+        if is_disappointing and is_last and planned > COSTLY and may_have_edges:
             other = predict(aim.warier(dofs, planned))
             plan, planned, share = other if other[0] else found
         self._promises[planned, level.order] = activity * share**AIM
