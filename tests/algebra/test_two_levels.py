@@ -62,7 +62,7 @@ def iterating(monkeypatch):
 
         monkeypatch.setattr(automatic._Method, "_run", watched)
         monkeypatch.setattr(automatic, "MULTIGRID_SIZE", 0)
-        monkeypatch.setattr(automatic, "UNKNOWNS_PER_ITERATION", 0.1)
+        monkeypatch.setattr(automatic, "_UNKNOWNS_PER_ITERATION", 0.1)
         monkeypatch.setattr("firedrake_dwr.weights.enriched._SMALL", 0)
         return degrees
 

@@ -30,9 +30,11 @@ from firedrake_dwr.symbolic.quadrature import highest_degree
 
 # In 3D a factorisation costs the square of the size, and multigrid wins from about here.
 MULTIGRID_SIZE = 10_000
-#: Factorising takes as long as one iteration for each so many unknowns. Beyond the second number
-#: of them, the factors take gigabytes.
-UNKNOWNS_PER_ITERATION, LARGEST_FACTORISED = 60, 60_000
+# Factorising takes as long as one iteration for each so many unknowns. Beyond the second number
+# of them, the factors take gigabytes.
+_UNKNOWNS_PER_ITERATION, _BULKY = 60, 60_000
+# One solve that needs more has stalled.
+_MOST_ITERATIONS = 1000
 # In 2D only the parallel factorisation is slow, from about here.
 _PARALLEL_IN_2D = 100_000
 # From this size on, a cycle of multigrid is faster than a solve with factors that are at hand.
@@ -145,12 +147,12 @@ class AutomaticSolver:
             return
         is_high, is_system = has_two_levels(V), len(V) > 1
         # At a high degree, a scalar's matrix has cost about as much as its factors will.
-        is_dear = size > LARGEST_FACTORISED or is_system or self._matrix.getType() == "python"
+        is_dear = size > _BULKY or is_system or self._matrix.getType() == "python"
         if is_high and is_dear and size == V.dim():
             if is_system or self._matrix.getDiagonal().min()[1] > 0:
                 yield _TWO_LEVELS | (_SYMMETRIC if self._symmetric else _UNSYMMETRIC)
         is_elliptic = not is_system and V.ufl_element() in ufl.H1 and self._symmetric
-        if is_elliptic and (size > LARGEST_FACTORISED or not is_high):
+        if is_elliptic and (size > _BULKY or not is_high):
             if V.block_size == 1 or _moves_rigidly(V, self._matrix):
                 yield _ALGEBRAIC | _SYMMETRIC
 
@@ -223,21 +225,21 @@ class _Method:
         self._scale = equilibrate(self._matrix) if self._scales else 1.0
         self._ksp.setOperators(self._matrix)
         self._vectors, self._checked = matrix.createVecs(), False
-        size = np.clip(matrix.getSize()[0], MULTIGRID_SIZE, LARGEST_FACTORISED)
-        self._iterations_left = int(size) // UNKNOWNS_PER_ITERATION
+        self._iterations_left = affordable_iterations(matrix.getSize()[0])
 
     def _run(self, b: Vector, transposed: bool, reduction: float = TIGHT) -> Vector:
         ksp = self._ksp
         if self._iterates:
             if self._iterations_left <= 0:
                 raise ConvergenceError("The iterations have cost as much as a factorisation.")
-            ksp.setTolerances(rtol=reduction, atol=0, max_it=self._iterations_left)
+            ksp.setTolerances(
+                rtol=reduction, atol=0, max_it=min(self._iterations_left, _MOST_ITERATIONS)
+            )
         with self._options.inserted_options():
             x = through(ksp.solveTranspose if transposed else ksp.solve, b, *self._vectors)
         if ksp.getConvergedReason() <= 0:
             raise ConvergenceError("The linear solver did not converge.")
-        if self._matrix.getSize()[0] <= LARGEST_FACTORISED:
-            self._iterations_left -= ksp.getIterationNumber()
+        self._iterations_left -= ksp.getIterationNumber()
         return finite(x, self._comm)
 
     def _is_solution(self, b: Vector, x: Vector, transposed: bool) -> bool:
@@ -261,6 +263,11 @@ def automatic_inverse(context: SolverContext, u: Vector) -> AutomaticSolver:
     on = context.discretisation
     solver.update(Unassembled(on, u).matrix() if is_best_unassembled(on) else on.jacobian_matrix(u))
     return solver
+
+
+def affordable_iterations(size: int) -> int:
+    """After so many with one matrix, it is factorised. The bulkier its factors, the later."""
+    return int(max(size, MULTIGRID_SIZE) / _UNKNOWNS_PER_ITERATION * max(size / _BULKY, 1) ** 2)
 
 
 def is_large(V: Space) -> bool:

@@ -15,10 +15,9 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from firedrake_dwr.algebra.solving.automatic import (
-    LARGEST_FACTORISED,
     MULTIGRID_SIZE,
-    UNKNOWNS_PER_ITERATION,
     AutomaticSolver,
+    affordable_iterations,
 )
 from firedrake_dwr.algebra.solving.iterations import minimise_residual
 from firedrake_dwr.algebra.solving.ladder import Inverse, Inverses
@@ -89,8 +88,7 @@ class IteratedPair:
         self._iterations = 0
 
     def solve(self, b: Stages, transposed: bool, is_rough: bool = False) -> Stages:
-        size = self._B.getSize()[0]
-        if size <= min(UNKNOWNS_PER_ITERATION * self._iterations, LARGEST_FACTORISED):
+        if self._iterations >= affordable_iterations(self._B.getSize()[0]):
             raise ConvergenceError("The iterations have cost as much as a factorisation.")
 
         def times(matrix: PETSc.Mat, x: Vector) -> Vector:
