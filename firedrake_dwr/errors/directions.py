@@ -53,8 +53,6 @@ class Directions:
         self._sides = np.diff(cell.corners[cell.edges], axis=1)[:, 0]
         # Each cell's M, with eᵀ M e = |D e|² in reference coordinates.
         self._metrics = np.zeros((len(self._corners), cell.dimension, cell.dimension))
-        #: The share of u, and of z, that the cells miss.
-        self.unresolved: dict[str, float] = {}
         samples = list(samples)
         for name in "uz":
             whole, missed = np.zeros_like(self._metrics), np.zeros(len(self._corners))
@@ -63,7 +61,9 @@ class Directions:
                 # The error of interpolation in Chebyshev's points, over the field's size.
                 size = np.sqrt(self._along_edges(M).max(axis=1) / (square or np.inf))
                 missed = np.maximum(missed, size * 2 / 4**order / math.factorial(order))
-            self.unresolved[name] = self._mean(missed[:, None])
+            if name == "u":
+                #: The share of u that the cells miss. No mesh resolves a point's or a flux's z.
+                self.unresolved = self._mean(missed[:, None])
             # The goal's error is a product, so either factor counts however small it is.
             self._metrics += whole / (self._along_edges(whole).max(axis=1) + _NOISE)[:, None, None]
 

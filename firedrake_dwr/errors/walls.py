@@ -12,13 +12,13 @@ from collections.abc import Callable, Sequence
 import firedrake as fd
 import numpy as np
 import ufl
+from ufl.algorithms import expand_derivatives, expand_indices, extract_coefficients
 
 from firedrake_dwr.algebra.level import LevelProblem
 from firedrake_dwr.algebra.vectors import Vector, largest
 from firedrake_dwr.errors.samples import Sample
 from firedrake_dwr.meshes.common.cells import cell_nodes, cell_values
 from firedrake_dwr.meshes.simplices.shapes import flat_corners, widths
-from firedrake_dwr.symbolic.enrichment import is_real
 from firedrake_dwr.symbolic.terms import Terms
 
 # A cell is too thick if the next degree changes a field by this share of its range in the cell,
@@ -35,7 +35,8 @@ def hidden_fluxes(
     if not (level.adapted.is_stretched and samples):
         return 0.0
     on, comm = level.fine, level.comm
-    if not (goals := list(filter(_has_flux, on.forms.cell_lagrangian[1:]))):
+    sloped = {goal: _sloped_fields(goal, on.forms.u) for goal in on.forms.cell_lagrangian[1:]}
+    if not (goals := [goal for goal, fields in sloped.items() if fields]):
         return 0.0
     fluxes = np.abs(sum(on.goal_vector(goal, **each.values) for goal in goals for each in samples))
     order = np.argsort(cell_nodes(fd.FunctionSpace(on.mesh, "DG", 0))[:, 0])
@@ -43,8 +44,8 @@ def hidden_fluxes(
     fields = (
         on.function(np.asarray(each)).subfunctions for each in (samples[-1].values["u"], surplus())
     )
-    for u, e in zip(*fields, strict=True):
-        if not is_real(u.function_space()):
+    for index, (u, e) in enumerate(zip(*fields, strict=True)):
+        if any(index in each for each in sloped.values()):
             ranges = np.ptp(cell_values(u), axis=1).max(axis=1)
             is_thick |= (np.abs(cell_values(e)).max(axis=(1, 2)) > _TOO_THICK * ranges) & (
                 ranges > _FLAT * largest(ranges, comm)
@@ -60,6 +61,18 @@ def hidden_fluxes(
     return is_thick * np.maximum(moments, thick_moment / count) / delta
 
 
-def _has_flux(goal: Terms) -> bool:
-    facets = [each for each in goal.form.integrals() if each.integral_type() != "cell"]
-    return any(isinstance(node, ufl.classes.Grad) for node in Terms(ufl.Form(facets)).nodes())
+def _sloped_fields(goal: Terms, u: fd.Function) -> set[int]:
+    """The fields of `u` whose derivatives the `goal` takes on facets."""
+    facets = ufl.Form([each for each in goal.form.integrals() if each.integral_type() != "cell"])
+    if facets.empty():
+        return set()
+    sizes = [field.value_size for field in u.function_space()]
+    return {
+        int(np.searchsorted(np.cumsum(sizes), int(node.ufl_operands[1][0]), "right"))
+        if len(sizes) > 1
+        else 0
+        for node in Terms(expand_indices(expand_derivatives(facets))).nodes()
+        if isinstance(node, ufl.classes.Indexed)
+        and isinstance(slope := node.ufl_operands[0], ufl.classes.Grad)
+        and u in extract_coefficients(slope)
+    }

@@ -14,10 +14,12 @@ from firedrake_dwr.meshes.adapted import Plan
 from firedrake_dwr.meshes.common.cells import cell_nodes
 from firedrake_dwr.symbolic.problem import LENGTHS
 
-# Cells that miss this share of a field do not resolve it.
-_UNRESOLVED = 0.15
+# Cells that miss the first share of the solution do not resolve it, and at the second barely do.
+_UNRESOLVED, _BARELY_RESOLVED = 0.15, 0.04
 # The least `Directions.stretch` that pays. At a corner it stays below the first.
 _TO_START, _TO_GO_ON = 2.0, 1.5
+# Beside a wall, a solution without a layer may reach nearly so much.
+_OF_PLAIN_WALLS = 5.0
 # A marked cell has those edges cut whose |D e|² is at least this share of its largest.
 _LONG = 0.49
 # An edge is steep if one end holds so many times the other's error.
@@ -44,12 +46,14 @@ def obstacle_to_stretching(level: LevelProblem) -> str | None:
 def shows_layer(directions: Directions, is_stretched: bool) -> bool:
     """Whether stretching pays. Elsewhere bisection does better, with its well-shaped cells."""
     # A layer that is far thinner than its cells shows no direction yet.
-    if max(directions.unresolved.values()) > _UNRESOLVED and (
-        is_stretched or directions.at_boundary > 0.5
-    ):
+    if directions.unresolved > _UNRESOLVED and (is_stretched or directions.at_boundary > 0.5):
         return True
+    may_be_edge = directions.entities.cell.dimension == 3
+    to_start = (
+        _TO_START if may_be_edge or directions.unresolved > _BARELY_RESOLVED else _OF_PLAIN_WALLS
+    )
     return directions.spread < 0.5 and directions.stretch > (
-        _TO_GO_ON if is_stretched else _TO_START
+        _TO_GO_ON if is_stretched else to_start
     )
 
 
@@ -59,7 +63,7 @@ def stretched(level: LevelProblem, directions: Directions, marked: Vector) -> Pl
     edges = entities.of_cells(1)
     is_long = marked[rows] & (directions.squares >= _LONG)
     cuts = 0.5 * (entities.total(edges, is_long)[edges] > 0)
-    if level.order >= HIGH_ORDER or directions.unresolved["u"] > _UNRESOLVED:
+    if level.order >= HIGH_ORDER or directions.unresolved > _UNRESOLVED:
         cuts = _graded(cuts, directions)
     return level.adapted.plan_cuts(cuts)
 
