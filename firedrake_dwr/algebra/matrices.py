@@ -18,6 +18,12 @@ def matrix_type(V: Space) -> dict[str, str]:
     return {"mat_type": "aij"}
 
 
+def index_set(matrix: PETSc.Mat, rows: np.ndarray) -> PETSc.IS:
+    """The global numbers of these `rows` of each rank's."""
+    numbers = matrix.getOwnershipRange()[0] + rows
+    return PETSc.IS().createGeneral(numbers.astype(PETSc.IntType), matrix.comm)
+
+
 def equilibrate(matrix: PETSc.Mat) -> np.ndarray:
     """Replace A by D A D, in which the user's units do not steer the pivoting. Return D.
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from firedrake import div, dx, grad, inner, sym
 
-from firedrake_dwr import AdaptiveSolver
+from firedrake_dwr import AdaptiveEigensolver, AdaptiveSolver
 from firedrake_dwr.algebra.solving import automatic
 from firedrake_dwr.algebra.solving.automatic import AutomaticSolver
 from firedrake_dwr.symbolic.quadrature import highest_degree
@@ -50,13 +50,13 @@ def flow(is_closed=False):
 
 @pytest.fixture
 def iterating(monkeypatch):
-    """A function after which all problems are large. It returns the degrees that get factorised."""
+    """A function that makes all problems large. It returns the degrees that get other solvers."""
 
     def start():
         degrees, run = set(), automatic._Method._run
 
         def watched(method, *arguments):
-            if not method._iterates:
+            if not method.has_two_levels:
                 degrees.add(highest_degree(method._space))
             return run(method, *arguments)
 
@@ -91,9 +91,25 @@ def test_only_degree_one_is_factorised_and_the_numbers_stay(name, iterating):
     factorised = estimate(*CASES[name]())
     degrees = iterating()
     iterated = estimate(*CASES[name]())
-    assert degrees <= {1}
+    assert degrees == {1}
     assert iterated.goal == pytest.approx(factorised.goal, rel=1e-6)
     assert iterated.total == pytest.approx(factorised.total, rel=0.05)
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_bulky_eigenproblem_is_not_factorised_either(iterating, monkeypatch):
+    def numbers():
+        V = fd.FunctionSpace(fd.UnitCubeMesh(3, 3, 3), "CG", 2)
+        u, v, bcs = fd.TrialFunction(V), fd.TestFunction(V), fd.DirichletBC(V, 0, "on_boundary")
+        problem = fd.LinearEigenproblem(inner(grad(u), grad(v)) * dx, u * v * dx, bcs=bcs)
+        solver = AdaptiveEigensolver(problem, 1, max_levels=1)
+        solver.solve()
+        return solver.eigenvalue(0), solver.estimate.total
+
+    factorised, degrees = numbers(), iterating()
+    monkeypatch.setattr(automatic, "_BULKY", 10)
+    assert numbers() == pytest.approx(factorised, rel=1e-6)
+    assert degrees == {1}
 
 
 def test_a_problem_that_defeats_the_iterations_is_factorised(iterating):

@@ -55,11 +55,17 @@ _NO_DIGITS = 1e-2
 class AutomaticSolver:
     """Solves with matrices on `V`. It is also the context of a Python preconditioner.
 
-    One that `is_coarse` is the lower of `TwoLevels`.
+    The matrices may have only some `rows` of this rank's, and the same columns. A solver that
+    `is_coarse` is the lower of `TwoLevels`.
     """
 
-    def __init__(self, V: Space, singular: bool, is_coarse: bool = False) -> None:
+    def __init__(
+        self, V: Space, singular: bool, rows: Vector | None = None, is_coarse: bool = False
+    ) -> None:
         self._space, self._singular, self._comm = V, singular, V.comm
+        self._size = V.dim() if rows is None or len(V) > 1 else V.comm.allreduce(len(rows))
+        coarse = partial(AutomaticSolver, singular=singular, is_coarse=True)
+        self._two_levels = partial(TwoLevels, V, coarse, rows if self._size < V.dim() else None)
         self._may_iterate = is_large(V) or (is_coarse and V.block_size == 1 and V.dim() > _CYCLED)
         # Nested dissection pays in 3D alone, and not with the dense row of a Real component.
         self._suits_minimum_degree = V[0].mesh().topological_dimension < 3 or any(map(is_real, V))
@@ -103,7 +109,10 @@ class AutomaticSolver:
         # If everything failed, the last matrix was to blame.
         if methods != self._methods or self.has_failed:
             self._ladder.release()
-            makers = (partial(_Method, *each, self._space, self._singular) for each in methods)
+            makers = (
+                partial(_Method, *each, self._space, self._singular, self._two_levels)
+                for each in methods
+            )
             self._methods, self._ladder, self.has_failed = (
                 methods,
                 Ladder(makers, self._comm),
@@ -148,7 +157,7 @@ class AutomaticSolver:
         is_high, is_system = has_two_levels(V), len(V) > 1
         # At a high degree, a scalar's matrix has cost about as much as its factors will.
         is_dear = size > _BULKY or is_system or self._matrix.getType() == "python"
-        if is_high and is_dear and size == V.dim():
+        if is_high and is_dear and size == self._size:
             if is_system or self._matrix.getDiagonal().min()[1] > 0:
                 yield _TWO_LEVELS | (_SYMMETRIC if self._symmetric else _UNSYMMETRIC)
         is_elliptic = not is_system and V.ufl_element() in ufl.H1 and self._symmetric
@@ -184,10 +193,17 @@ class AutomaticSolver:
 class _Method:
     """A KSP with these `options`, which checks its solutions, and may work on a scaled copy."""
 
-    def __init__(self, options: Parameters, scales: bool, V: Space, singular: bool) -> None:
+    def __init__(
+        self,
+        options: Parameters,
+        scales: bool,
+        V: Space,
+        singular: bool,
+        two_levels: Callable[[], TwoLevels],
+    ) -> None:
         self._scales, self._space, self._singular, self._comm = scales, V, singular, V.comm
         self._ksp, self._state, self._checked = PETSc.KSP().create(V.comm), (0, 0), False
-        self._iterates = options["ksp_type"] != "preonly"
+        self._iterates, self._two_levels = options["ksp_type"] != "preonly", two_levels
         self.has_two_levels = options["pc_type"] == _TWO_LEVELS["pc_type"]
         # The coarse level's solver is made while these options are in force.
         prefix = "firedrake_dwr_two_levels_" if self.has_two_levels else "firedrake_dwr_automatic_"
@@ -216,8 +232,7 @@ class _Method:
             # With bounds, each step has a matrix of another size.
             self._ksp.reset()
             if self.has_two_levels:
-                coarse = partial(AutomaticSolver, singular=self._singular, is_coarse=True)
-                self._ksp.pc.setPythonContext(TwoLevels(self._space, coarse))
+                self._ksp.pc.setPythonContext(self._two_levels())
         is_algebraic = self._iterates and not self.has_two_levels
         if is_algebraic and self._space.block_size > 1 and not matrix.getNearNullSpace().handle:
             matrix.setNearNullSpace(rigid_motions(self._space))
@@ -288,7 +303,8 @@ def is_best_unassembled(on: Discretisation) -> bool:
 def _moves_rigidly(V: Space, matrix: PETSc.Mat) -> bool:
     """Whether the motions are known that multigrid must keep."""
     is_displacement = V.value_shape == (V.mesh().geometric_dimension,) == (matrix.getBlockSize(),)
-    return bool(matrix.getNearNullSpace().handle) or (is_displacement and highest_degree(V) == 1)
+    is_displacement &= highest_degree(V) == 1 and matrix.getSize()[0] == V.dim()
+    return bool(matrix.getNearNullSpace().handle) or is_displacement
 
 
 def _direct(factorisation: str, package: str) -> Parameters:

@@ -12,6 +12,7 @@ from firedrake.exceptions import ConvergenceError
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
+from firedrake_dwr.algebra.matrices import index_set
 from firedrake_dwr.algebra.nodal import Embedding, Interpolation
 from firedrake_dwr.algebra.solving.ladder import Inverse
 from firedrake_dwr.algebra.vectors import Vector, fields_of, through
@@ -38,17 +39,22 @@ class TwoLevels:
     """The context of a Python preconditioner on `V`: S + P A₁⁻¹ Pᵀ, where P embeds degree 1.
 
     S is a symmetric sweep of Gauss–Seidel, or Jacobi's method for an `Unassembled` matrix and for
-    a saddle point. ``solver_on(space)`` makes the solver for A₁.
+    a saddle point. ``solver_on(space)`` makes the solver for A₁. A may have only some `rows`.
     """
 
-    def __init__(self, V: Space, solver_on: Callable[[Space], Updated]) -> None:
+    def __init__(
+        self, V: Space, solver_on: Callable[[Space], Updated], rows: Vector | None
+    ) -> None:
         fields = [
             fd.FunctionSpace(each.mesh(), raised(each.ufl_element(), 1 - highest_degree(each)))
             for each in V
         ]
         self._space, self._linear = V, fd.MixedFunctionSpace(fields) if is_mixed(V) else fields[0]
         self._embedding = _block_diagonal(Embedding(self._linear, V))
+        self._rows = np.arange(self._embedding.getLocalSize()[0]) if rows is None else rows
         self._at_vertices = Interpolation(V, self._linear)
+        if rows is not None:
+            self._embedding = _only(self._embedding, index_set(self._embedding, rows))
         self._vectors, self._solver = self._embedding.createVecs(), solver_on(self._linear)
 
     def setUp(self, pc: PETSc.PC) -> None:
@@ -57,7 +63,9 @@ class TwoLevels:
         # A Dirichlet node's row has nothing beside the diagonal.
         x = 1 + np.random.default_rng(0).random(len(diagonal))
         self._free = through(matrix.mult, x, *matrix.createVecs()) != diagonal * x
-        self._free_vertices = self._at_vertices(1.0 * self._free) > 0.5
+        everywhere = np.zeros(self._space.dof_dset.layout_vec.getLocalSize())
+        everywhere[self._rows] = self._free
+        self._free_vertices = self._at_vertices(everywhere) > 0.5
         self._jacobi = np.divide(1, diagonal, out=0 * diagonal, where=diagonal != 0)
         self._is_assembled = matrix.getType() != "python"
         if self._is_assembled:
@@ -68,8 +76,10 @@ class TwoLevels:
         if not self._space.comm.allreduce(diagonal.all(), MPI.LAND):
             self._constraints = _Constraints(self._space, matrix, self._jacobi, self._free)
             self._constraints.stabilise(coarse, self._embedding)
-        fixed = coarse.getOwnershipRange()[0] + np.flatnonzero(~self._free_vertices)
-        coarse.zeroRowsColumns(fixed.astype(PETSc.IntType))
+        # Without its rows, a fixed vertex may have no entry on the diagonal.
+        coarse.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+        coarse.shift(0.0)
+        coarse.zeroRowsColumns(index_set(coarse, np.flatnonzero(~self._free_vertices)))
         self._solver.update(coarse)
 
     def apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec, transposed: bool = False) -> None:
@@ -109,7 +119,7 @@ class _Constraints:
         fields = fields_of(jacobi, V)
         lacking = [V.comm.allreduce(not each.all(), MPI.LOR) for each in fields]
         self._mask = mask = np.repeat(lacking, list(map(len, fields)))
-        self._rows, others = (_index_set(matrix, each) for each in (mask, ~mask))
+        self._rows, others = (index_set(matrix, np.flatnonzero(each)) for each in (mask, ~mask))
         if matrix.getType() == "python":
             self._B, self._G = matrix.getPythonContext().blocks(np.array(lacking))
         else:
@@ -129,10 +139,7 @@ class _Constraints:
         self._schur.setDiagonal(diagonal)
 
     def stabilise(self, coarse: PETSc.Mat, embedding: PETSc.Mat) -> None:
-        columns = PETSc.IS().createStride(
-            embedding.getLocalSize()[1], embedding.getOwnershipRangeColumn()[0], 1, embedding.comm
-        )
-        rows = embedding.createSubMatrix(self._rows, columns)
+        rows = _only(embedding, self._rows)
         coarse.axpy(-1, self._schur.ptap(rows), PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
 
     def correction(
@@ -154,9 +161,9 @@ class _Constraints:
         return x
 
 
-def _index_set(matrix: PETSc.Mat, chosen: Vector) -> PETSc.IS:
-    rows = matrix.getOwnershipRange()[0] + np.flatnonzero(chosen)
-    return PETSc.IS().createGeneral(rows.astype(PETSc.IntType), matrix.comm)
+def _only(matrix: PETSc.Mat, rows: PETSc.IS) -> PETSc.Mat:
+    start, end = matrix.getOwnershipRangeColumn()
+    return matrix.createSubMatrix(rows, PETSc.IS().createStride(end - start, start, 1, matrix.comm))
 
 
 def _block_diagonal(embedding: Embedding) -> PETSc.Mat:

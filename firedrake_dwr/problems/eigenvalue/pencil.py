@@ -14,7 +14,7 @@ from firedrake.petsc import PETSc
 from scipy.optimize import linear_sum_assignment
 
 from firedrake_dwr.algebra.discretisation import Discretisation
-from firedrake_dwr.algebra.matrices import looks_symmetric
+from firedrake_dwr.algebra.matrices import index_set, looks_symmetric
 from firedrake_dwr.algebra.vectors import Vector, absolute_sum, fields_of, largest, through
 from firedrake_dwr.control.error_bar import ROUND_OFF
 from firedrake_dwr.problems.eigenvalue.request import CLEARANCE, TIE, Request
@@ -158,6 +158,7 @@ class Pencil:
     ) -> Modes | None:
         search = Search(
             self._on.space,
+            self._free,
             request.order,
             shift if request.is_inverted else None,
             request.count,
@@ -189,9 +190,8 @@ class Pencil:
         """The leftmost or the rightmost eigenvalue roughly, a typical next one, and its vector."""
         rough = {"eps_tol": _SAME, "eps_max_it": 1000}
         try:
-            values, rows, _ = Search(self._on.space, request.order, None, 1, 1, rough).run(
-                self.A, self.M, None
-            )
+            search = Search(self._on.space, self._free, request.order, None, 1, 1, rough)
+            values, rows, _ = search.run(self.A, self.M, None)
         except NotInverted:
             raise _mass_is_singular(request) from None
         return values[0] - np.array([0, request.side * self._scale]), rows[0]
@@ -262,8 +262,7 @@ class Pencil:
         return a / m / self.A.getSize()[0] if m else 0.0
 
     def _on_free(self, whole: PETSc.Mat) -> PETSc.Mat:
-        rows = (whole.getOwnershipRange()[0] + self._free).astype(PETSc.IntType)
-        free = PETSc.IS().createGeneral(rows, comm=self._comm)
+        free = index_set(whole, self._free)
         return whole.createSubMatrix(free, free)
 
 

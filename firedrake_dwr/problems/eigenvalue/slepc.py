@@ -39,10 +39,12 @@ class NotInverted(Breakdown):
 class Search:
     """For `wanted` eigenvalues in SLEPc's `order`, and up to `carried`.
 
-    It inverts A − `shift` M, or M if there is no shift. The matrices are those of `space`.
+    It inverts A − `shift` M, or M if there is no shift. The matrices have the `free` rows of
+    `space`.
     """
 
     space: Space
+    free: Vector
     order: str
     shift: complex | None
     wanted: int
@@ -62,7 +64,7 @@ class Search:
 
         if self.shift is not None and self.shift.imag:
             return self._off_the_axis(A, M, start)
-        eps, automatic = SLEPc.EPS().create(A.comm), AutomaticSolver(self.space, False)
+        eps, automatic = SLEPc.EPS().create(A.comm), AutomaticSolver(self.space, False, self.free)
         # Fewer digits would do, but the copies of a multiple eigenvalue need time to show.
         options = petsctools.OptionsManager({"eps_tol": TIGHT, **self.parameters}, self.prefix)
         x, y = A.createVecs()
