@@ -55,8 +55,8 @@ _NO_DIGITS = 1e-2
 class AutomaticSolver:
     """Solves with matrices on `V`. It is also the context of a Python preconditioner.
 
-    The matrices may have only some `rows` of this rank's, and the same columns. A solver that
-    `is_coarse` is the lower of `TwoLevels`.
+    Those of an eigenproblem have only some `rows` of this rank's, and the same columns. A solver
+    that `is_coarse` is the lower of `TwoLevels`.
     """
 
     def __init__(
@@ -67,6 +67,8 @@ class AutomaticSolver:
         coarse = partial(AutomaticSolver, singular=singular, is_coarse=True)
         self._two_levels = partial(TwoLevels, V, coarse, rows if self._size < V.dim() else None)
         self._may_iterate = is_large(V) or (is_coarse and V.block_size == 1 and V.dim() > _CYCLED)
+        # An eigenproblem's dozens of solves repay factors of any size that fits in memory.
+        self._may_iterate &= rows is None or V.dim() > 4 * _BULKY
         # Nested dissection pays in 3D alone, and not with the dense row of a Real component.
         self._suits_minimum_degree = V[0].mesh().topological_dimension < 3 or any(map(is_real, V))
         self._ladder: Ladder[_Method] = Ladder([], V.comm)
