@@ -70,7 +70,7 @@ figure.savefig("advection_diffusion.png")
 #
 # Now let the left wall absorb what reaches it, and let the sensor read the flux into the wall. The
 # plume then falls to zero in a layer of width $\varepsilon$. Round cells must be that small along
-# the wall too. With `anisotropic=True` they may be [long and thin](../stretching.md).
+# the wall too. With `anisotropic=True` they may be [long and thin](../tasks/stretching.md).
 
 # %%
 absorbed = NonlinearVariationalProblem(F, c, [bc, DirichletBC(V, 0, LEFT)])

@@ -1,6 +1,8 @@
 """Each demo, run as it stands at the size that ``-tolerance`` gives, against a known value."""
 
+import ast
 import re
+import warnings
 import runpy
 from pathlib import Path
 
@@ -214,9 +216,13 @@ def test_identification(demo):
     assert_met(demo(1e-3)["solver"], 2.4221748, 1e-3)
 
 
+def page_text(page):
+    (path,) = (x for x in (CHECKOUT / "docs").glob(f"*/{page}.md") if x.parent.name != "gallery")
+    return path.read_text(encoding="utf-8")
+
+
 def python_blocks(page):
-    text = (CHECKOUT / "docs" / f"{page}.md").read_text(encoding="utf-8")
-    return re.findall(r"```python\n(.*?)```", text, re.DOTALL)
+    return re.findall(r"```python\n(.*?)```", page_text(page), re.DOTALL)
 
 
 @pytest.mark.parametrize(
@@ -255,8 +261,7 @@ def shape(text):
 
 
 def sample(page):
-    text = (CHECKOUT / "docs" / f"{page}.md").read_text(encoding="utf-8")
-    return re.search(r"```text\n(.*?)```", text, re.DOTALL)[1]
+    return re.search(r"```text\n(.*?)```", page_text(page), re.DOTALL)[1]
 
 
 def test_the_manuals_samples_have_the_shape_of_real_output(capsys):
@@ -277,3 +282,38 @@ def test_the_example_in_time_runs():
     variables = {}
     exec("".join(python_blocks("time")), variables)
     assert_met(variables["solver"], 2 * (1 - np.exp(-0.2 * np.pi**2)) / np.pi**4, 1e-5)
+
+
+def test_the_second_tutorial_goes_as_it_says(folder):
+    variables, outcomes = {}, []
+    for block in python_blocks("real_problem"):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", AccuracyWarning)
+            exec(block, variables)
+        said = [str(each.message) for each in caught if each.category is AccuracyWarning]
+        outcomes.append((variables["solver"].reason, said, variables["solver"].estimate))
+    reasons, said, (interpolated, defined, _, exact, _) = zip(*outcomes, strict=True)
+    assert reasons == ("tolerance", "tolerance", "max_dofs", "tolerance", "tolerance")
+    assert [len(each) for each in said] == [1, 0, 1, 0, 0]
+    assert shape(said[0][0]) == shape(" ".join(sample("real_problem").split()[1:]))
+    assert defined.goal == pytest.approx(exact.goal, rel=1e-2)
+    assert interpolated.data == pytest.approx(exact.goal - interpolated.goal, rel=0.3)
+
+
+def test_the_page_of_warnings_quotes_real_messages_and_all_of_them():
+    rows = re.findall(
+        r"^\| (?!the (?:message|notice) says)(.+?) \|", page_text("warnings"), re.MULTILINE
+    )
+    trees = [ast.parse(path.read_text()) for path in (CHECKOUT / "firedrake_dwr").rglob("*.py")]
+
+    def text(tree):
+        return " ".join(str(x.value) for x in ast.walk(tree) if isinstance(x, ast.Constant))
+
+    source = " ".join(map(text, trees))
+    assert [row for row in rows if row not in source] == []
+    calls = (x for tree in trees for x in ast.walk(tree) if isinstance(x, ast.Call))
+    messages = [text(x.args[0]) for x in calls if getattr(x.func, "id", "") == "warn"]
+    # Some messages are put together elsewhere, and leave no words or few in the call.
+    whole = [each for each in messages if len(each) > 100]
+    assert len(whole) > 15
+    assert [each for each in whole if not any(row in each for row in rows)] == []

@@ -47,7 +47,7 @@ def gaps_in(f: fd.Function, side: int) -> Gaps | None:
     reach = side * values_of(f)
     if anywhere(np.isnan(reach) | (reach <= -OPEN), f.comm):
         raise ValueError(
-            f"{NAMES[side]} holds a Function with values that are no numbers, or infinite on the "
+            f"{NAMES[side]} holds a Function with values that are NaN, or infinite on the "
             "wrong side. The order is bounds=(lower, upper)."
         )
     furthest = f.comm.allreduce(reach.max(initial=0), MPI.MAX)
@@ -165,15 +165,15 @@ class NodalBounds:
             values[felt > 1e-10 * largest(felt, space.comm)] = far
         if anywhere(np.isnan(values), space.comm):
             raise ValueError(
-                f"{NAMES[side]} is no number at some nodes, as the root of a negative value is. "
+                f"{NAMES[side]} is NaN at some nodes, as the root of a negative value is. "
                 "Give it a value there with a conditional."
             )
         is_open = side * values >= OPEN
         if basis_of(space.ufl_element()).interpolation[1] is not None:
             if anywhere(~is_open, space.comm):
                 raise ValueError(
-                    f"{NAMES[side]} is for {space.ufl_element()}, whose unknowns are no values at "
-                    "points. Bound a Lagrange or a DG field, and give the others None."
+                    f"{NAMES[side]} is for {space.ufl_element()}, whose unknowns are not point "
+                    "values. Bound a Lagrange or a DG field, and give the others None."
                 )
         return np.where(is_open, side * np.inf, values)
 

@@ -56,6 +56,8 @@ class Discretisation(Generic[S]):
         self._points, self.lattices = points, points.lattices
         #: The data on this mesh that changes with the slot "now", and its values at a time.
         self.tabled: dict[Holder, Callable[[float], Vector]] = {}
+        #: Whether some cells are long and thin, which slows iterations down.
+        self.is_stretched = False
         self._assemblers: dict[Terms, list[Piece]] = {}
         self._surfaces: dict[Terms, Callable[[], Surface]] = {}
         self._matrices: dict[Terms, Assembler] = {}

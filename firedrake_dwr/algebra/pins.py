@@ -23,8 +23,8 @@ def pinning(bc: fd.DirichletBC, adapted: AdaptedMesh) -> type[fd.DirichletBC]:
     V, nodes = _scalar_space(bc.function_space()), np.asarray(bc.nodes, dtype=int).ravel()
     if basis_of(V.ufl_element()).interpolation[1] is not None:
         raise ValueError(
-            f"The {type(bc).__name__} chooses its own nodes, but those of its element are no "
-            "values at points. Use a plain DirichletBC on a labelled boundary."
+            f"The {type(bc).__name__} chooses its own nodes, but those of its element are "
+            "not point values. Use a plain DirichletBC on a labelled boundary."
         )
     comm, owned = V.comm, np.unique(nodes[nodes < V.node_set.size])
     points = comm.allgather(_node_positions(V)[owned[:2]])

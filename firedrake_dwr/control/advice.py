@@ -38,7 +38,8 @@ def doubts(
             remedy = "Move the point, or use a mean over a small region."
             cause = (
                 " It keeps growing, so it may be infinite, as a stress or a flux is in a singular "
-                f"corner. {remedy if are_points[i] else 'Keep the goal away from that place.'}"
+                f"corner. {remedy if are_points[i] else 'Keep the goal away from that place.'} If "
+                "the elements lock, as in a thin plate, raise their degree."
             )
             messages.append(
                 f"{labels[i]} is not converging: its last values were "
@@ -47,8 +48,8 @@ def doubts(
             )
         elif are_unsaturated[i] and not (now.is_at_resolution_limit or last.is_at_noise):
             messages.append(
-                f"Saturation is failing for {labels[i]}: on the last levels the enriched solution "
-                "missed more than half of the error, so the estimate is too small. The error bar "
+                f"The estimate is too small for {labels[i]}: on the last levels, elements of the "
+                "next degree missed more than half of the error. The error bar "
                 f"allows for this only roughly. {where}"
             )
     return messages
@@ -78,10 +79,10 @@ def _remedy(verdicts: Sequence[Verdict], reason: str, place: str) -> str:
     if _stagnate(verdicts).any():
         return "Refinement has not been helping, so a higher limit may not either."
     if last.are_below_noise.any():
-        return "Round-off allows no more. Relax the tolerance."
+        return "Round-off limits the accuracy. Relax the tolerance."
     if reason == "round-off":
         if now.activity > now.weights @ last.noise:
-            return "What the solver leaves outweighs the mesh's error. Tighten its tolerances."
+            return "The solver's own error outweighs the mesh's. Tighten its tolerances."
         return "The indicators are at round-off, so they cannot guide a refinement."
     return _LIMITS[reason]
 
@@ -103,5 +104,5 @@ def _stagnate(verdicts: Sequence[Verdict]) -> np.ndarray:
     # The estimate may fall while the goal runs off like log h, but then the bar does not.
     runs_off = abs(now.values - before.values) >= SEPARATION * abs(levels[1].values - first.values)
     runs_off &= np.minimum(trend[-2].bars, trend[-1].bars) >= trend[0].bars
-    runs_off &= np.isfinite(trend[-1].bars) & (now.is_at_resolution_limit or not is_at_noise)
+    runs_off &= not now.is_blind and (now.is_at_resolution_limit or not is_at_noise)
     return (stagnate | runs_off) & ~trend[-1].met

@@ -98,7 +98,7 @@ class Derivatives:
             return density(by_density, fd.Function(m.function_space().dual()))
         for f in self._level.problem.data.readers(m, step_for(m, self._on.comm)):
             raise NotImplementedError(
-                f"{m.name()!r} reaches the problem through the meaning of {f.name()!r} in data, "
+                f"{m.name()!r} reaches the problem through the definition of {f.name()!r} in data, "
                 "which is sampled and has no derivative by a Function. Put the Function itself "
                 "into the form, on the problem's mesh."
             )

@@ -56,11 +56,15 @@ class Directions:
         samples = list(samples)
         for name in "uz":
             whole, missed = np.zeros_like(self._metrics), np.zeros(len(self._corners))
-            for order, M, square in self._fields(level, [each.values[name] for each in samples]):
+            for i, order, M, square in self._fields(level, [x.values[name] for x in samples]):
                 whole += M / (largest(M, level.comm) + _NOISE**2 * square + _TINY)
                 # The error of interpolation in Chebyshev's points, over the field's size.
                 size = np.sqrt(self._along_edges(M).max(axis=1) / (square or np.inf))
-                missed = np.maximum(missed, size * 2 / 4**order / math.factorial(order))
+                size *= 2 / 4**order / math.factorial(order)
+                # A pressure is unbounded in a corner, which is no layer.
+                missed = (
+                    missed if i in level.problem.forms.multipliers else np.maximum(missed, size)
+                )
             if name == "u":
                 #: The share of u that the cells miss. No mesh resolves a point's or a flux's z.
                 self.unresolved = self._mean(missed[:, None])
@@ -127,8 +131,8 @@ class Directions:
 
     def _fields(
         self, level: LevelProblem, vectors: list
-    ) -> Iterator[tuple[int, np.ndarray, float]]:
-        """For each field: D's order, and M and its largest value's square, over all `vectors`."""
+    ) -> Iterator[tuple[int, int, np.ndarray, float]]:
+        """Each field's index, D's order, and M and its largest square, over all `vectors`."""
         elements = {i: V.ufl_element() for i, V in enumerate(level.low.space) if not is_real(V)}
         # A gradient alone would let cells grow without end along the contours.
         apt = {i: x for i, x in elements.items() if complete_degree(x) or x.reference_value_shape}
@@ -146,7 +150,7 @@ class Directions:
                 )
                 M += np.einsum("ckirv,ckjrv->cij", D, D)
                 square += largest(at_corners, self._comm) ** 2
-            yield order, M, square
+            yield i, order, M, square
 
     def _mapped(self, values: np.ndarray, mapping: str) -> np.ndarray:
         """Apply a Piola map along the last axis, lest a thin cell weigh components unevenly."""

@@ -120,7 +120,7 @@ class ModellingErrors:
                 )
                 warn(
                     f"{source.subject} That gives the {costs}. Refinement does not remove it, and "
-                    f"the error bar does not hold it. {source.cure}",
+                    f"the error bar omits it. {source.cure}",
                     self._problem.mesh.comm,
                 )
 
@@ -149,7 +149,7 @@ class ModellingErrors:
         if any([differ(each[~np.isnan(each), None], f.comm, 1e-11) for each in columns]):
             warn(
                 f"The Function {name} gives a bound on some nodes alone, and keeps the first "
-                "mesh's resolution there. What that costs the goal is not estimated. Pass "
+                "mesh's resolution there. The error from that is not estimated. Pass "
                 f"data={{{variable}: <its expression, or a callable that makes it in a space>}}, "
                 f"or data={{{variable}: None}} if it is exact.",
                 f.comm,
@@ -166,7 +166,7 @@ class ModellingErrors:
         name, variable = problem.names_of(f)
         if loads := [load for load, each in problem.densities.items() if each is f]:
             added = beyond_its_space(added, f, loads[0])
-            subject = f"The Cofunction {name} was assembled on the first mesh, and says no more."
+            subject = f"The Cofunction {name} was assembled on the first mesh, and gains no detail."
             meaning = "<its form, or PointValue(v, x) for a point source>"
         else:
             subject = f"The Function {name} keeps the first mesh's resolution."

@@ -24,37 +24,49 @@ from firedrake_dwr.symbolic.terms import Terms
 # A cell is too thick if the next degree changes a field by this share of its range in the cell,
 # unless that range is below the second share of the largest.
 _TOO_THICK, _FLAT = 0.05, 0.01
+# Where no layer has been seen, coarse cells on a smooth solution must not pass for one.
+_SURELY_TOO_THICK = 0.15
 # While such cells carry most of the flux, the layer may be so many times thinner than they are.
 _UNSEEN = 1000
 
 
 def hidden_fluxes(
-    level: LevelProblem, samples: Sequence[Sample], surplus: Callable[[], Vector]
+    level: LevelProblem,
+    samples: Sequence[Sample],
+    surplus: Callable[[], Vector],
+    is_solved: bool = False,
 ) -> Vector | float:
-    """By cell, for enriched `samples` whose solutions have that `surplus` over the user's space."""
-    if not (level.adapted.is_stretched and samples):
+    """By cell, for enriched `samples` whose solutions have that `surplus` over the user's space.
+
+    On round cells it takes a surplus that `is_solved`, and too thick cells along most of the wall.
+    """
+    is_stretched = level.adapted.is_stretched
+    if not ((is_stretched or is_solved) and samples):
         return 0.0
     on, comm = level.fine, level.comm
+    if on.mesh.extruded or not on.mesh.ufl_cell().is_simplex:
+        return 0.0
     sloped = {goal: _sloped_fields(goal, on.forms.u) for goal in on.forms.cell_lagrangian[1:]}
     if not (goals := [goal for goal, fields in sloped.items() if fields]):
         return 0.0
     fluxes = np.abs(sum(on.goal_vector(goal, **each.values) for goal in goals for each in samples))
     order = np.argsort(cell_nodes(fd.FunctionSpace(on.mesh, "DG", 0))[:, 0])
     is_thick = np.zeros(len(order), dtype=bool)
+    share = _TOO_THICK if is_stretched else _SURELY_TOO_THICK
     fields = (
         on.function(np.asarray(each)).subfunctions for each in (samples[-1].values["u"], surplus())
     )
     for index, (u, e) in enumerate(zip(*fields, strict=True)):
         if any(index in each for each in sloped.values()):
             ranges = np.ptp(cell_values(u), axis=1).max(axis=1)
-            is_thick |= (np.abs(cell_values(e)).max(axis=(1, 2)) > _TOO_THICK * ranges) & (
+            is_thick |= (np.abs(cell_values(e)).max(axis=(1, 2)) > share * ranges) & (
                 ranges > _FLAT * largest(ranges, comm)
             )
     moments, is_thick = fluxes * widths(flat_corners(on.mesh))[order], is_thick[order]
     is_thick &= fluxes > 0
     sums = [fluxes.sum(), fluxes @ is_thick, moments.sum(), moments @ is_thick, is_thick.sum()]
     total, of_thick, moment, thick_moment, count = comm.allreduce(np.array(sums))
-    if not count:
+    if not count or not (is_stretched or 2 * of_thick > total):
         return 0.0
     delta = moment / total / (_UNSEEN if 2 * of_thick > total else 1)
     # None counts for less than their mean, so that all are cut on the same level.

@@ -62,7 +62,7 @@ def warn_of_thin_supports(on: Discretisation, state: Mapping[str, Value]) -> Non
     if share > _CARRIED * absolute_sum(np.abs(reactions) + np.abs(loads), on.comm):
         warn(
             "A DirichletBC on a point or a line carries load. Such a support gives way as the mesh "
-            "is refined there, so the goal depends on the mesh, and the error bar does not hold "
+            "is refined there, so the goal depends on the mesh, and the error bar omits "
             "that. Spread the support over some facets, or replace it by its force.",
             on.comm,
         )

@@ -167,8 +167,8 @@ class Levels(ABC, Generic[P, E, F]):
     def check_unchanged(self, fingerprint: list) -> None:
         if self._comm.allreduce(self.problem.fingerprint(False) != fingerprint, MPI.LOR):
             raise RuntimeError(
-                "The problem's data has changed since the last solve(), so the adjoint at hand no "
-                "longer belongs to it. Call solve() again."
+                "The problem's data has changed since the last solve(), so the stored adjoint is "
+                "out of date. Call solve() again."
             )
 
     def _solutions(self, last: F) -> Mapping[fd.Function, fd.Function]:

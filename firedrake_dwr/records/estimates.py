@@ -66,7 +66,7 @@ class GoalEstimate(Printable):
     error
         Its true error, if ``exact_goal`` was given.
     error_bar, tolerance, converged
-        What `AdaptiveSolver` compared, and its verdict.
+        Its error bar, its tolerance, and whether the first is below the second.
     data, geometry, space, time
         As in `ErrorEstimate`.
     """
@@ -107,11 +107,11 @@ class ErrorEstimate(Printable):
     Attributes
     ----------
     goal, corrected_goal
-        J(u), and the more accurate L(u₂, z₂).
+        The goal's value J(u), and the more accurate L(u₂, z₂), which has no error bar.
     total
-        The sum of the five parts.
+        The estimate of exact − `goal`, with its sign. It is the sum of the five parts.
     discretisation, iteration, remainder, primal_weight, adjoint_weight
-        η_h, η_k, η_R, η_u and η_z.
+        The parts from the mesh, an unfinished solve, nonlinearity and the two weights' own errors.
     enriched_primal_solves, enriched_adjoint_solves
         The enriched problems solved on this mesh.
     error
@@ -122,8 +122,8 @@ class ErrorEstimate(Printable):
     goals
         Each of several goals, by name.
     data, geometry
-        Signed estimates of what the first mesh's functions and its polygon cost the goal. No
-        refinement removes them, so they are no part of `total` or of the error bar.
+        Signed estimates of the errors from interpolated data, and from a polygon that stands for a
+        curve. Refinement does not remove them, and `total` and the error bar leave them out.
     space, time
         In a run in time, the two parts of `discretisation`.
     """
@@ -193,8 +193,9 @@ class Level(Printable):
     estimate
         Its `ErrorEstimate`.
     error_bar, tolerance
-        What the stop compared. With several goals: the largest ratio of a goal's error bar to
-        its tolerance, and 1. `tolerance` is ``None`` in a run to a limit.
+        The run stops when the first is below the second. With several goals they are the largest
+        ratio of a goal's error bar to its tolerance, and 1. `tolerance` is ``None`` in a run to a
+        limit.
     degree
         The highest degree of its fields.
     steps

@@ -63,13 +63,13 @@ class Adaptive(Generic[F]):
 
     @property
     def error_bar(self) -> float | dict[Name, float]:
-        """What was compared with the tolerance, an estimate and no bound. By name, for several."""
+        """The estimate's size plus a margin; no proven bound. For several goals, a dictionary."""
         bars, names = self._last.verdict.bars.tolist(), self._levels.problem.goals.names
         return dict(zip(names, bars, strict=True)) if names else bars[0]
 
     @property
     def indicators(self) -> fd.Function:
-        """Each cell's signed share of the discretisation part and the remainder, in DG0."""
+        """Each cell's signed share of the estimated error, as a DG0 ``Function``."""
         return self._last.indicators.function()
 
     @property
@@ -178,8 +178,8 @@ class Adaptive(Generic[F]):
             if verdict.bars[i] > self._limits.tolerances.at(verdict.evidence.corrected)[i]:
                 has_room = verdict.bars[i] > 2 * verdict.noise[i]
                 notice(
-                    f"{labels[i]} is zero to within {verdict.bars[i]:.1e}, which has to stand in "
-                    "for its relative tolerance."
+                    f"{labels[i]} is zero to within {verdict.bars[i]:.1e}, so a relative "
+                    "tolerance cannot be met."
                     + " Give an absolute tolerance to ask for more."
                     * bool(has_room),
                     self._comm,

@@ -31,7 +31,7 @@ from firedrake_dwr.symbolic.eigenvalue import EigenProblem
 class AdaptiveEigensolver(Adaptive[FinishedSpectrum]):
     """Finds eigenvalues to a tolerance, on a mesh that it adapts to them. It needs SLEPc.
 
-    It stands in for ``LinearEigensolver``. Each eigenvalue is a goal, named by its index. The
+    It replaces ``LinearEigensolver``. Each eigenvalue is a goal, named by its index. The
     other keywords and members are those of `AdaptiveSolver`.
 
     Parameters
@@ -41,11 +41,11 @@ class AdaptiveEigensolver(Adaptive[FinishedSpectrum]):
     n_evals
         How many eigenvalues to find, each as often as its multiplicity.
     target
-        They are the nearest to this, which may be complex, nearest first.
+        The eigenvalues nearest to this are found, nearest first. It may be complex.
     exact_goal
         The known eigenvalues in that order, which add errors and effectivities to the history.
     ncv, mpd, solver_parameters, options_prefix
-        As ``LinearEigensolver`` takes them. A target or an order among the parameters wins.
+        As ``LinearEigensolver`` takes them. A target or an order in there overrides `target`.
     """
 
     def __init__(
@@ -105,7 +105,7 @@ class AdaptiveEigensolver(Adaptive[FinishedSpectrum]):
         return self.estimate.goals[self._checked(i)].goal
 
     def eigenfunction(self, i: int) -> tuple[fd.Function, fd.Function]:
-        """Its eigenfunction's real and imaginary parts, scaled so that m(u, ū) has the size 1."""
+        """Its eigenfunction's real and imaginary parts, scaled so that m(u, ū) is 1 in size."""
         real, imaginary = self._last.eigenfunctions[self._checked(i)]
         return real.copy(deepcopy=True), imaginary.copy(deepcopy=True)
 

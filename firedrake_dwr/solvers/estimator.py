@@ -28,9 +28,9 @@ from firedrake_dwr.symbolic.steady import SteadyProblem
 class ErrorEstimator:
     """Estimates the error in a goal at the problem's ``u``, as it stands.
 
-    It neither solves for ``u`` nor refines. The keywords are those of `AdaptiveSolver`, whose
-    tolerances here only weigh several goals against each other, and say when to warn of the
-    errors of data and geometry.
+    It neither solves for ``u`` nor refines. The keywords are those of `AdaptiveSolver`, where
+    the tolerances only set the relative importance of several goals, and when to warn of the errors
+    of data and geometry.
 
     Parameters
     ----------

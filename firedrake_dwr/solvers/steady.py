@@ -39,7 +39,7 @@ from firedrake_dwr.symbolic.terms import Expr
 class AdaptiveSolver(Adaptive[FinishedLevel]):
     """Solves a variational problem on a mesh that it adapts to a goal.
 
-    It stands in for ``NonlinearVariationalSolver``, and takes its keywords too. The problem's
+    It replaces ``NonlinearVariationalSolver``, and takes its keywords too. The problem's
     mesh, forms and conditions are never changed. Its ``u`` gives the initial guess, and receives
     the solution on the first mesh.
 
@@ -47,10 +47,11 @@ class AdaptiveSolver(Adaptive[FinishedLevel]):
     ----------
     problem
         A ``NonlinearVariationalProblem`` or a ``LinearVariationalProblem``. Or a list of problems
-        that are solved in a row, each of which may hold the unknowns before it. Solutions then come
+        that are solved in a row, each of which may use the unknowns before it. Solutions then come
         as tuples, and each keyword of Firedrake's solver may be a list too.
     goal
-        A 0-form, a `PointValue`, a `Maximum`, a `Goal`, or a dictionary of these by name.
+        The number that is wanted: a 0-form, a `PointValue`, a `Reaction`, a `Maximum`, a `Goal`, or
+        a dictionary of these by name.
     tolerance, relative_tolerance
         Stop when the error bar is below either; with several goals, each may be a dictionary.
         With no tolerance and no limit, the relative one is 1e-3.
@@ -58,20 +59,22 @@ class AdaptiveSolver(Adaptive[FinishedLevel]):
         Limits that no level exceeds; by default a million unknowns and 50 levels. With a limit
         and no tolerance, the solver runs to the limit.
     max_degree
-        The degree may rise up to this, where that reaches the tolerance sooner. All fields rise
-        together, and the highest counts. By default the element stays.
+        The degree may rise up to this, if that reaches the tolerance sooner. All fields rise
+        together, and this limits the highest. By default the element is kept.
     weights
-        ``"smart"`` recovers the weights, and solves enriched problems when it must. ``"solve"``
-        always solves them, and ``"recover"`` never.
+        How to get the solution and the adjoint in the next degree, which the estimate needs.
+        ``"recover"`` fits polynomials, ``"solve"`` solves for them, and ``"smart"`` fits them and
+        solves only when the fit is poor, or to confirm the last level.
     c_u, c_z
-        ``"smart"`` solves for a weight whose part exceeds this share of the rest; 0.5 by default.
+        ``"smart"`` solves for the primal or the adjoint weight if its part of the estimate exceeds
+        this share of the other parts; 0.5 by default.
     confirm
-        Whether a stop needs solved weights and an allowance for saturation. If not, it is the
-        paper's rule.
+        Whether to solve for the weights before stopping, and to add a margin to the error bar.
+        Without that, the run stops by the paper's rule.
     recovery
-        ``"least_squares"``, or ``"siblings"`` on a uniformly refined mesh.
+        How weights are fitted: ``"least_squares"``, or ``"siblings"`` on a uniformly refined mesh.
     enrichment
-        The degrees to add: one number, or one for each component of a mixed space.
+        The enriched space's extra degrees: one number, or one for each component of a mixed space.
     marking
         ``"predictive"``, ``"bulk"``, ``"fixed"``, ``"mean"``, or a callable from the signed
         indicators to a DG0 marker, which says how often to halve each cell's diameter.
@@ -79,13 +82,14 @@ class AdaptiveSolver(Adaptive[FinishedLevel]):
         Whether triangles and tetrahedra may be stretched along layers and singular edges.
     snap
         ``"auto"`` follows the circles, spheres and cylinders that the first mesh's vertices lie
-        on, and ``False`` says that its polygon is meant. The path of a STEP or BREP file follows
-        that part. A dictionary gives some boundary ids one
-        of these, or a function that moves an array of points onto that boundary.
+        on, and ``False`` keeps its polygon. Given the path of a STEP or BREP file, it follows that
+        part. A dictionary gives each of some boundary ids one of these, or a function that moves
+        an array of points onto that boundary.
     data
-        What functions of the problem stand for, on every mesh: an expression, a callable from a
-        function space to a ``Function``, or ``None`` for one that is exact. A ``Cofunction``
-        stands for a 1-form, or for multiples and sums of `PointValue` of the test function.
+        A dictionary that defines functions of the problem on every mesh: by an expression, by a
+        callable from a function space to a ``Function``, or by ``None`` for one that is exact. A
+        ``Cofunction`` is defined by a 1-form, or by multiples and sums of `PointValue` of the test
+        function.
     adjoint_solver_parameters, enriched_solver_parameters
         PETSc options for those solves, in place of ``solver_parameters``.
     exact_goal
@@ -147,7 +151,7 @@ class AdaptiveSolver(Adaptive[FinishedLevel]):
         """Adapt until the tolerance or a limit is met, and return the solution on the last mesh.
 
         A second call starts from that mesh and solution, with the data's present values, or
-        from a new guess if ``u`` has been given one. After an exception, the solver still holds
+        from a new guess if ``u`` has been given one. After an exception, the solver still has
         the last finished level. With annotation on, it is one block on pyadjoint's tape.
 
         Parameters
@@ -172,9 +176,9 @@ class AdaptiveSolver(Adaptive[FinishedLevel]):
         It is a number or an array for a ``Constant``, and a ``Cofunction`` on the first mesh for a
         ``Function``. For that mesh's ``SpatialCoordinate`` it is the shape derivative.
 
-        The goal's tolerance does not hold for it, but it warns if the next degree disagrees. For a
-        ``Constant``, a `tolerance` of its own makes it adapt other meshes until that is met. The
-        solver's results stay as they are.
+        The goal's tolerance does not apply to it, but it warns if the next degree gives quite
+        another value. For a ``Constant``, give a `tolerance` to adapt separate meshes until the
+        derivative meets it. The solver's own results are not changed.
         """
         last, names = self._last, self._levels.problem.goals.names
         with stop_annotating(), PETSc.Log.Event("DWRSensitivity"):
@@ -218,7 +222,7 @@ class AdaptiveSolver(Adaptive[FinishedLevel]):
         if len(found := [locations[k] for k in atoms if k in locations]) != 1:
             raise ValueError(
                 f"location needs a goal of this solver with one Maximum or Minimum, not "
-                f"{len(found)}. Pass the very object that the goal holds, or that goal's name."
+                f"{len(found)}. Pass the same object that is in the goal, or that goal's name."
             )
         return found[0].copy()
 
@@ -228,7 +232,7 @@ class AdaptiveSolver(Adaptive[FinishedLevel]):
         return self._listed([last.shown[each.like] if last else each.like for each in shown])
 
     def transfer(self, x: Expr | ufl.Form) -> Expr | ufl.Form:
-        """One of the user's expressions, forms or functions, rewritten on the last mesh."""
+        """An expression, a form or a function of the first mesh, rewritten on the last mesh."""
         return self._transfer(x)
 
     @property

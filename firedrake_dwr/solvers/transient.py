@@ -51,9 +51,9 @@ _FIREDRAKE_KEYWORDS = ("solver_parameters", "options_prefix", "appctx", *NULL_SP
 class AdaptiveTimeSolver(Adaptive[FinishedSweep]):
     """Solves a problem in time, on steps and meshes that it adapts to a goal.
 
-    It stands in for Irksome's ``TimeStepper`` and the loop around that, and `from_step` for a
-    loop over ``u`` and ``u_old``. The other keywords and
-    members are those of `AdaptiveSolver`, where ``max_dofs`` bounds each mesh.
+    It replaces Irksome's ``TimeStepper`` and the loop around that. For a loop over ``u`` and
+    ``u_old``, use `from_step`. The other keywords and members are those of `AdaptiveSolver`, where
+    ``max_dofs`` limits each mesh.
 
     Parameters
     ----------
@@ -74,7 +74,7 @@ class AdaptiveTimeSolver(Adaptive[FinishedSweep]):
         As for `AdaptiveSolver`, and a key may be a ``Constant``. A callable is asked for each
         time if it takes one, as ``lambda t:`` and ``lambda V, t:`` do, or if it reads `t`.
     time_degree
-        That of the discontinuous Galerkin method in time: 0, 1 or 2.
+        The degree of the discontinuous Galerkin method in time: 0, 1 or 2.
     breakpoints
         Times that no step may cross, as where a load is switched on.
     max_steps
@@ -211,7 +211,7 @@ class AdaptiveTimeSolver(Adaptive[FinishedSweep]):
         """Adapt over the whole span, and return the solution at its end.
 
         A second call starts from the last steps and meshes, with the data's present values. After
-        an exception, the solver still holds the last finished level. With annotation on, it is one
+        an exception, the solver still has the last finished level. With annotation on, it is one
         block on pyadjoint's tape, from which the solutions and ``estimate.goal`` come.
         """
         self._block, block = None, TimeBlock(self._levels) if annotate_tape() else None
@@ -268,7 +268,7 @@ class AdaptiveTimeSolver(Adaptive[FinishedSweep]):
         return ((time, self.solution_at(time)) for time in listed)
 
     def transfer(self, x: Expr | ufl.Form) -> Expr | ufl.Form:
-        """One of the user's expressions, forms or functions, on the last mesh and at the end."""
+        """An expression, a form or a function of the first mesh, on the last mesh at the end."""
         script = self._levels.problem.script
         found = self.get_solution()
         for shown, f in zip(script.shown, named(found).values(), strict=True):
@@ -282,7 +282,7 @@ class AdaptiveTimeSolver(Adaptive[FinishedSweep]):
         if len(parts) != 1:
             raise ValueError(
                 f"location needs a goal of this solver with one TimeMaximum, not {len(parts)}. "
-                "Pass the very TimeMaximum that the goal holds."
+                "Pass the same TimeMaximum that is in the goal."
             )
         return self._last.forward.curves[parts[0]].peak.time
 
@@ -290,7 +290,7 @@ class AdaptiveTimeSolver(Adaptive[FinishedSweep]):
         """The goal's derivative by `m` on the last steps and meshes. By name, for several goals.
 
         It is a number or an array for a ``Constant``, and a ``Cofunction`` on the first mesh for a
-        ``Function``. That may hold the initial values. The goal's tolerance does not hold for it.
+        ``Function``. That may be the initial values. The goal's tolerance does not apply to it.
         """
         last, levels = self._last, self._levels
         with stop_annotating(), PETSc.Log.Event("DWRSensitivity"):

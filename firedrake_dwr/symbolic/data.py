@@ -135,8 +135,8 @@ class Data:
                     terms.replace({self._one: ufl.as_ufl(1.0)}) if terms.holds(self._one) else terms
                 )
         raise ValueError(
-            f"data gives {name_of(next(iter(used)))!r} a meaning that leads back to itself. Write "
-            "the expression that it was interpolated from."
+            f"data gives {name_of(next(iter(used)))!r} a definition that leads back to itself. "
+            "Write the expression that it was interpolated from."
         )
 
     def meaning_of(self, x: Written) -> Written:
@@ -182,8 +182,8 @@ class Data:
             may_follow = but_functions and isinstance(function, fd.Function)
             if function not in self._met and (function in self._own or not may_follow):
                 raise ValueError(
-                    f"data names {name_of(function)!r}, which is no data of the problem, its "
-                    "conditions or its goal. Name the very Function that the form holds."
+                    f"data names {name_of(function)!r}, which is not part of the problem, its "
+                    "conditions or its goal. Name the same Function that is in the form."
                 )
 
     def sample(
@@ -275,9 +275,9 @@ class Data:
                     continue
                 if gap > fd.norm(f) / 10:
                     warn(
-                        f"The Function {f.name()!r} has new values, but still stands for its "
-                        "meaning in data, so they are not used. Put them in another Function, or "
-                        "make a new solver with their meaning.",
+                        f"The Function {f.name()!r} has new values, but still has its "
+                        "definition in data, so they are not used. Put them in another Function, "
+                        "or make a new solver with their definition.",
                         self._mesh.comm,
                     )
 

@@ -126,10 +126,10 @@ class Forms:
         return self.residual.is_affine_in(self.u, self.jacobian)
 
     @cached_property
-    def has_constraint(self) -> bool:
-        """Whether a field is missing from its own equation, as an incompressible pressure is."""
+    def multipliers(self) -> set[int]:
+        """The fields that are missing from their own equation, as an incompressible pressure is."""
         blocks = split_form(self.jacobian.form, diagonal=True) if len(self.space) > 1 else ()
-        return any(isinstance(block.form, ufl.ZeroBaseForm) for block in blocks)
+        return {each.indices[0] for each in blocks if isinstance(each.form, ufl.ZeroBaseForm)}
 
     @cached_property
     def atoms_are_linear(self) -> bool:

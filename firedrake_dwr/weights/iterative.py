@@ -116,7 +116,7 @@ class IterativeSolver:
         fine = self._fine
         if any(map(is_real, fine.space)):
             raise ConvergenceError("Jacobi's method cannot treat a constraint.")
-        diagonal = None if self._level.problem.forms.has_constraint else fine.diagonal(self._u2)
+        diagonal = None if self._level.problem.forms.multipliers else fine.diagonal(self._u2)
         if diagonal is not None and self._comm.allreduce((diagonal != 0).all(), MPI.LAND):
             # Scaled residuals weigh small cells and soft materials as much as the others.
             self._diagonal, self._scale = diagonal, np.abs(diagonal) ** -0.5

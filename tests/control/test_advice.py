@@ -33,7 +33,9 @@ def test_a_goal_may_be_infinite_only_if_it_grows(factor, grows, is_point):
 @pytest.mark.parametrize("share, is_doubted", [(0.2, False), (0.8, True)])
 def test_failing_saturation_is_doubted(share, is_doubted):
     levels = [evidence(n, 1 / n, share / n) for n in SIZES]
-    assert [each.startswith("Saturation") for each in doubts(levels)] == [True] * is_doubted
+    assert [each.startswith("The estimate is too small") for each in doubts(levels)] == [
+        True
+    ] * is_doubted
     assert "Raise max_dofs" in remedy(levels, "max_dofs")
 
 

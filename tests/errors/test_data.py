@@ -232,8 +232,8 @@ def test_meanings_of_parts_of_constants_and_of_another_mesh():
     [
         (lambda f, u, x: [f], TypeError, "data must be a dictionary"),
         (lambda f, u, x: {"given": x}, TypeError, "A key of data must be a Function"),
-        (lambda f, u, x: {f.copy(deepcopy=True): x}, ValueError, "is no data of the problem"),
-        (lambda f, u, x: {u: x}, ValueError, "is no data of the problem"),
+        (lambda f, u, x: {f.copy(deepcopy=True): x}, ValueError, "is not part of the problem"),
+        (lambda f, u, x: {u: x}, ValueError, "is not part of the problem"),
         (lambda f, u, x: {f: "sin(x)"}, TypeError, "'given' in data must be a UFL expression"),
         (lambda f, u, x: {f: (x, x)}, ValueError, r"has the shape \(2,\)"),
         (lambda f, u, x: {f: u**2}, ValueError, "holds the solution"),

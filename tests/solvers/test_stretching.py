@@ -185,13 +185,29 @@ def test_a_feature_that_moves_is_followed_by_round_cells(caplog):
     assert sum("The error moves" in each.message for each in caplog.records) == 1
 
 
-def test_smooth_problems_and_corners_keep_their_meshes():
-    for make, tolerance in ((problems.poisson, 1e-4), (lambda: problems.frame(degree=2), 1e-5)):
-        sizes = [
-            [level.dofs for level in make().run(tolerance=tolerance, anisotropic=each).history]
-            for each in (False, True)
-        ]
-        assert sizes[0] == sizes[1]
+WITHOUT_LAYERS = {
+    "smooth": (problems.poisson, 1e-4),
+    "corners": (lambda: problems.frame(degree=2), 1e-5),
+    "one direction at the walls": (problems.p_laplace, 3e-3),
+    "a singular adjoint": (lambda: problems.cylinder("drag"), 1e-2),
+}
+
+
+@pytest.mark.parametrize("name", WITHOUT_LAYERS)
+def test_problems_without_a_layer_keep_their_meshes(name):
+    make, tolerance = WITHOUT_LAYERS[name]
+    sizes = [
+        [level.dofs for level in make().run(tolerance=tolerance, anisotropic=each).history]
+        for each in (False, True)
+    ]
+    assert sizes[0] == sizes[1]
+
+
+@pytest.mark.parametrize("degree", [1, 2, 4])
+def test_a_loose_tolerance_is_not_met_by_a_flux_that_the_first_mesh_misses(degree):
+    with pytest.warns(AccuracyWarning):
+        solver = layers.outflow(degree=degree).run(tolerance=0.2, max_levels=1)
+    assert solver.error_bar > solver.estimate.error > 0.5
 
 
 def test_the_users_marking_chooses_the_cells():

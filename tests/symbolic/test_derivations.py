@@ -128,5 +128,5 @@ def test_a_saddle_point_is_known_without_compiling_its_diagonal():
     w = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 2) * fd.FunctionSpace(mesh, "CG", 1))
     (u, p), (v, q) = fd.split(w), fd.TestFunctions(w.function_space())
     stokes = (inner(grad(u), grad(v)) - p * fd.div(v) - q * fd.div(u)) * dx
-    assert Forms(functions_of(w), [Terms(stokes)]).has_constraint
-    assert not Forms(functions_of(w), [Terms(stokes - p * q * dx)]).has_constraint
+    assert Forms(functions_of(w), [Terms(stokes)]).multipliers == {1}
+    assert not Forms(functions_of(w), [Terms(stokes - p * q * dx)]).multipliers

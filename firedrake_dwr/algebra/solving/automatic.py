@@ -157,13 +157,14 @@ class AutomaticSolver:
         if not self._may_iterate:
             return
         is_high, is_system = has_two_levels(V), len(V) > 1
-        # At a high degree, a scalar's matrix has cost about as much as its factors will.
-        is_dear = size > _BULKY or is_system or self._matrix.getType() == "python"
+        # At a high degree, one field's matrix has cost about as much as its factors will.
+        is_huge = size > 2 * _BULKY
+        is_dear = is_huge or is_system or self._matrix.getType() == "python"
         if is_high and is_dear and size == self._size:
             if is_system or self._matrix.getDiagonal().min()[1] > 0:
                 yield _TWO_LEVELS | (_SYMMETRIC if self._symmetric else _UNSYMMETRIC)
         is_elliptic = not is_system and V.ufl_element() in ufl.H1 and self._symmetric
-        if is_elliptic and (size > _BULKY or not is_high):
+        if is_elliptic and (is_huge or not is_high):
             if V.block_size == 1 or _moves_rigidly(V, self._matrix):
                 yield _ALGEBRAIC | _SYMMETRIC
 
@@ -296,7 +297,7 @@ def is_large(V: Space) -> bool:
 
 def is_best_unassembled(on: Discretisation) -> bool:
     V = on.space
-    if on.mesh.topological_dimension < 3 or on.bounds or on.has_interior_facets:
+    if on.mesh.topological_dimension < 3 or on.bounds or on.has_interior_facets or on.is_stretched:
         return False
     # A system of degree 2 takes so many iterations that its matrix pays.
     return has_two_levels(V) and is_large(V) and (len(V) == 1 or highest_degree(V) > 2)

@@ -93,7 +93,7 @@ class Boundaries:
         if curves.has_unknown_error and not self._asks:
             notice(
                 f"The curved boundary {curves.places[-1]} keeps the first mesh's "
-                "shape, and what that costs the goal is not estimated. Give snap a function for "
+                "shape, and the error from that is not estimated. Give snap a function for "
                 "it, or say snap=False if that shape is meant.",
                 mesh.comm,
             )

@@ -47,7 +47,7 @@ class Geometry:
             self.is_folded = True
             warn(
                 f"The mesh folds over near {place}: a cell is turned inside out. Integrals over it "
-                "are wrong, refinement does not mend it, and the error bar does not hold it. Start "
+                "are wrong, refinement does not mend it, and the error bar omits it. Start "
                 "from a mesh without the fold, such as one that is finer at a curved boundary.",
                 mesh.comm,
             )

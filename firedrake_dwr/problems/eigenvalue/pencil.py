@@ -149,8 +149,9 @@ class Pencil:
             return self._modes(request, shift + step, start, prefix)
         except NotInverted:
             raise ConvergenceError(
-                f"A − σ M is singular at σ = {shift:g} and beside it, so both forms leave some "
-                "function open. Look for a missing boundary condition, or a field without terms."
+                f"A − σ M is singular at σ = {shift:g} and beside it, so some function is in "
+                "the kernel of both. Look for a missing boundary condition, or a field without "
+                "terms."
             ) from None
 
     def _modes(

@@ -66,7 +66,7 @@ class Request:
         if _as_target(parameters.get("st_shift", self.target)) != self.target:
             self.remarks.append("st_shift selects no eigenvalues. For that, give eps_target.")
         if int(parameters.get("eps_nev", self.count)) != self.count:
-            self.remarks.append(f"eps_nev gives way to n_evals, which is {self.count}.")
+            self.remarks.append(f"eps_nev is overridden by n_evals, which is {self.count}.")
         taken = ("eps_target", "eps_nev", "st_shift", *(f"eps_{name}" for name in _ORDERS))
         #: The options that say how to find them.
         self.parameters = {k: v for k, v in parameters.items() if k not in taken}

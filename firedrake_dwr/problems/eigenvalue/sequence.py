@@ -101,8 +101,8 @@ class EigenLevels(RefinedLevels[EigenProblem, EigenEstimate, FinishedSpectrum]):
             )
         if is_last or (request.is_default and len(self._strays) == _STRAY_LEVELS):
             warn(
-                f"{self.problem.goals.labels[strays[0]]}, {value:.6g}, may be no eigenvalue of the "
-                "problem: its eigenfunction changes from node to node, and does not fit the next "
+                f"{self.problem.goals.labels[strays[0]]}, {value:.6g}, may be "
+                "spurious: its eigenfunction changes from node to node, and does not fit the next "
                 f"degree's equations.{request.hint or f' It was chosen by eps_{request.order}.'}",
                 self._comm,
             )
@@ -126,7 +126,7 @@ class EigenLevels(RefinedLevels[EigenProblem, EigenEstimate, FinishedSpectrum]):
             if self._has_weak_penalty:
                 warn(
                     "The form's penalty is too weak for the next degree, which then has spurious "
-                    "eigenvalues. The estimate rests on recovered weights. Raise the penalty.",
+                    "eigenvalues. So the estimate cannot be confirmed. Raise the penalty.",
                     self._comm,
                 )
         return not self._has_weak_penalty

@@ -314,7 +314,8 @@ class SteadyEstimate(Estimate[SteadyProblem]):
         self._stage("estimating the error")
         low, embedded = self._fixed
         parts = self.parts = Parts(low, embedded, self._pair(state, z), self._is_linear)
-        self._hidden = hidden_fluxes(self.level, self._samples_of_sum(), lambda: parts.e)
+        is_solved = self._solves["primal"] > 0
+        self._hidden = hidden_fluxes(self.level, self._samples_of_sum(), lambda: parts.e, is_solved)
         self.consistency, five = parts.consistency, {name: getattr(parts, name) for name in PARTS}
         # L(u₂, z₂) belongs to the goals' weighted sum.
         better = state.values if self.problem.has_summed_adjoint else parts.corrected_goal

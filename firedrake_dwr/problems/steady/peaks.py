@@ -89,7 +89,7 @@ class Probe(NamedTuple):
             f"the cells there get {2**_HALVINGS} times smaller, again and again: "
             f"{', '.join(values)}. That happens in a sharp inner corner, at the end of a support "
             "and under a point load. Take an average over a small region, round the corner by a "
-            "fillet, or leave that place out of the measure."
+            "fillet, or leave that place out of over=."
         )
 
 

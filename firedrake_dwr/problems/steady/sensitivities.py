@@ -116,10 +116,10 @@ def check_held(problem: SteadyProblem, m: Parameter) -> None:
         return
     if isinstance(m, fd.Function | fd.Cofunction) and problem.data.declared.get(m) is not None:
         raise ValueError(
-            f"data gives {m.name()!r} a meaning, so its values are not used. Ask for a Constant "
-            "in that meaning, or declare it exact with None."
+            f"data gives {m.name()!r} a definition, so its values are not used. Ask for a Constant "
+            "in that definition, or declare it exact with None."
         )
     raise ValueError(
-        f"m is {m}, which is no data of the problem, its conditions or its goal. Pass the very "
-        "object that the form holds."
+        f"m is {m}, which is not part of the problem, its conditions or its goal. Pass the same "
+        "object that is in the form."
     )

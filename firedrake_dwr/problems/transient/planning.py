@@ -80,7 +80,7 @@ def planned(
 def _feels_new_meshes(estimate: TimeEstimate) -> bool:
     """The jump onto a new mesh is a blow. A maximum of a force or a pressure would be that blow."""
     forms = estimate.problem.forms
-    return bool(estimate.forward.curves and (forms.lifts or forms.has_constraint))
+    return bool(estimate.forward.curves and (forms.lifts or forms.multipliers))
 
 
 def cut(slabs: list[Window], threshold: int) -> list[Window]:

@@ -72,8 +72,8 @@ def sensitivities(levels: TimeLevels, last: FinishedSweep, m: Input) -> list[Slo
         if is_held or np.any(found):
             return [float(x) if isinstance(x, np.ndarray) and not x.shape else x for x in found]
     raise ValueError(
-        f"m is {m}, which is no data of the problem, its conditions, its initial values or its "
-        "goal. Pass the very object that the form holds, and none that data gives a meaning."
+        f"m is {m}, which is not part of the problem, its conditions, its initial values or its "
+        "goal. Pass the same object that is in the form, and none that data defines."
     )
 
 

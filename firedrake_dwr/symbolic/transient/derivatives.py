@@ -60,7 +60,7 @@ def check_jumps(g: Expr, t: Expr, u: ufl.Coefficient, at_fixed_times: bool = Tru
             if moves and not any(holds(each, lambda n: n is t or varies(n)) for each in branches):
                 raise ValueError(
                     "Dt holds a conditional whose jump moves, or depends on the solution. Its "
-                    "derivative is no function, and would be lost. Smooth it, as with tanh."
+                    "derivative is a delta function, and would be lost. Smooth it, as with tanh."
                 )
 
 

@@ -106,7 +106,7 @@ class Loop(System):
                     warn(
                         "The initial rate is the difference of the two previous values over dt. "
                         "That is off by about dt / 2 times the second derivative, which the error "
-                        "bar does not hold. Pass initial_rate.",
+                        "bar omits. Pass initial_rate.",
                         comm,
                     )
             if levels and self._takes_first_values and not self._is_increment:
@@ -216,15 +216,15 @@ class Loop(System):
         if apart and self._powers(apart, fields) != [power for power, *_ in rows]:
             raise ValueError(
                 f"The step for {name} takes a difference in time of a conditional that jumps. Its "
-                "limit is no function, and would be lost. Smooth the jump, as with tanh."
+                "limit is a delta function, and would be lost. Smooth the jump, as with tanh."
             )
         for field in fields:
             own = tested_by(field, limit, fields)
             if self._draws.vanishes(own) or not self._depends(limit, fields, *_SYMBOLS):
                 raise ValueError(
                     f"As dt shrinks, the step's equation for {name} becomes empty or singular: it "
-                    f"no longer holds {name}. The pressure's does so in a projection method. Write "
-                    "the coupled equations as one problem in a mixed space."
+                    f"no longer holds {name}. That happens to the pressure in a projection "
+                    "method. Write the coupled equations as one problem in a mixed space."
                 )
             if field.function in self._levels and not self._depends(own, self._all, *_SYMBOLS[1:]):
                 self._check_is_no_difference(field, own, after, name)
@@ -253,9 +253,9 @@ class Loop(System):
         states = [field for field in self._all if field.function in self._levels]
         if self._depends(after, states, "value") and not self._depends(limit, states, "value"):
             raise ValueError(
-                "As dt shrinks, all terms that hold the solution vanish beside its rate. So it is "
-                "in Newmark's method, whose velocity and acceleration the loop updates. Write the "
-                "step with three levels, and pass previous=(u_n, u_n_minus_1)."
+                "As dt shrinks, all terms that hold the solution vanish beside its rate. That "
+                "happens in Newmark's method, whose velocity and acceleration the loop updates. "
+                "Write the step with three levels, and pass previous=(u_n, u_n_minus_1)."
             )
 
     def _start(self, F: Terms, initial: Initial, initial_rate: Initial) -> None:

@@ -42,8 +42,8 @@ def surplus(f: fd.Function, first: AdaptedMesh, on_boundary: bool = False) -> fd
     for i in list(varying):
         if not recoverable_part(V[i].ufl_element()):
             notice(
-                f"There is no recovery for {family_name(V[i].ufl_element())} elements, so what "
-                f"{f.name()!r} costs the goal is not estimated. Say in data= what it stands for.",
+                f"There is no recovery for {family_name(V[i].ufl_element())} elements, so the "
+                f"error from {f.name()!r} is not estimated. Say in data= what it stands for.",
                 comm,
             )
             varying.remove(i)

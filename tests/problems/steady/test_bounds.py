@@ -150,7 +150,7 @@ def test_bad_input_comes_before_any_solve():
         ((fd.Function(V).assign(np.inf), 0), ValueError, "infinite on the wrong side"),
         ((fd.as_vector([x, x]), None), ValueError, r"It has the shape \(2,\)"),
         ((None, "1"), TypeError, "The upper bound must be"),
-        ((-fd.sqrt(x - 0.5), None), ValueError, "no number at some nodes"),
+        ((-fd.sqrt(x - 0.5), None), ValueError, "NaN at some nodes"),
         ((1, None), ValueError, "contradicts a DirichletBC, by up to 1"),
         ((u - 1, None), ValueError, "holds the solution"),
     ]:
@@ -161,5 +161,5 @@ def test_bad_input_comes_before_any_solve():
         AdaptiveSolver(problem, u * dx, weights="recover").solve((-1, None))
     with pytest.raises(ValueError, match="only AdaptiveSolver takes"):
         ErrorEstimator(problem, Reaction("bounds"))
-    with pytest.raises(ValueError, match="no values at points"):
+    with pytest.raises(ValueError, match="not point values"):
         problems.mixed_poisson().solver().solve((0, None))

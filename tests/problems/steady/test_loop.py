@@ -118,7 +118,7 @@ def test_the_error_bar_covers_an_inconsistent_stabilisation():
     F = ((1 + h) * inner(grad(u), grad(v)) - v) * dx
     problem = fd.NonlinearVariationalProblem(F, u, fd.DirichletBC(V, 0, "on_boundary"))
     solver = AdaptiveSolver(problem, u * dx, tolerance=3e-4, exact_goal=problems.POISSON, data=data)
-    with pytest.warns(AccuracyWarning, match="Saturation is failing"):
+    with pytest.warns(AccuracyWarning, match="The estimate is too small"):
         solver.solve()
     assert abs(solver.estimate.error) < 3e-4
 

@@ -157,7 +157,7 @@ def test_what_has_no_sensitivity():
     solver.solve()
     foreign = fd.SpatialCoordinate(fd.UnitSquareMesh(1, 1))
     for m in (fd.Constant(1.0), u, fd.Function(u.function_space()), foreign):
-        with pytest.raises(ValueError, match="no data of the problem"):
+        with pytest.raises(ValueError, match="not part of the problem"):
             solver.sensitivity(m)
     with pytest.raises(TypeError, match="m must be"):
         solver.sensitivity(1.0)

@@ -102,7 +102,7 @@ def test_against_formulas():
         value = 2 / pi * np.exp(-0.1 * pi**2 * time)
         assert solver.sensitivity(k)[name] == pytest.approx(-(pi**2) * time * value, rel=1e-3)
         assert fd.assemble(solver.sensitivity(u)[name](u)) == pytest.approx(value, rel=1e-3)
-    with pytest.raises(ValueError, match="no data of the problem"):
+    with pytest.raises(ValueError, match="not part of the problem"):
         solver.sensitivity(Constant(1))
     k.assign(0.2)
     with pytest.raises(RuntimeError, match="has changed"):

@@ -328,7 +328,7 @@ def test_a_demos_loop_is_within_its_tolerance(name):
 @pytest.mark.slow
 def test_a_field_that_is_mostly_round_off_on_small_cells_does_not_fail_a_step():
     solver = AdaptiveTimeSolver.from_step(**loops.benney_luke(), tolerance=2e-6)
-    with pytest.warns(AccuracyWarning, match="Round-off allows no more"):
+    with pytest.warns(AccuracyWarning, match="Round-off limits"):
         solver.solve()
     assert abs(solver.estimate.error) < solver.error_bar < 1e-5
 

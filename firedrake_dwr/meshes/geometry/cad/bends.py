@@ -224,7 +224,7 @@ class Bends:
         if miss > _DOUBTFUL * matching.size:
             warn(
                 f"Near {as_point(place, 4)}, refined meshes miss {matching.name} by {miss:.1e}. "
-                "The error bar does not hold that. Start from a mesh that is finer there, or close "
+                "The error bar omits that. Start from a mesh that is finer there, or close "
                 "the gaps between the part's faces.",
                 comm,
             )
