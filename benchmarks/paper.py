@@ -3,7 +3,7 @@
     python benchmarks/paper.py [EXAMPLE ...] [--max-dofs N] [--pictures DIRECTORY]
 
 It prints the counterparts of the paper's two tables in Markdown, and draws its plots of error,
-effectivity and enriched solves. docs/paper.md discusses the results.
+effectivity and enriched solves. docs/method/paper.md discusses the results.
 """
 
 from __future__ import annotations

@@ -2,8 +2,8 @@
 
 import ast
 import re
-import warnings
 import runpy
+import warnings
 from pathlib import Path
 
 import firedrake as fd
@@ -13,6 +13,8 @@ import numpy as np
 import pytest
 from PIL import Image
 from scipy.optimize import minimize_scalar
+
+from firedrake_dwr import AccuracyWarning
 
 CHECKOUT = Path(__file__).parent.parent
 DEMOS = CHECKOUT / "demos"
