@@ -26,7 +26,7 @@ F -= 2000 * tremor * exp(-200 * ((x - 0.5) ** 2 + (y - 0.5) ** 2)) * v * dx
 step = LinearVariationalProblem(lhs(F), rhs(F), u_next)
 
 # %% [markdown]
-# The table has Ricker's wavelet. Any function of the time will do as the meaning of `tremor`.
+# The table has Ricker's wavelet. Any function of the time will do as the definition of `tremor`.
 
 # %%
 times = np.linspace(0, 0.6, 121)

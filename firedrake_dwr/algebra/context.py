@@ -9,6 +9,7 @@ from typing import Generic, TypeAlias
 
 import firedrake as fd
 import ufl
+from firedrake.petsc import PETSc
 
 from firedrake_dwr._backend.objects import boundary_value, subspace_indices
 from firedrake_dwr._backend.solvers import basis_contents
@@ -142,6 +143,16 @@ class SolverContext(Generic[S]):
         """`solution` without the part that the equations leave open."""
         left_open = self._left_null_vectors if transposed else self.null_vectors
         return self._without(self.discretisation.free * solution, left_open)
+
+    def with_null_spaces(self, jacobian: PETSc.Mat) -> PETSc.Mat:
+        """An iteration must know them, or it never gets to the end."""
+        for attach, rows in (
+            (jacobian.setNullSpace, self.null_vectors),
+            (jacobian.setTransposeNullSpace, self._left_null_vectors),
+        ):
+            if vectors := [PETSc.Vec().createWithArray(x, comm=jacobian.comm).copy() for x in rows]:
+                attach(PETSc.NullSpace().create(vectors=vectors, comm=jacobian.comm))
+        return jacobian
 
     def _without(self, vector: Vector, orthonormal: list[Vector]) -> Vector:
         for other in orthonormal:

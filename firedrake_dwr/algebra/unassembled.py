@@ -34,14 +34,14 @@ class Unassembled:
         on, arguments = self._on, (fd.TestFunction(subspace), fd.TrialFunction(subspace))
         form = ufl.replace(on.jacobian, dict(zip(on.jacobian.arguments(), arguments, strict=True)))
         on.hold(u=self._u)
-        return Assembler(form, on.compiler_parameters, mat_type="aij").matrix()
+        return self._matrix_of(form)
 
     def blocks(self, chosen: np.ndarray) -> list[PETSc.Mat]:
         """The `chosen` fields' rows in the others' columns, and the reverse, likewise."""
         on, groups = self._on, [tuple(np.flatnonzero(x).tolist()) for x in (chosen, ~chosen)]
         on.hold(u=self._u)
         forms = (ExtractSubBlock().split(on.jacobian, each) for each in (groups, groups[::-1]))
-        return [Assembler(form, on.compiler_parameters, mat_type="aij").matrix() for form in forms]
+        return list(map(self._matrix_of, forms))
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self._apply(lambda e: self._on.action(self._u, e), x, y)
@@ -55,6 +55,14 @@ class Unassembled:
     def norm(self, *_: object) -> float:
         """A lower bound on any norm."""
         return largest(self._diagonal, self._on.comm)
+
+    def _matrix_of(self, form: ufl.BaseForm) -> PETSc.Mat:
+        if not isinstance(form, ufl.ZeroBaseForm):
+            return Assembler(form, self._on.compiler_parameters, mat_type="aij").matrix()
+        sizes = [x.function_space().dof_dset.layout_vec.getSizes() for x in form.arguments()]
+        zero = PETSc.Mat().createAIJ(sizes, nnz=0, comm=self._on.comm)
+        zero.assemble()
+        return zero
 
     def _apply(self, action: LinearMap, x: PETSc.Vec, y: PETSc.Vec) -> None:
         inside = self._on.free * x.array_r

@@ -27,12 +27,32 @@ def elastic():
     return fd.NonlinearVariationalProblem(F, u, fd.DirichletBC(V, 0, 1)), u[2] * dx, {}
 
 
-def reacting():
-    V = fd.FunctionSpace(fd.UnitCubeMesh(2, 2, 2), "CG", 2)
-    w = fd.Function(V * V)
-    (a, b), (p, q) = fd.split(w), fd.TestFunctions(V * V)
-    F = (inner(grad(a), grad(p)) + inner(grad(b), grad(q)) + (a * b - 5) * p + (b - a) * q) * dx
-    return fd.NonlinearVariationalProblem(F, w, fd.DirichletBC((V * V).sub(0), 0, 1)), b * dx, {}
+def floating():
+    problem, _, _ = scalar()
+    u, x = problem.u, fd.SpatialCoordinate(problem.u.function_space().mesh())[0]
+    F = problem.F + 2 * x * problem.F.arguments()[0] * dx
+    constants = fd.VectorSpaceBasis(constant=True, comm=u.comm)
+    return fd.NonlinearVariationalProblem(F, u), u.dx(0) ** 2 * dx, {"nullspace": constants}
+
+
+def rubber():
+    mesh = fd.UnitCubeMesh(2, 2, 2)
+    W = fd.VectorFunctionSpace(mesh, "CG", 2) * fd.FunctionSpace(mesh, "CG", 1)
+    w = fd.Function(W)
+    (u, p), (v, q) = fd.split(w), fd.TestFunctions(W)
+    F = (inner(sym(grad(u)), grad(v)) + p * div(v) + (div(u) - 1e-7 * p) * q + v[2]) * dx
+    return fd.NonlinearVariationalProblem(F, w, fd.DirichletBC(W.sub(0), 0, 1)), u[2] * dx, {}
+
+
+def driven():
+    """One field drives the other, and hears nothing back."""
+    mesh = fd.UnitCubeMesh(3, 3, 3)
+    W = fd.FunctionSpace(mesh, "CG", 2) * fd.FunctionSpace(mesh, "CG", 1)
+    w = fd.Function(W)
+    (a, b), (p, q) = fd.split(w), fd.TestFunctions(W)
+    F = (inner(grad(a), grad(p)) + inner(grad(b), grad(q)) + (a * a - b) * p - 5 * q) * dx
+    bcs = [fd.DirichletBC(W.sub(0), 0, 1), fd.DirichletBC(W.sub(1), 0, 3)]
+    return fd.NonlinearVariationalProblem(F, w, bcs), a * dx, {}
 
 
 def flow(is_closed=False):
@@ -61,7 +81,7 @@ def iterating(monkeypatch):
             return run(method, *arguments)
 
         monkeypatch.setattr(automatic._Method, "_run", watched)
-        monkeypatch.setattr(automatic, "MULTIGRID_SIZE", 0)
+        monkeypatch.setattr(automatic, "MULTIGRID_SIZE", 120)
         monkeypatch.setattr(automatic, "_UNKNOWNS_PER_ITERATION", 0.1)
         monkeypatch.setattr("firedrake_dwr.weights.enriched._SMALL", 0)
         return degrees
@@ -79,7 +99,9 @@ CASES = {
     "diffusion": scalar,
     "wind": lambda: scalar(wind=5),
     "elasticity": elastic,
-    "two fields": reacting,
+    "null space": floating,
+    "rubber": rubber,
+    "two fields": driven,
     "flow": flow,
     "closed flow": lambda: flow(is_closed=True),
 }

@@ -42,7 +42,8 @@ _CYCLED = 1_000
 _ALGEBRAIC = {"pc_type": "gamg", "mg_levels_ksp_max_it": 1}
 _TWO_LEVELS = {"pc_type": "python"}
 _SYMMETRIC = {"ksp_type": "cg"}
-_UNSYMMETRIC = {"ksp_type": "gmres", "ksp_gmres_restart": 100}
+# From the right, so that no poor preconditioner can pass a large residual off as small.
+_UNSYMMETRIC = {"ksp_type": "gmres", "ksp_gmres_restart": 100, "ksp_pc_side": "right"}
 # What a rough solve leaves of the residual, where one cycle would be too weak.
 _ROUGH_SHARE = 0.1
 _BACKWARD_ERROR = 1e-8
@@ -66,7 +67,8 @@ class AutomaticSolver:
         self._size = V.dim() if rows is None or len(V) > 1 else V.comm.allreduce(len(rows))
         coarse = partial(AutomaticSolver, singular=singular, is_coarse=True)
         self._two_levels = partial(TwoLevels, V, coarse, rows if self._size < V.dim() else None)
-        self._may_iterate = is_large(V) or (is_coarse and V.block_size == 1 and V.dim() > _CYCLED)
+        is_cycled = is_coarse and V.value_size == 1 and V.dim() > _CYCLED and not singular
+        self._may_iterate = is_large(V) or is_cycled
         # An eigenproblem's dozens of solves repay factors of any size that fits in memory.
         self._may_iterate &= rows is None or V.dim() > 4 * _BULKY
         # Nested dissection pays in 3D alone, and not with the dense row of a Real component.
@@ -278,9 +280,14 @@ class _Method:
 def automatic_inverse(context: SolverContext, u: Vector) -> AutomaticSolver:
     """That of the steady Jacobian at `u`."""
     solver = AutomaticSolver(context.discretisation.space, bool(context.null_vectors))
-    on = context.discretisation
-    solver.update(Unassembled(on, u).matrix() if is_best_unassembled(on) else on.jacobian_matrix(u))
+    solver.update(automatic_matrix(context, u))
     return solver
+
+
+def automatic_matrix(context: SolverContext, u: Vector) -> PETSc.Mat:
+    on = context.discretisation
+    matrix = Unassembled(on, u).matrix() if is_best_unassembled(on) else on.jacobian_matrix(u)
+    return context.with_null_spaces(matrix) if is_large(on.space) else matrix
 
 
 def affordable_iterations(size: int) -> int:

@@ -14,6 +14,7 @@ from firedrake_dwr.algebra.context import SolverContext
 from firedrake_dwr.algebra.solving.automatic import (
     AutomaticSolver,
     automatic_inverse,
+    automatic_matrix,
     is_best_unassembled,
 )
 from firedrake_dwr.algebra.solving.configured import Configured, ConfiguredInverse, ReusedSolver
@@ -26,7 +27,6 @@ from firedrake_dwr.algebra.solving.options import (
     SolverChoices,
     SolverSettings,
 )
-from firedrake_dwr.algebra.unassembled import Unassembled
 from firedrake_dwr.algebra.vectors import (
     Residual,
     S,
@@ -206,7 +206,9 @@ class DiscreteSolver(Generic[S]):
         on, settings = self._on, self._settings
         needs_matrix = settings.callbacks or settings.restrict or not self._has_true_matrix
         is_unassembled = is_best_unassembled(on) and not needs_matrix
-        source = (lambda: Unassembled(on, values_of(on.u)).matrix()) if is_unassembled else None
+        source = (
+            (lambda: automatic_matrix(self.context, values_of(on.u))) if is_unassembled else None
+        )
         newton = Configured(self.context.system, settings, has_one_matrix, source)
         newton.snes.setMonitor(lambda *arguments: self._stop and self._stop(*arguments))
         return newton

@@ -73,8 +73,9 @@ class TwoLevels:
         else:
             coarse = matrix.getPythonContext().assembled_on(self._linear)
         self._constraints = None
-        if not self._space.comm.allreduce(diagonal.all(), MPI.LAND):
-            self._constraints = _Constraints(self._space, matrix, self._jacobi, self._free)
+        if any(multipliers := _multipliers(self._space, diagonal)):
+            self._constraints = _Constraints(self._space, multipliers, matrix, diagonal, self._free)
+            self._jacobi[self._constraints.mask & self._free] = 0
             self._constraints.stabilise(coarse, self._embedding)
         # Without its rows, a fixed vertex may have no entry on the diagonal.
         coarse.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
@@ -108,35 +109,35 @@ class TwoLevels:
 
 
 class _Constraints:
-    """The blocks B and G of a saddle point [[A, G], [B, 0]], whose A has the inverse diagonal D.
+    """The blocks B and G of a saddle point [[A, G], [B, C]], whose A has the inverse diagonal D.
 
-    With D + P A₁⁻¹ Pᵀ in the place of A⁻¹, what is left to solve is [[A₁, Pᵀ G], [B P, −B D G]]:
+    With D + P A₁⁻¹ Pᵀ in the place of A⁻¹, what is left is [[A₁, Pᵀ G], [B P, C − B D G]]:
     elements of degree 1, stabilised as by bubbles. So the iterations are as few as for A alone,
     whatever the domain's shape.
     """
 
-    def __init__(self, V: Space, matrix: PETSc.Mat, jacobi: Vector, free: Vector) -> None:
-        fields = fields_of(jacobi, V)
-        lacking = [V.comm.allreduce(not each.all(), MPI.LOR) for each in fields]
-        self._mask = mask = np.repeat(lacking, list(map(len, fields)))
+    def __init__(
+        self, V: Space, multipliers: Vector, matrix: PETSc.Mat, diagonal: Vector, free: Vector
+    ) -> None:
+        self.mask = mask = np.repeat(multipliers, list(map(len, fields_of(diagonal, V))))
         self._rows, others = (index_set(matrix, np.flatnonzero(each)) for each in (mask, ~mask))
         if matrix.getType() == "python":
-            self._B, self._G = matrix.getPythonContext().blocks(np.array(lacking))
+            self._B, self._G = matrix.getPythonContext().blocks(multipliers)
         else:
             self._B = matrix.createSubMatrix(self._rows, others)
             self._G = matrix.createSubMatrix(others, self._rows)
         self._u, self._p = self._B.createVecs()
-        self._jacobi, self._free = (jacobi * free)[~mask], free[mask]
+        self._jacobi, self._free = free[~mask] / diagonal[~mask], free[mask]
         self._u.array_w[:], self._p.array_w[:] = self._jacobi, self._free
         scaled = self._G.copy()
         scaled.diagonalScale(self._u, self._p)
         self._schur = self._B.matMult(scaled)
         scaled.destroy()
-        self._is_linear = all(highest_degree(V[k]) == 1 for k in np.flatnonzero(lacking))
-        # A constraint's own Dirichlet nodes have none.
-        diagonal = self._schur.getDiagonal()
-        diagonal.array[diagonal.array == 0] = 1
-        self._schur.setDiagonal(diagonal)
+        self._is_linear = all(highest_degree(V[k]) == 1 for k in np.flatnonzero(multipliers))
+        # B D G − diag C, which is much like a mass matrix. So a sweep inverts it well.
+        self._swept, self._p.array_w[:] = self._schur.copy(), -diagonal[mask]
+        self._swept.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+        self._swept.setDiagonal(self._p, PETSc.InsertMode.ADD_VALUES)
 
     def stabilise(self, coarse: PETSc.Mat, embedding: PETSc.Mat) -> None:
         rows = _only(embedding, self._rows)
@@ -146,19 +147,29 @@ class _Constraints:
         self, b: Vector, from_vertices: Callable[[Vector], Vector], transposed: bool
     ) -> Vector:
         """What to add to D b."""
-        mask, u, p = self._mask, self._u, self._p
+        mask, u, p = self.mask, self._u, self._p
         B = self._G.multTranspose if transposed else self._B.mult
         G = self._B.multTranspose if transposed else self._G.mult
         b = b.copy()
         b[mask] -= through(B, self._jacobi * b[~mask], u, p)
         x = from_vertices(b)
         if not self._is_linear:
-            # Beyond degree 1, B D G is much like a mass matrix, which a sweep inverts well.
             left = through(B, x[~mask], u, p) - through(self._schur.mult, x[mask], p, p.copy())
-            sweep = partial(self._schur.SOR, sortype=_SWEEP)
+            sweep = partial(self._swept.SOR, sortype=_SWEEP)
             x[mask] += self._free * through(sweep, self._free * (left - b[mask]), p, p.copy())
         x[~mask] -= self._jacobi * through(G, x[mask], p, u)
         return x
+
+
+def _multipliers(V: Space, diagonal: Vector) -> Vector:
+    """Which fields may be those of a constraint. A nearly incompressible solid's has a diagonal."""
+    if len(V) == 1:
+        return np.zeros(1, dtype=bool)
+    has_zero = [V.comm.allreduce(not each.all(), MPI.LOR) for each in fields_of(diagonal, V)]
+    is_lower = [highest_degree(field) < highest_degree(V) for field in V]
+    if all(found := np.logical_or(has_zero, is_lower)):
+        raise ConvergenceError("No field has a diagonal to smooth with.")
+    return found
 
 
 def _only(matrix: PETSc.Mat, rows: PETSc.IS) -> PETSc.Mat:
