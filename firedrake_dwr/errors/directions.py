@@ -53,6 +53,8 @@ class Directions:
         self._sides = np.diff(cell.corners[cell.edges], axis=1)[:, 0]
         # Each cell's M, with eᵀ M e = |D e|² in reference coordinates.
         self._metrics = np.zeros((len(self._corners), cell.dimension, cell.dimension))
+        #: The share of u, and of z, that the cells miss.
+        self.unresolved: dict[str, float] = {}
         samples = list(samples)
         for name in "uz":
             whole, missed = np.zeros_like(self._metrics), np.zeros(len(self._corners))
@@ -65,9 +67,7 @@ class Directions:
                 missed = (
                     missed if i in level.problem.forms.multipliers else np.maximum(missed, size)
                 )
-            if name == "u":
-                #: The share of u that the cells miss. No mesh resolves a point's or a flux's z.
-                self.unresolved = self._mean(missed[:, None])
+            self.unresolved[name] = self._mean(missed[:, None])
             # The goal's error is a product, so either factor counts however small it is.
             self._metrics += whole / (self._along_edges(whole).max(axis=1) + _NOISE)[:, None, None]
 

@@ -45,16 +45,14 @@ def obstacle_to_stretching(level: LevelProblem) -> str | None:
 
 def shows_layer(directions: Directions, is_stretched: bool) -> bool:
     """Whether stretching pays. Elsewhere bisection does better, with its well-shaped cells."""
+    # No mesh resolves the adjoint of a point or a flux, so that is no reason to start.
+    unresolved = max(directions.unresolved.values()) if is_stretched else directions.unresolved["u"]
     # A layer that is far thinner than its cells shows no direction yet.
-    if directions.unresolved > _UNRESOLVED and (is_stretched or directions.at_boundary > 0.5):
+    if unresolved > _UNRESOLVED and (is_stretched or directions.at_boundary > 0.5):
         return True
-    may_be_edge = directions.entities.cell.dimension == 3
-    to_start = (
-        _TO_START if may_be_edge or directions.unresolved > _BARELY_RESOLVED else _OF_PLAIN_WALLS
-    )
-    return directions.spread < 0.5 and directions.stretch > (
-        _TO_GO_ON if is_stretched else to_start
-    )
+    is_plain = directions.entities.cell.dimension == 2 and unresolved < _BARELY_RESOLVED
+    least = _TO_GO_ON if is_stretched else _OF_PLAIN_WALLS if is_plain else _TO_START
+    return directions.spread < 0.5 and directions.stretch > least
 
 
 def stretched(level: LevelProblem, directions: Directions, marked: Vector) -> Plan:
@@ -63,7 +61,7 @@ def stretched(level: LevelProblem, directions: Directions, marked: Vector) -> Pl
     edges = entities.of_cells(1)
     is_long = marked[rows] & (directions.squares >= _LONG)
     cuts = 0.5 * (entities.total(edges, is_long)[edges] > 0)
-    if level.order >= HIGH_ORDER or directions.unresolved > _UNRESOLVED:
+    if level.order >= HIGH_ORDER or directions.unresolved["u"] > _UNRESOLVED:
         cuts = _graded(cuts, directions)
     return level.adapted.plan_cuts(cuts)
 
