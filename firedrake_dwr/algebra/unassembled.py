@@ -57,7 +57,7 @@ class Unassembled:
         return largest(self._diagonal, self._on.comm)
 
     def _matrix_of(self, form: ufl.BaseForm) -> PETSc.Mat:
-        if not isinstance(form, ufl.ZeroBaseForm):
+        if isinstance(form, ufl.Form):
             return Assembler(form, self._on.compiler_parameters, mat_type="aij").matrix()
         sizes = [x.function_space().dof_dset.layout_vec.getSizes() for x in form.arguments()]
         zero = PETSc.Mat().createAIJ(sizes, nnz=0, comm=self._on.comm)
