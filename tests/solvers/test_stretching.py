@@ -41,7 +41,7 @@ def assert_met(solver, most_dofs, least_stretch):
 @pytest.mark.parametrize("jolt", [0, 0.3])
 def test_a_wall(jolt):
     solver = layers.wall(degree=3, jolt=jolt).run(tolerance=1e-5, anisotropic=True)
-    assert_met(solver, 12000, 30)
+    assert_met(solver, 8000, 30)
 
 
 def test_a_flux_at_an_outflow():
@@ -173,7 +173,8 @@ def test_a_layer_in_time(is_flux):
         anisotropic=True,
     )
     solver.solve()
-    assert_met(solver, 12000, 30)
+    # A flux's first levels are round, as its layer does not show yet.
+    assert_met(solver, 12000 if is_flux else 8000, 30)
 
 
 def test_a_feature_that_moves_is_followed_by_round_cells(caplog):
