@@ -134,10 +134,11 @@ class _Constraints:
         self._schur = self._B.matMult(scaled)
         scaled.destroy()
         self._is_linear = all(highest_degree(V[k]) == 1 for k in np.flatnonzero(multipliers))
-        # B D G − diag C, which is much like a mass matrix. So a sweep inverts it well.
-        self._swept, self._p.array_w[:] = self._schur.copy(), -diagonal[mask]
-        self._swept.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
-        self._swept.setDiagonal(self._p, PETSc.InsertMode.ADD_VALUES)
+        if not self._is_linear:
+            # B D G − diag C, which is much like a mass matrix. So a sweep inverts it well.
+            self._swept, self._p.array_w[:] = self._schur.copy(), -diagonal[mask]
+            self._swept.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+            self._swept.setDiagonal(self._p, PETSc.InsertMode.ADD_VALUES)
 
     def stabilise(self, coarse: PETSc.Mat, embedding: PETSc.Mat) -> None:
         rows = _only(embedding, self._rows)
